@@ -1,0 +1,1 @@
+"""Batched optimisers shared by the baselines, the learned fitter and all test-time fitting."""

@@ -1,0 +1,112 @@
+"""The linear algebra inside a Gauss-Newton step."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+_MIN_DUAL_DAMPING = 1e-12  # the dual form divides by the damping
+
+
+def damped_step(
+    jacobian: Float[Tensor, "*batch residuals parameters"],
+    residuals: Float[Tensor, "*batch residuals"],
+    damping: Float[Tensor, "*#batch #parameters"],
+) -> Float[Tensor, "*batch parameters"]:
+    """The step d that minimises ``|J d + r|^2 + sum(damping * d^2)``.
+
+    With fewer residuals than parameters, the smaller dual system ``J W J' + I`` is factorised, where
+    ``W = 1 / damping``. The step is differentiable in all three arguments, at the price of one more
+    back-substitution. A sample whose system is not finite or not positive definite gets a zero step and
+    zero gradients, so one bad sample cannot spoil a batch. The solve never runs in half precision.
+    """
+    dtype = torch.promote_types(jacobian.dtype, torch.float32)
+    damping = damping.expand(*jacobian.shape[:-2], jacobian.shape[-1])
+    step: Tensor = _DampedStep.apply(jacobian.to(dtype), residuals.to(dtype), damping.to(dtype))
+    return step
+
+
+def shared_step(
+    hessian: Float[Tensor, "batch parameters parameters"],
+    gradient: Float[Tensor, "batch parameters"],
+    shared: int,
+) -> Float[Tensor, "batch parameters"]:
+    """The Newton step of a sum of energies that have their last `shared` parameters in common.
+
+    Each sample's own parameters are eliminated first (the Schur complement), so the cost is linear in the batch.
+    """
+    own = hessian.shape[-1] - shared
+    coupling = hessian[:, :own, own:]
+    factor, _ = torch.linalg.cholesky_ex(hessian[:, :own, :own])
+    eliminated = torch.cholesky_solve(torch.cat([coupling, gradient[:, :own, None]], dim=-1), factor)
+    reduced = torch.cat([hessian[:, own:, own:], gradient[:, own:, None]], dim=-1) - coupling.mT @ eliminated
+    reduced = reduced.sum(0)
+    common = -torch.linalg.solve_ex(reduced[:, :-1], reduced[:, -1]).result
+    private = -eliminated[..., -1] - eliminated[..., :-1] @ common
+    return torch.cat([private, common.expand(len(private), -1)], dim=-1)
+
+
+def matvec(
+    matrix: Float[Tensor, "*batch rows columns"], vector: Float[Tensor, "*batch columns"]
+) -> Float[Tensor, "*batch rows"]:
+    """A batched matrix-vector product."""
+    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def _solve(factor: Float[Tensor, "*batch n n"], vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
+    half = torch.linalg.solve_triangular(factor, vector.unsqueeze(-1), upper=False)
+    solution: Tensor = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+    return solution.squeeze(-1)
+
+
+def _keep(values: Float[Tensor, "*batch n"], solved: Bool[Tensor, " *batch"]) -> Float[Tensor, "*batch n"]:
+    return torch.where(solved.unsqueeze(-1), values, 0)
+
+
+class _DampedStep(torch.autograd.Function):
+    """Implicit differentiation of ``(J'J + D) d = -J'r``.
+
+    With ``e = J d + r`` and the adjoint ``u = (J'J + D)^-1 dL/dd``, the gradients are ``-e u' - (J u) d'``
+    for J, ``-J u`` for r and ``-u * d`` for D.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, jacobian: Tensor, residuals: Tensor, damping: Tensor) -> Tensor:
+        ctx.dual = jacobian.shape[-2] < jacobian.shape[-1]
+        with torch.autocast(jacobian.device.type, enabled=False):
+            if ctx.dual:
+                damping = damping.clamp_min(_MIN_DUAL_DAMPING)
+                system = (jacobian / damping.unsqueeze(-2)) @ jacobian.mT
+                system.diagonal(dim1=-2, dim2=-1).add_(1)
+                factor, failure = torch.linalg.cholesky_ex(system)
+                remainder = _solve(factor, residuals)
+                step = -matvec(jacobian.mT, remainder) / damping
+            else:
+                system = jacobian.mT @ jacobian
+                system.diagonal(dim1=-2, dim2=-1).add_(damping)
+                factor, failure = torch.linalg.cholesky_ex(system)
+                step = -_solve(factor, matvec(jacobian.mT, residuals))
+                remainder = residuals + matvec(jacobian, step)
+        solved = (failure == 0) & step.isfinite().all(-1) & remainder.isfinite().all(-1)
+        step = _keep(step, solved)
+        ctx.save_for_backward(jacobian, damping, factor, step, _keep(remainder, solved), solved)
+        return step
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
+        jacobian, damping, factor, step, remainder, solved = ctx.saved_tensors
+        with torch.autocast(jacobian.device.type, enabled=False):
+            if ctx.dual:
+                image = _solve(factor, matvec(jacobian, gradient / damping))
+                adjoint = (gradient - matvec(jacobian.mT, image)) / damping
+            else:
+                adjoint = _solve(factor, gradient)
+                image = matvec(jacobian, adjoint)
+            adjoint, image = -_keep(adjoint, solved), -_keep(image, solved)
+            by_jacobian = None
+            if ctx.needs_input_grad[0]:
+                by_jacobian = torch.stack([remainder, image], dim=-1) @ torch.stack([adjoint, step], dim=-2)
+        return by_jacobian, image, adjoint * step
