@@ -1,0 +1,1 @@
+"""Fit 3D humans to observations."""

@@ -1,0 +1,1 @@
+"""The skinned body model, its files, keypoints, retargeting and priors."""

@@ -1,0 +1,37 @@
+"""The arrays that define a skinned model, as a loader returns them."""
+
+from dataclasses import dataclass, field
+
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BodyData:
+    """A model in SMPL's form: blend shapes on a template, joints regressed from it, linear blend skinning."""
+
+    name: str
+    """What `load_body` takes to give this body again."""
+    family: str
+    """A key of `JOINT_NAMES`."""
+    gender: str = "neutral"
+    joint_names: tuple[str, ...]
+    parents: tuple[int, ...]
+
+    template: Float[ndarray, "vertices 3"]
+    faces: Int[ndarray, "faces 3"]
+    weights: Float[ndarray, "vertices joints"]
+    joint_regressor: Float[ndarray, "joints vertices"]
+
+    shape_basis: Float[ndarray, "vertices 3 betas"]
+    face_basis: Float[ndarray, "vertices 3 face_identity"] | None = None
+    expression_basis: Float[ndarray, "vertices 3 expression"] | None = None
+    pose_basis: Float[ndarray, "vertices 3 pose_features"] | None = None
+    """Correctives on the nine entries of R - I, row by row, of every joint but the root."""
+
+    rest_joints: Float[ndarray, "joints 3"] | None = None
+    joint_basis: Float[ndarray, "joints 3 coefficients"] | None = None
+    """With `rest_joints`, replaces what the regressor gives. Columns: betas, face identity, expression."""
+
+    groups: dict[str, Int[ndarray, "members"]] = field(default_factory=dict)
+    """Vertex ids by name, such as `head`, `left_hand` and `right_hand`."""

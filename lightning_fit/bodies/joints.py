@@ -1,0 +1,22 @@
+"""Joint names and trees of the SMPL family. The open body has SMPL+H's joints, then two eyes."""
+
+BODY_JOINTS = (
+    *("pelvis", "left_hip", "right_hip", "spine1", "left_knee", "right_knee", "spine2", "left_ankle", "right_ankle"),
+    *("spine3", "left_foot", "right_foot", "neck", "left_collar", "right_collar", "head"),
+    *("left_shoulder", "right_shoulder", "left_elbow", "right_elbow", "left_wrist", "right_wrist"),
+)
+BODY_PARENTS = (-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19)
+
+FINGER_JOINTS = tuple(f"{finger}{n}" for finger in ("index", "middle", "pinky", "ring", "thumb") for n in (1, 2, 3))
+HAND_JOINTS = tuple(f"{side}_{joint}" for side in ("left", "right") for joint in FINGER_JOINTS)
+EYE_JOINTS = ("left_eye", "right_eye")
+
+JOINT_NAMES: dict[str, tuple[str, ...]] = {
+    "open": (*BODY_JOINTS, *HAND_JOINTS, *EYE_JOINTS),
+    "smpl": (*BODY_JOINTS, "left_hand", "right_hand"),
+    "smplh": (*BODY_JOINTS, *HAND_JOINTS),
+    "smplx": (*BODY_JOINTS, "jaw", *EYE_JOINTS, *HAND_JOINTS),
+    "mano": ("wrist", *FINGER_JOINTS),
+    "flame": ("root", "neck", "jaw", *EYE_JOINTS),
+}
+"""By body family."""

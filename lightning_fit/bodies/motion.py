@@ -1,0 +1,28 @@
+"""One person's motion: what readers, retargeting and fits give, and what writers take."""
+
+from dataclasses import dataclass, field
+
+from jaxtyping import Float
+from numpy import ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Motion:
+    """Parameters of a body over time, Y up. As in SMPL, the root turns about the rest pelvis and is then translated."""
+
+    poses: Float[ndarray, "frames joints 3"]
+    """Parent-relative rotation vectors, in the order of the body's joints."""
+    translation: Float[ndarray, "frames 3"]
+    betas: Float[ndarray, "betas"] | Float[ndarray, "frames betas"]
+    """One shape, or one a row where the rows are different people."""
+    fps: float
+    body: str = "open"
+    """What `load_body` takes."""
+    gender: str = "neutral"
+    face_identity: Float[ndarray, "face_identity"] | None = None
+    expression: Float[ndarray, "frames expression"] | None = None
+    extras: dict[str, ndarray] = field(default_factory=dict)
+    """Arrays stored beside the motion, such as `keypoints` or `annotation_id`."""
+
+    def __len__(self) -> int:
+        return len(self.poses)

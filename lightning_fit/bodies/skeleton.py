@@ -1,0 +1,108 @@
+"""Points that ride rigidly on a body's bones, and their analytic Jacobians.
+
+Sensors, fingertips and detector keypoints each follow one bone, so they need kinematics but no skinning. Jacobians
+are taken in a turn of each joint about its own axes, R <- R exp(d), followed by the translation.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from lightning_fit.bodies.model import BodyModel
+from lightning_fit.bodies.points import PointSet
+from lightning_fit.geometry.kinematics import KinematicTree
+from lightning_fit.geometry.precision import full_precision
+from lightning_fit.geometry.rotations import rotate, skew
+
+
+class Skeleton(nn.Module):
+    """The first `joints` joints of a body, with each of `sites` fixed to the bone that weighs most on it."""
+
+    carriers: Int[Tensor, "sites"]
+    moves: Float[Tensor, "sites 1 columns"]
+    """1 where a column of the Jacobian turns a joint above the site, or translates."""
+    template: Float[Tensor, "joints_and_sites 3"]
+    """Each joint's offset from its parent, then each site's from its carrier."""
+    basis: Float[Tensor, "joints_and_sites 3 betas"]
+
+    def __init__(self, body: BodyModel, sites: PointSet, joints: int | None = None) -> None:
+        super().__init__()
+        self.num_joints = joints = joints or body.num_joints
+        self.tree = KinematicTree(body.parents[:joints]).to(body.joint_template)
+
+        def affine(template: Tensor, basis: Tensor) -> Float[Tensor, "points 3 one_and_betas"]:
+            return torch.cat([template[..., None], basis[..., : body.num_betas]], dim=-1)
+
+        rest_joints, rest_sites = affine(body.joint_template, body.joint_basis), affine(sites.template, sites.basis)
+        weights = sites.weights
+        if sites.regressor is not None:
+            rest_sites = torch.tensordot(sites.regressor, torch.cat([rest_sites, rest_joints]), dims=1)
+            weights = sites.regressor @ torch.cat([weights, torch.eye(body.num_joints).to(weights)])
+        # A bone that is left out hands its sites to the last joint above it that is kept.
+        kept_above = (body.tree.ancestors[:, :joints] * torch.arange(joints).to(weights)).argmax(dim=1)
+        carriers = kept_above[weights.argmax(dim=1)]
+
+        bones = self.tree.bones(rest_joints[:joints].flatten(1)).unflatten(1, (3, -1))
+        offsets = torch.cat([bones, rest_sites - rest_joints[carriers]])
+        moves = nn.functional.pad(self.tree.ancestors[carriers].repeat_interleave(3, dim=1), (0, 3), value=1.0)
+        self.register_buffer("carriers", carriers, persistent=False)
+        self.register_buffer("moves", moves[:, None], persistent=False)
+        self.register_buffer("template", offsets[..., 0].contiguous(), persistent=False)
+        self.register_buffer("basis", offsets[..., 1:].contiguous(), persistent=False)
+
+    def shape(self, betas: Float[Tensor, "*batch leading_betas"]) -> Float[Tensor, "*batch joints_and_sites 3"]:
+        """The offsets that `pose` takes. Where the shape is known, compute them once."""
+        with full_precision(betas):
+            return self.template + (betas @ self.basis.flatten(0, 1)[:, : betas.shape[-1]].T).unflatten(-1, (-1, 3))
+
+    def pose(
+        self,
+        rotations: Float[Tensor, "*batch joints 3 3"],
+        translation: Float[Tensor, "*batch 3"],
+        offsets: Float[Tensor, "*batch joints_and_sites 3"],
+    ) -> "PosedSkeleton":
+        bones, levers = offsets.split([self.num_joints, len(self.carriers)], dim=-2)
+        orientations, joints = self.tree(rotations, bones)
+        joints = joints + translation[..., None, :]
+        frames = orientations.index_select(-3, self.carriers)
+        sites = joints.index_select(-2, self.carriers) + rotate(frames, levers)
+        return PosedSkeleton(self, orientations, joints, frames, sites)
+
+
+@dataclass(frozen=True, eq=False)
+class PosedSkeleton:
+    """Joints and sites in the world. Jacobians have 3 x joints + 3 columns."""
+
+    skeleton: Skeleton
+    orientations: Float[Tensor, "*batch joints 3 3"]
+    joints: Float[Tensor, "*batch joints 3"]
+    site_orientations: Float[Tensor, "*batch sites 3 3"]
+    sites: Float[Tensor, "*batch sites 3"]
+
+    def twists(self) -> Float[Tensor, "*batch 6 columns"]:
+        """What each column does to all that lies below it: its angular velocity, then its velocity at the origin."""
+        with full_precision(self.joints):
+            turns = torch.cat([self.orientations, skew(self.joints) @ self.orientations], dim=-2)
+        shifts = torch.eye(6, dtype=turns.dtype, device=turns.device)[:, 3:].expand(*turns.shape[:-3], 1, 6, 3)
+        return torch.cat([turns, shifts], dim=-3).transpose(-3, -2).flatten(-2)
+
+    def jacobian(self, oriented: int = 0) -> Float[Tensor, "*batch sites_and_oriented 3 columns"]:
+        """The velocity of every site, then the angular velocity in the world of the first `oriented` sites."""
+        batch, moves = self.sites.shape[:-2], self.skeleton.moves
+        identity = torch.eye(6, dtype=self.sites.dtype, device=self.sites.device)
+        linear = torch.cat([skew(-self.sites), identity[:3, :3].expand(*self.sites.shape, 3)], dim=-1)
+        readers = torch.cat([linear, identity[:3].expand(*batch, oriented, 3, 6)], dim=-3)
+        with full_precision(self.sites):
+            velocities = (readers.flatten(-3, -2) @ self.twists()).unflatten(-2, (-1, 3))
+        return velocities * torch.cat([moves, moves[:oriented]])
+
+    def shape_jacobian(self, betas: int) -> Float[Tensor, "*batch sites 3 betas"]:
+        """The derivative of the sites in the first `betas` shape coefficients."""
+        skeleton = self.skeleton
+        bones, levers = skeleton.basis[..., :betas].split([skeleton.num_joints, len(skeleton.carriers)])
+        with full_precision(self.sites):
+            turned = (skeleton.tree.of_parents(self.orientations) @ bones).flatten(-2)
+            along_chains = (skeleton.tree.ancestors[skeleton.carriers] @ turned).unflatten(-1, (3, betas))
+            return along_chains + self.site_orientations @ levers

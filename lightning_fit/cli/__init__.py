@@ -1,0 +1,1 @@
+"""The `lightning-fit` command. Modules here import torch only inside their functions."""

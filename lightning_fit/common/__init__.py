@@ -1,0 +1,1 @@
+"""Errors, paths and safe file access. Imports neither torch nor the rest of the package."""

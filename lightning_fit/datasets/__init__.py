@@ -1,0 +1,1 @@
+"""LightningDataModules, one module a data set."""

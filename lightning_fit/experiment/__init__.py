@@ -1,0 +1,1 @@
+"""Configs, training, evaluation, tracking, sweeps and leaderboards."""

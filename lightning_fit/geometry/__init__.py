@@ -1,0 +1,1 @@
+"""Rotations, kinematics, cameras and mesh operators. Knows no humans."""

@@ -1,0 +1,70 @@
+"""Rotations are 3 x 3 matrices that act on column vectors. These functions convert at the edges.
+
+The 6D form (Zhou et al. 2019) is the first column followed by the second.
+"""
+
+import roma
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from lightning_fit.geometry.precision import full_precision
+
+Rotation = Float[Tensor, "*batch 3 3"]
+
+
+def from_rotvec(rotvec: Float[Tensor, "*batch 3"]) -> Rotation:
+    """Rodrigues' formula, by way of the unit quaternion. Smooth at zero, to any order."""
+    half_angle = 0.5 * (rotvec.square().sum(-1) + 1e-16).sqrt()
+    x, y, z = (rotvec.movedim(-1, 0) * (0.5 * half_angle.sin() / half_angle)).contiguous()
+    w = half_angle.cos()
+    xx, yy, zz, xy, xz, yz, wx, wy, wz = x * x, y * y, z * z, x * y, x * z, y * z, w * x, w * y, w * z
+    halves = [0.5 - yy - zz, xy - wz, xz + wy, xy + wz, 0.5 - xx - zz, yz - wx, xz - wy, yz + wx, 0.5 - xx - yy]
+    return (2 * torch.stack(halves)).movedim(0, -1).contiguous().unflatten(-1, (3, 3))
+
+
+def to_rotvec(rotation: Rotation) -> Float[Tensor, "*batch 3"]:
+    """Axis times angle, with the angle in [0, pi]."""
+    return roma.rotmat_to_rotvec(rotation)
+
+
+def from_6d(columns: Float[Tensor, "*batch 6"]) -> Rotation:
+    """Gram-Schmidt on two columns that need be neither unit nor orthogonal."""
+    # With the components first, every operation below runs over long contiguous rows.
+    first, second = columns.movedim(-1, 0).contiguous().split(3)
+    first = _unit(first)
+    second = _unit(second - (first * second).sum(0) * first)
+    third = torch.linalg.cross(first, second, dim=0)
+    return torch.stack([first, second, third], dim=1).movedim((0, 1), (-2, -1)).contiguous()
+
+
+def _unit(vector: Float[Tensor, "3 *batch"]) -> Float[Tensor, "3 *batch"]:
+    return vector * ((vector * vector).sum(0) + 1e-12).rsqrt()
+
+
+def to_6d(rotation: Rotation) -> Float[Tensor, "*batch 6"]:
+    return rotation.mT[..., :2, :].flatten(-2)
+
+
+def skew(vector: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3 3"]:
+    """The matrix of the cross product: `skew(a) @ b` is a x b."""
+    x, y, z = vector.unbind(-1)
+    zero = torch.zeros_like(x)
+    return torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], dim=-1).unflatten(-1, (3, 3))
+
+
+def rotate(rotation: Rotation, vector: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3"]:
+    """Rotate each vector by its own matrix; the batch axes broadcast."""
+    with full_precision(vector):
+        return (rotation @ vector[..., None]).squeeze(-1)
+
+
+def about_y(angle: Float[Tensor, "*batch"]) -> Rotation:
+    """A turn about the vertical; a positive angle takes +Z towards +X."""
+    cos, sin, zero, one = angle.cos(), angle.sin(), torch.zeros_like(angle), torch.ones_like(angle)
+    return torch.stack([cos, zero, sin, zero, one, zero, -sin, zero, cos], dim=-1).unflatten(-1, (3, 3))
+
+
+def heading(rotation: Rotation) -> Float[Tensor, "*batch"]:
+    """The angle of the nearest turn about the vertical. Steady when +Z points straight up or down."""
+    return torch.atan2(rotation[..., 0, 2] - rotation[..., 2, 0], rotation[..., 0, 0] + rotation[..., 2, 2])

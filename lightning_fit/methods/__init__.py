@@ -1,0 +1,1 @@
+"""One folder a paper. Methods do not import each other."""
