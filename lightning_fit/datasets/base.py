@@ -1,0 +1,247 @@
+"""What every data set shares: reproducible training draws and exactly-once evaluation.
+
+A data set hands over whole batches. Training is one numbered stream of them: draw ``k`` depends on
+the seed and ``k`` alone, and the ranks take turns along the stream. A resumed run therefore sees
+what the uninterrupted one would have seen, and two processes see what one would see in two steps.
+
+Evaluation is a fixed list of batches, dealt out to the ranks. No sample is repeated to even out the
+shares: a rank that has run out gets ``None``, which keeps it in step with the others.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from filelock import FileLock
+from jaxtyping import Int
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from lightning_fit.bodies.model import BodyModel
+from lightning_fit.common.assets import cache_dir
+from lightning_fit.common.errors import InputError
+from lightning_fit.common.files import atomic_path
+
+BatchT = TypeVar("BatchT")
+
+SPLITS = ("train", "val", "test", "all")
+
+
+class MissingDataError(InputError):
+    """A data set's folder is absent, as opposed to damaged."""
+
+
+@dataclass
+class DataConfig:
+    """The keys under ``data`` that every data set has."""
+
+    name: str = ""
+    root: str | None = None
+    """Where the data lives. Unset, it is looked for in the default download place."""
+    split: str = "test"
+    """What ``eval`` scores: train, val, test or all."""
+    max_samples: int | None = None
+    """Score at most this many samples, evenly spread over the split."""
+    val_samples: int | None = 1024
+    """The same cap for the validation that runs during training."""
+    batch_size: int = 128
+    """Training samples per process and step."""
+    epoch_samples: int | None = None
+    """Samples in an epoch, over all processes. Unset, it is the size of the training split."""
+    num_workers: int = 0
+
+
+@dataclass(frozen=True)
+class EvalSet(Generic[BatchT]):
+    """The samples of one evaluation, cut into batches that do not depend on the number of ranks."""
+
+    chunks: Sequence[Any]
+    """One light description per batch, such as an array of sample numbers."""
+    load: Callable[[Any], BatchT]
+    """Turns a chunk into its batch. A method or ``functools.partial``, so that it pickles."""
+    samples: int
+    fingerprint: str
+    """Changes whenever the samples do: see :func:`fingerprint`."""
+    fps: float | None = None
+
+
+class DataModule(LightningDataModule, Generic[BatchT]):
+    """Base of all data sets. A subclass writes `train_samples`, `train_batch` and `eval_set`.
+
+    Constructing one reads nothing. Open files on first use (``functools.cached_property``), and
+    build caches through :func:`cached`. A batch is a ``NamedTuple`` or dataclass of tensors.
+    """
+
+    Config: ClassVar[type[DataConfig]] = DataConfig
+    generated: bool = False
+    """Whether the samples come from a generator and not from recordings."""
+    fallback: ClassVar[tuple[str, ...]] = ()
+    """Overrides that select a stand-in needing no download, such as ``("data=sampled",)``."""
+
+    def __init__(self, config: DataConfig, body: BodyModel, seed: int = 0) -> None:
+        super().__init__()
+        if config.split not in SPLITS:
+            raise InputError(f"data.split is {config.split!r}; use one of {', '.join(SPLITS)}.")
+        for key in ("batch_size", "max_samples", "val_samples", "epoch_samples"):
+            value = getattr(config, key)
+            if value is not None and value < 1:
+                raise InputError(f"data.{key} is {value}; it must be at least 1.")
+        self.config = config
+        self.body = body
+        self.seed = seed
+        self.drawn = 0
+        """How many training batches all ranks together have used."""
+        self._eval_sets: dict[tuple[str, int | None], EvalSet[BatchT]] = {}
+
+    def train_samples(self) -> int:
+        """The size of the training split, which is the default length of an epoch."""
+        raise NotImplementedError
+
+    def train_batch(self, rng: np.random.Generator) -> BatchT:
+        """``config.batch_size`` augmented samples. All randomness must come from ``rng``."""
+        raise NotImplementedError
+
+    def eval_set(self, split: str, max_samples: int | None) -> EvalSet[BatchT]:
+        """The samples of ``split``, thinned by :func:`spread`. They must not depend on the seed."""
+        raise NotImplementedError
+
+    def draw(self, number: int) -> BatchT:
+        """The batch at one place in the training stream."""
+        return self.train_batch(np.random.default_rng([self.seed, number]))
+
+    def validation_set(self) -> EvalSet[BatchT]:
+        """What is scored during training."""
+        return self._eval_set_once("val", self.config.val_samples)
+
+    def test_set(self) -> EvalSet[BatchT]:
+        """What ``eval`` scores."""
+        return self._eval_set_once(self.config.split, self.config.max_samples)
+
+    def protocol(self) -> dict[str, str]:
+        """The facts about the data that two results must share to be comparable."""
+        samples = self.test_set()
+        rate = {} if samples.fps is None else {"fps": f"{samples.fps:g}"}
+        return {
+            "data": self.config.name,
+            "split": self.config.split,
+            "generated": "yes" if self.generated else "no",
+            **rate,
+            "fingerprint": samples.fingerprint,
+        }
+
+    def train_dataloader(self) -> DataLoader[BatchT]:
+        return self._loader(self.draw, _Stream(self))
+
+    def val_dataloader(self) -> DataLoader[BatchT]:
+        return self._eval_loader(self.validation_set())
+
+    def test_dataloader(self) -> DataLoader[BatchT]:
+        return self._eval_loader(self.test_set())
+
+    def predict_dataloader(self) -> DataLoader[BatchT]:
+        return self.test_dataloader()
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        # Counted here and not in the sampler, which runs ahead when there are workers.
+        if self.trainer is not None and self.trainer.training:
+            self.drawn += self.world_size
+        return batch
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"drawn": self.drawn}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.drawn = state_dict["drawn"]
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.trainer is None else self.trainer.global_rank
+
+    @property
+    def world_size(self) -> int:
+        return 1 if self.trainer is None else self.trainer.world_size
+
+    def _eval_set_once(self, split: str, max_samples: int | None) -> EvalSet[BatchT]:
+        if (split, max_samples) not in self._eval_sets:
+            self._eval_sets[split, max_samples] = self.eval_set(split, max_samples)
+        return self._eval_sets[split, max_samples]
+
+    def _eval_loader(self, samples: EvalSet[BatchT]) -> DataLoader[BatchT]:
+        turns = math.ceil(len(samples.chunks) / self.world_size)
+        share = list(samples.chunks[self.rank :: self.world_size])
+        return self._loader(samples.load, share + [None] * (turns - len(share)))
+
+    def _loader(self, load: Callable[[Any], BatchT], keys: Any) -> DataLoader[BatchT]:
+        return DataLoader(
+            _Batches(load),
+            sampler=keys,
+            batch_size=None,
+            collate_fn=_unchanged,
+            num_workers=self.config.num_workers,
+        )
+
+
+def spread(count: int, limit: int | None) -> Int[np.ndarray, " kept"]:
+    """At most ``limit`` of ``range(count)``: the middles of that many equal stretches."""
+    if limit is None or limit >= count:
+        return np.arange(count)
+    return (2 * np.arange(limit) + 1) * count // (2 * limit)
+
+
+def fingerprint(*parts: Any) -> str:
+    """A short digest of arrays, strings and numbers.
+
+    Give it what identifies the samples (names, lengths, chosen frames, generator settings) and not
+    computed floats, whose last bits differ between machines.
+    """
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(repr(part.tolist() if hasattr(part, "tolist") else part).encode() + b"\0")
+    return digest.hexdigest()[:12]
+
+
+def cached(name: str, build: Callable[[Path], None]) -> Path:
+    """The cache entry ``name``, which ``build`` writes (as a file or folder) if it is missing.
+
+    However many ranks and sweep trials ask at once, one builds and the others wait for it.
+    """
+    path = cache_dir() / name
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(f"{path}.lock"):
+            if not path.exists():
+                with atomic_path(path) as temporary:
+                    build(temporary)
+    return path
+
+
+class _Stream(Sampler[int]):
+    """This rank's next epoch of draw numbers, from wherever the run stands."""
+
+    def __init__(self, data: DataModule[Any]) -> None:
+        self.data = data
+        samples = data.config.epoch_samples or data.train_samples()
+        self.steps = math.ceil(samples / (data.config.batch_size * data.world_size))
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[int]:
+        first, stride = self.data.drawn + self.data.rank, self.data.world_size
+        yield from range(first, first + self.steps * stride, stride)
+
+
+class _Batches(Dataset[Any]):
+    def __init__(self, load: Callable[[Any], Any]) -> None:
+        self.load = load
+
+    def __getitem__(self, key: Any) -> Any:
+        return None if key is None else self.load(key)
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch

@@ -1,0 +1,173 @@
+"""Stored models: finding, reading and writing them. Reading one runs no code from the file.
+
+A ``.safetensors`` file holds the weights, with the config as JSON in its header. A ``.ckpt`` file
+is Lightning's training state with the same two facts added, and is read with ``weights_only``.
+"""
+
+import io
+import json
+import pickle
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from lightning.pytorch.plugins.io import CheckpointIO
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from lightning_fit.common.errors import InputError
+from lightning_fit.common.files import atomic_path, check_version
+from lightning_fit.experiment.catalogue import shipped_baselines, shipped_checkpoints
+from lightning_fit.experiment.config import Experiment, resolve
+from lightning_fit.experiment.folders import RunFolder
+from lightning_fit.experiment.layers import Tree, read_tree, shipped_configs
+from lightning_fit.experiment.registry import METHODS, suggest
+from lightning_fit.methods.base import Method
+
+FORMAT_VERSION = 1
+CHECKPOINT_KEY = "lightning_fit"
+
+MODEL_KEYS = ("method", "data", "optim", "body", "seed", "name")
+"""What a trained model keeps of its config. Where and how it was run does not carry over."""
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """A config and its weights, as found on disk. A baseline has no weights."""
+
+    path: Path
+    tree: Tree
+    weights: dict[str, Tensor] | None = None
+    run: RunFolder | None = None
+
+    def configure(self, overrides: Iterable[str] = ()) -> Experiment:
+        tree = {key: value for key, value in self.tree.items() if self.weights is None or key in MODEL_KEYS}
+        return resolve({**tree, "name": tree.get("name") or self.path.stem}, overrides, source=self.path)
+
+    def build(self, config: Experiment) -> Method[Any, Any]:
+        """The method with its weights, in evaluation mode."""
+        if self.weights is None and METHODS[config.method.name].trainable:
+            raise InputError(
+                f"{self.path} is an experiment, with no trained weights. "
+                "Run 'lightning-fit train' on it, and use the run folder."
+            )
+        method = config.build_method()
+        if self.weights is not None:
+            try:
+                method.load_state_dict(self.weights)
+            except RuntimeError as error:
+                cause = str(error).splitlines()[1].strip()[:200]
+                raise InputError(
+                    f"{self.path}: the weights do not fit the configured method ({cause}). "
+                    "Overrides cannot change a trained network's layout or its kind of body."
+                ) from None
+        return method.eval()
+
+
+def load_model(spec: str | Path, overrides: Iterable[str] = ()) -> Method[Any, Any]:
+    """A shipped name, run folder, checkpoint or baseline, on the CPU and in evaluation mode."""
+    stored = find_model(spec)
+    return stored.build(stored.configure(overrides))
+
+
+def find_model(spec: str | Path) -> StoredModel:
+    """Read what ``spec`` names. A file or run folder goes before a shipped name."""
+    path = Path(spec).expanduser()
+    if RunFolder(path).config.is_file():
+        return _read_run(RunFolder(path))
+    if path.is_file():
+        return _read_file(path)
+    for shipped in (shipped_checkpoints(), shipped_configs()):
+        if str(spec) in shipped:
+            return _read_file(shipped[str(spec)])
+    if path.is_dir():
+        raise InputError(f"{spec} is not a run folder: it has no config.yaml. Give the folder that 'train' printed.")
+    names = [*shipped_checkpoints(), *shipped_baselines()]
+    raise InputError(f"There is no run folder, checkpoint or shipped model {str(spec)!r}. {suggest(str(spec), names)}")
+
+
+def save_weights(path: Path, weights: dict[str, Tensor], tree: Tree) -> None:
+    """Write a ``.safetensors`` model."""
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in weights.items()}
+    header = {"format_version": str(FORMAT_VERSION), "config": json.dumps(tree)}
+    _write(path, safetensors.torch.save(tensors, header))
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The training state in a ``.ckpt`` file."""
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise InputError(
+            f"{path} is not a checkpoint of plain tensors, and loading it could run code. "
+            "Use one that lightning-fit wrote."
+        ) from None
+    except Exception as error:  # torch raises all kinds for a file that is not its own
+        raise InputError(f"{path} is truncated or not a checkpoint. Copy it again.") from error
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(CHECKPOINT_KEY), dict):
+        raise InputError(f"{path} was not written by lightning-fit, so its method is unknown. Use a run's last.ckpt.")
+    check_version(checkpoint[CHECKPOINT_KEY].get("format_version"), FORMAT_VERSION, path)
+    return checkpoint
+
+
+class AtomicCheckpoints(CheckpointIO):
+    """Lightning's checkpoint files, replaced only by a complete successor."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        _write(Path(path), buffer.getbuffer())
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return torch.load(path, map_location="cpu", weights_only=True)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+def _write(path: Path, content: bytes | memoryview) -> None:
+    try:
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(content)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Any earlier version is intact. "
+            "Free some space, and add resume=true to continue a run."
+        ) from None
+
+
+def _read_run(run: RunFolder) -> StoredModel:
+    path = next((path for path in (run.weights, run.checkpoint) if path.exists()), None)
+    if path is None:
+        raise InputError(f"{run.path} has no checkpoint yet. Continue its training with resume=true.")
+    return StoredModel(path, read_tree(run.config), _read_file(path).weights, run)
+
+
+def _read_file(path: Path) -> StoredModel:
+    suffix = path.suffix.lower()
+    if suffix in (".yaml", ".yml"):
+        return StoredModel(path, read_tree(path))
+    if suffix == ".safetensors":
+        return _read_safetensors(path)
+    if suffix == ".ckpt":
+        checkpoint = read_checkpoint(path)
+        return StoredModel(path, checkpoint[CHECKPOINT_KEY]["config"], checkpoint["state_dict"])
+    raise InputError(f"{path} is not a model. Give a run folder, or a .safetensors, .ckpt or .yaml file.")
+
+
+def _read_safetensors(path: Path) -> StoredModel:
+    try:
+        with safe_open(path, framework="pt") as file:
+            header = file.metadata() or {}
+        weights = safetensors.torch.load_file(path)
+    except SafetensorError as error:
+        raise InputError(f"{path} is truncated or not a safetensors file ({error}). Copy it again.") from None
+    try:
+        check_version(header["format_version"], FORMAT_VERSION, path)
+        tree = dict(json.loads(header["config"]))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{path} has no lightning-fit config. Use a file that 'train' or 'pack' wrote.") from None
+    return StoredModel(path, tree, weights)

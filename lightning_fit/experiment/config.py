@@ -1,0 +1,185 @@
+"""The schema of an experiment, and checking a config against it.
+
+>>> config = load_config("hmd", ["data=cmu", "optim.lr=3e-4", "trainer.devices=2"])
+>>> config.data.name, config.optim.lr
+('cmu', 0.0003)
+"""
+
+import dataclasses
+import inspect
+import json
+import types
+import typing
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from lightning.pytorch import Trainer
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from lightning_fit.bodies.load import load_body
+from lightning_fit.bodies.model import BodyModel
+from lightning_fit.common.errors import InputError
+from lightning_fit.datasets.base import DataConfig, DataModule
+from lightning_fit.experiment.layers import SECTIONS, Text, Tree, find_config, merge, parse_overrides, read_tree
+from lightning_fit.experiment.registry import DATA_SETS, METHODS, suggest
+from lightning_fit.methods.base import Method, MethodConfig
+from lightning_fit.methods.optim import OptimConfig
+
+
+@dataclass
+class WandbConfig:
+    """Unset keys are left to wandb's own settings and ``WANDB_*`` variables."""
+
+    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    """``auto`` is offline unless the user is logged in or has set ``WANDB_MODE``."""
+    project: str | None = None
+    entity: str | None = None
+    group: str | None = None
+
+
+@dataclass
+class Experiment:
+    """Everything that decides a run."""
+
+    method: MethodConfig = field(default_factory=MethodConfig)
+    data: DataConfig = field(default_factory=DataConfig)
+    optim: OptimConfig = field(default_factory=OptimConfig)
+    trainer: dict[str, Any] = field(default_factory=dict)
+    """Arguments of ``lightning.Trainer``."""
+    wandb: WandbConfig = field(default_factory=WandbConfig)
+    body: str = "open"
+    seed: int = 0
+    name: str | None = None
+    """What results call the model. Unset, it is the name of its run folder or file."""
+    out: str | None = None
+    """The run folder for ``train``; the folder of the result file for ``eval``."""
+    resume: bool = False
+    checkpoint_every: int = 500
+    """Optimiser steps between checkpoints."""
+    evaluate: bool = True
+    """Whether training ends with an evaluation."""
+
+    def to_tree(self) -> Tree:
+        """Plain values, without the keys that belong to one invocation and not to the experiment."""
+        tree = json.loads(json.dumps(dataclasses.asdict(self), default=str))
+        return {key: value for key, value in tree.items() if key not in ("out", "resume")}
+
+    def build_method(self, body: BodyModel | None = None) -> Method[Any, Any]:
+        """The method, untrained."""
+        method = METHODS[self.method.name](self.method, load_body(self.body) if body is None else body)
+        method.optim = self.optim
+        return method
+
+    def build_data(self, body: BodyModel | None = None) -> DataModule[Any]:
+        """The data set. Its body is its own, and so stays on the CPU when the method moves."""
+        return DATA_SETS[self.data.name](self.data, load_body(self.body) if body is None else body, self.seed)
+
+
+def load_config(experiment: str | Path, overrides: Iterable[str] = ()) -> Experiment:
+    """A shipped experiment or a YAML file, with ``key=value`` overrides."""
+    path = find_config(experiment)
+    return resolve(read_tree(path), overrides, source=experiment)
+
+
+def resolve(tree: Tree, overrides: Iterable[str] = (), source: str | Path = "the config") -> Experiment:
+    """Apply the overrides, check every key and value, and fill in the defaults."""
+    tree = merge(merge({}, tree), parse_overrides(overrides))
+    try:
+        schemas = {key: _section_schema(tree, key) for key in SECTIONS}
+        values = _checked(tree, {**_hints(Experiment), **schemas, "trainer": _hints(Trainer.__init__)}, "")
+        _check_trainer(values.get("trainer", {}))
+        sections = {key: _fill(schema, values.pop(key), f"{key}.") for key, schema in schemas.items()}
+        config = dataclasses.replace(_fill(Experiment, values, ""), **sections)
+        if config.seed < 0 or config.checkpoint_every < 1:
+            raise InputError("seed must be 0 or more, and checkpoint_every 1 or more.")
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    return config
+
+
+def _section_schema(tree: Tree, key: str) -> type:
+    name = tree.get(key, {}).get("name")
+    if name is None:
+        raise InputError(f"{key}.name is not set. {suggest('', SECTIONS[key].names())}")
+    return SECTIONS[key][str(name)].Config
+
+
+def _hints(schema: Any) -> dict[str, Any]:
+    """The keys of a dataclass or function, with their types."""
+    hints = typing.get_type_hints(inspect.unwrap(schema))
+    return {key: hints[key] for key in inspect.signature(schema).parameters if key in hints}
+
+
+def _checked(tree: Any, hints: dict[str, Any], prefix: str) -> Tree:
+    """Refuse unknown keys, and read command-line text as the type that its key has."""
+    if not isinstance(tree, dict):
+        raise InputError(f"{prefix[:-1]} is a section: set its keys, such as {prefix}{next(iter(hints))}=...")
+    values = {}
+    for key, value in tree.items():
+        if key not in hints:
+            raise InputError(f"unknown key '{prefix}{key}'. {_nearest_key(str(key), hints, prefix)}")
+        inner = _section_hints(hints[key])
+        if inner is None or (value is None and type(None) in _choices(hints[key])):
+            values[key] = _value(value, hints[key], f"{prefix}{key}")
+        else:
+            values[key] = _checked({} if value is None else value, inner, f"{prefix}{key}.")
+    return values
+
+
+def _section_hints(hint: Any) -> dict[str, Any] | None:
+    if isinstance(hint, dict):
+        return hint
+    return next((_hints(kind) for kind in _choices(hint) if dataclasses.is_dataclass(kind)), None)
+
+
+def _nearest_key(key: str, hints: dict[str, Any], prefix: str) -> str:
+    for section, hint in hints.items():
+        if key in (_section_hints(hint) or ()):
+            return f"Did you mean '{prefix}{section}.{key}'?"
+    return suggest(key, hints).replace("mean '", f"mean '{prefix}")
+
+
+def _choices(hint: Any) -> list[Any]:
+    """The members of a union, with a ``Literal`` counted as the type of its values."""
+    if typing.get_origin(hint) in (typing.Union, types.UnionType):
+        return [kind for member in typing.get_args(hint) for kind in _choices(member)]
+    if typing.get_origin(hint) is Literal:
+        return [type(value) for value in typing.get_args(hint)]
+    return [typing.get_origin(hint) or hint]
+
+
+def _value(value: Any, hint: Any, key: str) -> Any:
+    kinds = _choices(hint)
+    if isinstance(value, Text):
+        only_text = set(kinds) <= {str, type(None)} and value not in ("null", "None")
+        value = str(value) if only_text else value.parse()
+    elif isinstance(value, dict):
+        value = {name: _value(item, Any, key) for name, item in value.items()}
+    if "${" in str(value):  # OmegaConf would run a resolver, which can read the environment
+        raise InputError(f"{key} holds '${{...}}', but interpolation is not supported. Write the value out.")
+    if type(value) is float and value.is_integer() and int in kinds and float not in kinds:
+        return int(value)  # 1e4, or a sweep's quantised 256.0
+    if type(value) is int and float in kinds and int not in kinds:
+        return float(value)
+    return value
+
+
+def _check_trainer(arguments: Tree) -> None:
+    hints = _hints(Trainer.__init__)
+    for key, value in arguments.items():
+        if type(value) not in _choices(hints[key]) or key in ("callbacks", "plugins"):
+            raise InputError(f"trainer.{key} cannot be {value!r}. See the arguments of lightning.Trainer.")
+
+
+def _fill(schema: type, values: Tree, prefix: str) -> Any:
+    """An instance of the dataclass, with OmegaConf checking and converting one key at a time."""
+    config = OmegaConf.structured(schema)
+    for key, value in values.items():
+        try:
+            config.merge_with({key: value})
+        except OmegaConfBaseException as error:
+            raise InputError(f"{prefix}{error.full_key or key}: {str(error).splitlines()[0]}.") from None
+    return OmegaConf.to_object(config)

@@ -1,0 +1,152 @@
+"""Saved predictions: ours, written for others to study, and an outside method's, read to be scored.
+
+The file is an ``.npz`` with one row per sample in each array, and ``index`` to say which sample.
+Which arrays there are is up to the task (`Method.export_prediction`). Text entries describe it:
+``experiment`` (a shipped name) or ``config`` (JSON) picks the task and data, and ``protocol``
+(JSON, optional) guards against scoring it on other samples than it was made for.
+"""
+
+import json
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Int
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor
+
+from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.files import atomic_path, check_version
+from lightning_fit.common.pickles import load_npz
+from lightning_fit.experiment.catalogue import shipped_checkpoints
+from lightning_fit.experiment.checkpoints import find_model
+from lightning_fit.experiment.layers import Tree, shipped_configs
+from lightning_fit.experiment.registry import suggest
+from lightning_fit.experiment.trainer import data_of
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class SavedPredictions:
+    """A predictions file in memory. Calling it looks up rows, as `Method.import_prediction` expects."""
+
+    path: Path
+    tree: Tree
+    """The config of the task that it answers."""
+    protocol: dict[str, str]
+    index: Int[np.ndarray, " rows"]
+    """In ascending order, as are the rows of ``arrays``."""
+    arrays: dict[str, np.ndarray]
+
+    @classmethod
+    def load(cls, path: Path) -> "SavedPredictions":
+        entries = load_npz(path)
+        if "format_version" not in entries or "index" not in entries:
+            raise InputError(
+                f"{path} is not a predictions file: it needs 'format_version' and 'index'. See docs/runs.md."
+            )
+        check_version(entries.pop("format_version").tolist(), FORMAT_VERSION, path)
+        texts = {key: str(value.astype(str)) for key, value in entries.items() if value.dtype.kind in "SU"}
+        arrays = {key: value for key, value in entries.items() if key not in texts and value.ndim}
+        index = arrays.pop("index", np.zeros(0))
+        if index.ndim != 1 or index.dtype.kind not in "iu" or not 0 < len(index) == len(np.unique(index)):
+            raise InputError(f"{path}: 'index' must list whole numbers, each sample once.")
+        for key, array in arrays.items():
+            if len(array) != len(index):
+                raise InputError(
+                    f"{path}: {key!r} has {len(array)} rows but 'index' has {len(index)}. Give one per sample."
+                )
+            if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+                raise InputError(
+                    f"{path}: {key!r} holds values that are not finite numbers. Every sample needs an answer."
+                )
+        order = np.argsort(index)
+        tree = {**_task(texts, path), "name": texts.get("model", path.stem)}
+        protocol = _mapping(texts.get("protocol", "{}"), path)
+        return cls(path, tree, protocol, index[order], {key: array[order] for key, array in arrays.items()})
+
+    def __call__(self, name: str, index: Int[Tensor, "*batch"]) -> Tensor:
+        if name not in self.arrays:
+            raise InputError(f"{self.path} has no array {name!r}, which this task needs. See docs/runs.md.")
+        wanted = index.cpu().numpy()
+        rows = np.searchsorted(self.index, wanted).clip(max=len(self.index) - 1)
+        missing = wanted[self.index[rows] != wanted]
+        if missing.size:
+            raise InputError(
+                f"{self.path} has no prediction for sample {missing.flat[0]}. "
+                "Predict every sample, or give the data.split and data.max_samples that the file was made for."
+            )
+        values = torch.as_tensor(self.arrays[name][rows])
+        return (values.float() if values.is_floating_point() else values).to(index.device)
+
+    def check(self, protocol: dict[str, str]) -> None:
+        """Refuse to be scored under another protocol than the one that the file states."""
+        changed = [key for key, value in self.protocol.items() if protocol.get(key) != value]
+        if changed == ["fingerprint"]:
+            message = f"{self.path} was made for another selection of samples; they are matched by index."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        elif changed:
+            details = "; ".join(f"{key} is {self.protocol[key]!r}, not {protocol.get(key)!r}" for key in changed)
+            raise InputError(
+                f"{self.path} was made under another protocol ({details}). Evaluate it with those settings."
+            )
+
+
+class PredictionWriter(Callback):
+    """Gathers every rank's predictions during a test, and has rank 0 write them."""
+
+    def __init__(self, path: Path, tree: Tree) -> None:
+        if path.suffix.lower() != ".npz":
+            raise InputError(f"{path}: predictions are saved as .npz. Use that suffix.")
+        self.path = path
+        self.tree = tree
+        self._parts: list[dict[str, np.ndarray]] = []
+
+    def on_test_batch_end(
+        self, trainer: Trainer, method: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if batch is not None:
+            rows = method.export_prediction(batch, outputs["prediction"]).items()
+            self._parts.append(
+                {key: (row.float() if row.is_floating_point() else row).numpy(force=True) for key, row in rows}
+            )
+
+    def on_test_end(self, trainer: Trainer, method: Any) -> None:
+        shares: list[Any] = [self._parts] * trainer.world_size
+        if trainer.world_size > 1:
+            torch.distributed.all_gather_object(shares, self._parts)
+        if not trainer.is_global_zero:
+            return
+        parts = [part for share in shares for part in share]
+        arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        rows = np.unique(arrays["index"], return_index=True)[1]  # sorts, and drops a clip's padding
+        entries: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "model": self.tree["name"],
+            "config": json.dumps(self.tree),
+            "protocol": json.dumps(method.full_protocol(data_of(trainer))),
+            **{key: array[rows] for key, array in arrays.items()},
+        }
+        with atomic_path(self.path) as temporary, temporary.open("wb") as file:
+            np.savez_compressed(file, **entries)
+
+
+def _task(texts: dict[str, str], path: Path) -> Tree:
+    if "config" in texts:
+        return _mapping(texts["config"], path)
+    shipped = {**shipped_configs(), **shipped_checkpoints()}
+    name = texts.get("experiment", "")
+    if name not in shipped:
+        raise InputError(f"{path}: 'experiment' must name the task that it answers. {suggest(name, shipped)}")
+    return find_model(shipped[name]).tree
+
+
+def _mapping(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(text))
+    except (TypeError, ValueError, RecursionError):
+        raise InputError(f"{path}: 'config' and 'protocol' must be JSON objects. Save the file again.") from None

@@ -1,0 +1,135 @@
+"""The record of one evaluation: one self-contained JSON file. This module does not import torch."""
+
+import base64
+import binascii
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from lightning_fit.common.errors import InputError
+from lightning_fit.common.files import atomic_path, check_version
+from lightning_fit.common.text import read_json
+
+T = TypeVar("T")
+
+FORMAT_VERSION = 1
+RESULT_PATTERN = "result*.json"
+"""What result files are called, at any depth under a folder of runs."""
+
+_PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+
+
+@dataclass(frozen=True)
+class Result:
+    """A model's scores, and all that is needed to compare and to reproduce them."""
+
+    model: str
+    protocol: dict[str, str]
+    """Results are comparable exactly when these are equal."""
+    samples: int
+    metrics: dict[str, float]
+    """The headline metric first. Names carry their unit. A NaN is stored as ``null``."""
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """95% bootstrap intervals over sequences."""
+    curves: dict[str, list[float]] = field(default_factory=dict)
+    """Metrics per iteration, from the initial estimate on."""
+    seconds_per_sample: float | None = None
+    hardware: str = ""
+    command: str = ""
+    created: str = ""
+    """When the evaluation ended, in ISO 8601."""
+    previews: dict[str, bytes] = field(default_factory=dict, repr=False)
+    """PNG images by caption."""
+
+    def to_json(self, previews: bool = True) -> str:
+        """Strict JSON. Images are in base64, or left out."""
+        record = {"format_version": FORMAT_VERSION, **asdict(self)}
+        images = record.pop("previews")
+        if previews:
+            record["previews"] = {k: base64.b64encode(png).decode() for k, png in images.items()}
+        return json.dumps(_without_nan(record), indent=2, allow_nan=False)
+
+    def save(self, path: str | Path) -> None:
+        with atomic_path(Path(path)) as temporary:
+            temporary.write_text(self.to_json() + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Result":
+        """Read a result file, checking the type of every field."""
+        path = Path(path)
+        record = read_json(path)
+        if not isinstance(record, dict) or "format_version" not in record:
+            raise InputError(f"{path}: not a result file, as it has no format_version.")
+        check_version(record["format_version"], FORMAT_VERSION, path)
+        values = {}
+        for key, read in _FIELDS.items():
+            if record.get(key) is None and key not in _REQUIRED:
+                continue
+            try:
+                values[key] = read(record[key])
+            except (KeyError, TypeError, ValueError, OverflowError, binascii.Error) as error:
+                raise InputError(f"{path}: {key!r} is missing or damaged. Evaluate the model again.") from error
+        return cls(**values)
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _exactly(kind: type[T], value: Any) -> T:
+    if type(value) is not kind:
+        raise TypeError(f"expected {kind.__name__}")
+    return value
+
+
+def _text(value: Any) -> str:
+    return _exactly(str, value)
+
+
+def _number(value: Any) -> float:
+    if value is None:
+        return math.nan
+    return float(value) if type(value) is int else _exactly(float, value)
+
+
+def _numbers(value: Any) -> list[float]:
+    return [_number(item) for item in _exactly(list, value)]
+
+
+def _interval(value: Any) -> tuple[float, float]:
+    low, high = _numbers(value)
+    return low, high
+
+
+def _png(value: Any) -> bytes:
+    image = base64.b64decode(_text(value), validate=True)
+    if not image.startswith(_PNG_SIGNATURE):
+        raise ValueError("expected a PNG image")
+    return image
+
+
+def _each(read: Callable[[Any], T]) -> Callable[[Any], dict[str, T]]:
+    return lambda value: {key: read(item) for key, item in _exactly(dict, value).items()}
+
+
+_REQUIRED = ("model", "protocol", "samples", "metrics")
+_FIELDS: dict[str, Callable[[Any], Any]] = {
+    "model": _text,
+    "protocol": _each(_text),
+    "samples": lambda value: _exactly(int, value),
+    "metrics": _each(_number),
+    "intervals": _each(_interval),
+    "curves": _each(_numbers),
+    "seconds_per_sample": _number,
+    "hardware": _text,
+    "command": _text,
+    "created": _text,
+    "previews": _each(_png),
+}

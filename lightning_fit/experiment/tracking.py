@@ -1,0 +1,129 @@
+"""Weights & Biases. Runs stay on this machine unless the user is logged in or asks otherwise.
+
+wandb takes seconds to import, so that happens only when a run is started.
+"""
+
+import netrc
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
+
+import numpy as np
+
+from lightning_fit.common.errors import InputError
+from lightning_fit.experiment.results import Result
+
+if TYPE_CHECKING:
+    import wandb
+
+    from lightning_fit.methods.base import Preview
+
+DEFAULT_PROJECT = "lightning-fit"
+
+
+def wandb_mode(asked: str = "auto") -> str:
+    """``online``, ``offline`` or ``disabled``: what was asked, else ``WANDB_MODE``, else by login."""
+    mode = os.environ.get("WANDB_MODE", "auto").lower() if asked == "auto" else asked
+    if mode in ("auto", ""):
+        return "online" if _logged_in() else "offline"
+    return {"dryrun": "offline", "run": "online"}.get(mode, mode)
+
+
+@contextmanager
+def wandb_run(folder: Path, mode: str = "auto", **settings: Any) -> Iterator["wandb.Run | None"]:
+    """A wandb run kept under ``folder``, or ``None`` when disabled. ``settings`` go to ``wandb.init``."""
+    chosen = wandb_mode(mode)
+    if chosen == "disabled":
+        yield None
+        return
+    if chosen == "offline":
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # wandb would report its own crashes
+        settings["mode"] = chosen
+    else:
+        # Left to itself, wandb also heeds the setting that `wandb offline` makes.
+        settings.update(mode=None if mode == "auto" else mode, resume="allow")
+    if not settings.get("project") and "WANDB_PROJECT" not in os.environ:
+        settings["project"] = DEFAULT_PROJECT
+
+    import wandb
+
+    try:
+        options = wandb.Settings(console="off", quiet=True, silent=chosen == "offline")
+        run = wandb.init(dir=folder, settings=options, reinit="create_new", **settings)
+    except wandb.Error as error:
+        raise InputError(f"wandb cannot start a run: {error} Run 'wandb login', or set wandb.mode=offline.") from None
+    with run:
+        yield run
+
+
+def log_images(run: "wandb.Run", key: str, images: dict[str, np.ndarray]) -> None:
+    import wandb
+
+    if images:
+        run.log({key: [wandb.Image(image, caption=caption) for caption, image in images.items()]})
+
+
+def log_objects(run: "wandb.Run", key: str, previews: Sequence["Preview"]) -> None:
+    """The fits as glTF scenes, which can be turned around in the browser."""
+    import trimesh
+    import wandb
+
+    with tempfile.TemporaryDirectory() as folder:
+        objects = []
+        for number, preview in enumerate(previews):
+            scene = trimesh.Scene()
+            for vertices, faces, colour in preview.meshes:
+                scene.add_geometry(trimesh.Trimesh(vertices, faces, vertex_colors=_bytes(colour), process=False))
+            points = preview.points
+            if points is not None and points.shape[-1] == 3 and np.isfinite(points).all(axis=-1).any():
+                scene.add_geometry(trimesh.PointCloud(points[np.isfinite(points).all(axis=-1)]))
+            path = Path(folder) / f"{number}.glb"
+            scene.export(path)
+            objects.append(wandb.Object3D(str(path), caption=preview.caption))
+        if objects:
+            run.log({key: objects})
+
+
+def log_result(run: "wandb.Run", result: Result) -> None:
+    """The metrics with their intervals, and the per-iteration curves, as tables."""
+    import wandb
+
+    rows = [[name, value, *result.intervals.get(name, (None, None))] for name, value in result.metrics.items()]
+    tables = {"test/result": wandb.Table(columns=["metric", "mean", "low", "high"], data=rows)}
+    points = [[name, step, value] for name, curve in result.curves.items() for step, value in enumerate(curve)]
+    if points:
+        tables["test/curves"] = wandb.Table(columns=["metric", "iteration", "mean"], data=points)
+    run.log(tables)
+    run.summary.update({"protocol": result.protocol, "samples": result.samples})
+
+
+def log_model(run: "wandb.Run", name: str, files: Sequence[Path]) -> None:
+    import wandb
+
+    artifact = wandb.Artifact(re.sub(r"[^\w.-]", "-", name, flags=re.ASCII)[:100], type="model")
+    for path in files:
+        artifact.add_file(str(path))
+    run.log_artifact(artifact)
+
+
+def _bytes(colour: Any) -> np.ndarray:
+    return (np.asarray(colour) * 255).round().astype(np.uint8)
+
+
+def _logged_in() -> bool:
+    """Whether there is a key in one of the places where ``wandb login`` and wandb's docs put it."""
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    host = urlsplit(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    named = os.environ.get("NETRC")
+    for path in [named] if named else [Path.home() / ".netrc", Path.home() / "_netrc"]:
+        try:
+            return host in netrc.netrc(os.path.expanduser(path)).hosts
+        except (OSError, netrc.NetrcParseError):
+            continue
+    return False

@@ -1,0 +1,122 @@
+"""Lightning's ``Trainer``, set up the same way for every method."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from lightning_fit.common.errors import InputError
+from lightning_fit.datasets.base import DataModule
+from lightning_fit.experiment.checkpoints import AtomicCheckpoints
+from lightning_fit.experiment.progress import Progress
+
+_VALIDATIONS = 10
+"""How often a run of a given number of steps validates, unless told otherwise."""
+_MIN_VALIDATION_GAP = 50
+
+
+def make_trainer(arguments: dict[str, Any], callbacks: Sequence[Callback] = ()) -> Trainer:
+    """A trainer from the ``trainer`` keys. It has no loggers: those come with a run folder."""
+    arguments = {
+        **_placement(),
+        **_validation_schedule(arguments),
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        **arguments,
+        "logger": False,
+        "enable_checkpointing": False,
+        "use_distributed_sampler": False,  # the data modules deal out their own batches
+    }
+    progress = [] if arguments.get("enable_progress_bar") is False else [Progress()]
+    try:
+        trainer = Trainer(
+            **arguments, callbacks=[_Reseed(), _SkipConstants(), *progress, *callbacks], plugins=[AtomicCheckpoints()]
+        )
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
+        raise InputError(f"Lightning refuses the trainer settings: {error}") from None
+    if isinstance(trainer.strategy, DDPStrategy):
+        # Ablations and staged schedules leave parameters without a gradient.
+        trainer.strategy._ddp_kwargs.setdefault("find_unused_parameters", True)
+    return trainer
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Keep standard output for results, and hide Lightning's banners and advice that does not apply."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+        warnings.filterwarnings("ignore", category=PossibleUserWarning)
+        warnings.filterwarnings("ignore", message=".*LeafSpec")  # Lightning's use of torch
+        warnings.filterwarnings("ignore", message=".*did not find any unused parameters")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def data_of(trainer: Trainer) -> DataModule[Any]:
+    return trainer.datamodule  # type: ignore[attr-defined]
+
+
+def _placement() -> dict[str, int]:
+    """One device, unless torchrun has started more processes."""
+    local = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    nodes = int(os.environ.get("GROUP_WORLD_SIZE", 1))
+    return {"devices": local, "num_nodes": nodes}
+
+
+def _validation_schedule(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Count the batches between validations across epochs, which may be longer than the run."""
+    interval = arguments.get("val_check_interval")
+    if "check_val_every_n_epoch" in arguments or isinstance(interval, float):
+        return {}
+    steps = arguments.get("max_steps", -1)
+    if interval is None and steps > 0:
+        gap = max(steps // _VALIDATIONS, min(steps, _MIN_VALIDATION_GAP))
+        interval = gap * arguments.get("accumulate_grad_batches", 1)
+    return {} if interval is None else {"val_check_interval": interval, "check_val_every_n_epoch": None}
+
+
+class _Reseed(Callback):
+    """Ties torch's random numbers to the batch, so that dropout and noise survive a resume.
+
+    Evaluation ignores the run's seed: every model then meets the same noise.
+    """
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        data = data_of(trainer)
+        self._seed(1, data.seed, data.drawn - data.world_size + data.rank)
+
+    def on_test_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._seed(2, batch_idx * trainer.world_size + trainer.global_rank)
+
+    on_validation_batch_start = on_predict_batch_start = on_test_batch_start
+
+    @staticmethod
+    def _seed(*entropy: int) -> None:
+        torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+
+
+class _SkipConstants(Callback):
+    """Stops DDP from sending the body model, and other buffers that are never saved, at every step."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        saved = pl_module.state_dict().keys()
+        constants = [name for name, _ in pl_module.named_buffers() if name not in saved]
+        pl_module._ddp_params_and_buffers_to_ignore = constants  # type: ignore[assignment]
