@@ -1,0 +1,1 @@
+"""Carrying motion from any humanoid skeleton onto a body."""

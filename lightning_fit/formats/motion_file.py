@@ -1,0 +1,113 @@
+"""Our motion npz: an AMASS SMPL+H file (Z up), with the joints, the body's name and a version beside it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from lightning_fit.bodies.joints import JOINT_NAMES
+from lightning_fit.bodies.model import BodyModel
+from lightning_fit.bodies.motion import Motion
+from lightning_fit.common.errors import InputError
+from lightning_fit.common.files import atomic_path, check_version
+from lightning_fit.common.pickles import load_npz
+from lightning_fit.formats.amass import Y_TO_Z_UP, checked_array, checked_rate, checked_text, turn_root
+
+FORMAT_VERSION = 1
+
+_SMPLH = JOINT_NAMES["smplh"]
+_KEYS = frozenset(
+    {"poses", "trans", "betas", "gender", "mocap_framerate", "joints", "joint_names", "body", "format_version"}
+    | {"extra_poses", "face_identity", "expression"}
+)
+_CHUNK = 4096
+
+
+def write_motion(motion: Motion, body: BodyModel, path: str | Path) -> None:
+    """Write a motion so that AMASS tools can play it. Joints that SMPL+H lacks (eyes, jaw) go in `extra_poses`."""
+    if clash := sorted(_KEYS & motion.extras.keys()):
+        raise ValueError(f"The extras {clash} have the names of a motion file's own arrays.")
+    chunks = [body.play(motion, slice(start, start + _CHUNK)).joints for start in range(0, len(motion), _CHUNK)]
+    joints = np.concatenate([chunk.numpy(force=True) for chunk in chunks])
+    pelvis = joints[:, 0] - motion.translation
+    joints = joints @ Y_TO_Z_UP.T
+
+    slots = _slots(body.joint_names)
+    stored = np.zeros((len(motion), max(len(_SMPLH), max(slots) + 1), 3), dtype=np.float32)
+    stored[:, slots[: motion.poses.shape[1]]] = turn_root(motion.poses, Y_TO_Z_UP)
+    optional = {
+        "extra_poses": stored[:, len(_SMPLH) :] if stored.shape[1] > len(_SMPLH) else None,
+        "face_identity": motion.face_identity,
+        "expression": motion.expression,
+    }
+    arrays = {
+        "format_version": FORMAT_VERSION,
+        "poses": stored[:, : len(_SMPLH)].reshape(len(motion), -1),
+        "trans": (joints[:, 0] - pelvis).astype(np.float32),
+        "betas": motion.betas,
+        "gender": body.data.gender,
+        "mocap_framerate": float(motion.fps),
+        "joints": joints,
+        "joint_names": body.joint_names,
+        "body": body.name,
+        **{key: values for key, values in optional.items() if values is not None},
+        **motion.extras,
+    }
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, allow_pickle=False, **{key: np.asarray(values) for key, values in arrays.items()})
+
+
+def is_motion_file(path: str | Path) -> bool:
+    """Whether an npz is ours, as opposed to a plain AMASS file."""
+    return {"format_version", "joint_names"} <= load_npz(path, ["format_version", "joint_names"]).keys()
+
+
+def read_motion(path: str | Path) -> Motion:
+    """A file that `write_motion` wrote, Y up again."""
+    arrays = load_npz(path)
+    if "format_version" not in arrays:
+        remedy = "Turn this AMASS file into one" if "poses" in arrays else "Make one from BVH, AMC or AMASS"
+        raise InputError(f"{path} is not a lightning_fit motion file. {remedy} with `lightning-fit convert`.")
+    check_version(arrays["format_version"], FORMAT_VERSION, path)
+
+    stored = checked_array(arrays, "poses", (0, 3 * len(_SMPLH)), path)
+    frames, names = len(stored), _joint_names(arrays)
+    stored, slots = stored.reshape(frames, -1, 3), _slots(names)
+    pelvis = checked_array(arrays, "joints", (frames, len(names), 3), path)[:, 0]
+    if (extra := max(slots) + 1 - len(_SMPLH)) > 0:
+        stored = np.concatenate([stored, checked_array(arrays, "extra_poses", (frames, extra, 3), path)], axis=1)
+
+    def shape(key: str) -> np.ndarray:
+        """One row for all frames, or one for each."""
+        return checked_array(arrays, key, (frames, 0) if np.ndim(arrays.get(key, 0)) == 2 else (0,), path, empty=True)
+
+    motion = Motion(
+        poses=turn_root(stored[:, slots], Y_TO_Z_UP.T),
+        translation=pelvis @ Y_TO_Z_UP - pelvis + checked_array(arrays, "trans", (frames, 3), path),
+        betas=shape("betas"),
+        fps=checked_rate(arrays, path),
+        body=checked_text(arrays, "body", path),
+        gender=checked_text(arrays, "gender", path),
+        extras={key: values for key, values in arrays.items() if key not in _KEYS},
+    )
+    face, expression = (shape(key) if key in arrays else None for key in ("face_identity", "expression"))
+    return replace(motion, face_identity=face, expression=expression)
+
+
+def read_joints(path: str | Path) -> dict[str, Float[np.ndarray, "frames 3"]]:
+    """A motion file's joint positions by name, Y up. They need no body."""
+    arrays = load_npz(path, ["joints", "joint_names"])
+    names = _joint_names(arrays)
+    joints = checked_array(arrays, "joints", (0, len(names), 3), path) @ Y_TO_Z_UP
+    return dict(zip(names, joints.swapaxes(0, 1), strict=True))
+
+
+def _joint_names(arrays: dict[str, np.ndarray]) -> tuple[str, ...]:
+    return tuple(map(str, np.ravel(arrays.get("joint_names", [""]))))
+
+
+def _slots(names: tuple[str, ...]) -> list[int]:
+    """Where each joint is stored: the root first, SMPL+H's joints in their places, and any others after them."""
+    order = [*_SMPLH, *(name for name in names[1:] if name not in _SMPLH)]
+    return [0, *map(order.index, names[1:])]
