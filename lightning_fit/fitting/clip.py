@@ -1,0 +1,68 @@
+"""What exports and previews draw on: meshes that are posed a few frames at a time, and what they were fitted to."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+
+from lightning_fit.bodies.model import BodyModel
+from lightning_fit.bodies.motion import Motion
+from lightning_fit.formats.meshes import MeshSequence
+from lightning_fit.synth.view import View
+
+_FRAMES_AT_ONCE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The input of a fit, as previews show it."""
+
+    points: Float[np.ndarray, "frames points 3"] | Float[np.ndarray, "frames points 2"]
+    """In the world, or in the pixels of `views`. NaN where a point was not observed."""
+    views: Sequence[View] = ()
+    """The camera of a fit to pixels: one for all frames, or one for each."""
+    backgrounds: Sequence[Path | None] = ()
+    """The image behind each view, where there is one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Clip:
+    """A motion on its body, or bare meshes, behind one interface."""
+
+    source: Motion | MeshSequence
+    body: BodyModel | None
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    @property
+    def faces(self) -> Int[np.ndarray, "faces 3"]:
+        return self.source.faces if isinstance(self.source, MeshSequence) else self.rigged()[1].data.faces
+
+    @property
+    def unrelated_rows(self) -> bool:
+        """Whether rows are different people, as in a fit to COCO annotations, rather than moments."""
+        return "annotation_id" in self.source.extras or (
+            isinstance(self.source, Motion) and self.source.betas.ndim == 2
+        )
+
+    def rigged(self) -> tuple[Motion, BodyModel]:
+        if not isinstance(self.source, Motion) or self.body is None:
+            raise TypeError("this needs a Motion and its body")
+        return self.source, self.body
+
+    def vertices(self, frames: range) -> Iterator[Float[np.ndarray, "vertices 3"]]:
+        """The given frames' meshes. Memory does not grow with their number."""
+        for start in range(0, len(frames), _FRAMES_AT_ONCE):
+            some = frames[start : start + _FRAMES_AT_ONCE]
+            yield from self._pose(slice(some.start, some.stop, some.step))
+
+    @torch.no_grad()
+    def _pose(self, frames: slice) -> Float[np.ndarray, "frames vertices 3"]:
+        if isinstance(self.source, MeshSequence):
+            return self.source.vertices[frames]
+        motion, body = self.rigged()
+        return body.play(motion, frames).vertices().cpu().numpy()

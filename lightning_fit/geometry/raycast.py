@@ -1,0 +1,57 @@
+"""Rays against a triangle mesh, through Embree. NumPy in, NumPy out, on the CPU."""
+
+from typing import NamedTuple
+
+import numpy as np
+from embreex.mesh_construction import TriangleMesh
+from embreex.rtcore_scene import EmbreeScene
+from jaxtyping import Bool, Float, Int
+
+
+class Hits(NamedTuple):
+    """Where rays first meet a mesh. Rays that miss have no entry, so shading pays only for hits."""
+
+    ray: Int[np.ndarray, " hits"]
+    face: Int[np.ndarray, " hits"]
+    barycentric: Float[np.ndarray, "hits 3"]
+    distance: Float[np.ndarray, " hits"]
+    """In lengths of the ray's direction: this is z-depth for camera rays whose z is 1."""
+
+
+class RayCaster:
+    """One mesh, indexed once for any number of rays. Both sides of a triangle are solid."""
+
+    def __init__(self, vertices: Float[np.ndarray, "vertices 3"], faces: Int[np.ndarray, "faces 3"]) -> None:
+        self.faces = np.ascontiguousarray(faces, dtype=np.int32)
+        if self.faces.size and not 0 <= self.faces.min() <= self.faces.max() < len(vertices):
+            raise ValueError(f"faces refer to vertices outside 0..{len(vertices) - 1}")
+        self._scene = EmbreeScene()
+        if self.faces.size:
+            TriangleMesh(self._scene, np.ascontiguousarray(vertices, np.float32), self.faces)
+
+    def cast(self, origins: Float[np.ndarray, "*#rays 3"], directions: Float[np.ndarray, "*#rays 3"]) -> Hits:
+        """First hits. `Hits.ray` indexes the broadcast rays, flattened."""
+        found = self._scene.run(*_flat_rays(origins, directions), output=1)
+        ray = np.flatnonzero(found["primID"] >= 0)
+        u, v = found["u"][ray], found["v"][ray]
+        barycentric = np.stack([1 - u - v, u, v], axis=-1)
+        return Hits(ray, found["primID"][ray], barycentric, found["tfar"][ray])
+
+    def occluded(
+        self, origins: Float[np.ndarray, "*#rays 3"], directions: Float[np.ndarray, "*#rays 3"]
+    ) -> Bool[np.ndarray, " *rays"]:
+        """Whether each ray meets anything, which is cheaper than asking where."""
+        shape = np.broadcast_shapes(origins.shape, directions.shape)[:-1]
+        found = self._scene.run(*_flat_rays(origins, directions), query="OCCLUDED")
+        return np.reshape(found >= 0, shape)
+
+    def interpolate(
+        self, values: Float[np.ndarray, "vertices channels"], hits: Hits
+    ) -> Float[np.ndarray, "hits channels"]:
+        """Per-vertex values (positions, normals, colours) at the hits."""
+        corners = np.take(values, np.take(self.faces, hits.face, axis=0), axis=0)
+        return np.einsum("hk,hkc->hc", hits.barycentric, corners)
+
+
+def _flat_rays(*arrays: Float[np.ndarray, "*#rays 3"]) -> list[Float[np.ndarray, "flat 3"]]:
+    return [np.array(a, np.float32, order="C").reshape(-1, 3) for a in np.broadcast_arrays(*arrays)]

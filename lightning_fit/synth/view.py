@@ -1,0 +1,74 @@
+"""The camera of a preview: a given pinhole, or one placed to show some points."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+
+_FOCAL = 1.8  # in image heights: a portrait lens, which distorts a body little
+_FILL = 0.86  # the share of the image that framed points may take
+
+
+@dataclass(frozen=True)
+class View:
+    """A pinhole camera in OpenCV's axes, with pixel centres at whole numbers."""
+
+    intrinsics: Float[np.ndarray, "3 3"]
+    camera_from_world: Float[np.ndarray, "4 4"]
+    size: tuple[int, int]
+    """Width and height in pixels."""
+
+    @classmethod
+    def framing(
+        cls,
+        points: Float[np.ndarray, "points 3"],
+        size: tuple[int, int],
+        azimuth: float = 0.35,
+        elevation: float = 0.17,
+    ) -> Self:
+        """The nearest upright camera that sees all `points`. Azimuth 0 looks at a body's front."""
+        ahead = -np.array([np.sin(azimuth), np.tan(elevation), np.cos(azimuth)]) * np.cos(elevation)
+        right = np.array([np.cos(azimuth), 0, -np.sin(azimuth)])
+        rotation = np.stack([right, np.cross(ahead, right), ahead])
+        seen = points @ rotation.T
+        centre = (seen.min(axis=0) + seen.max(axis=0)) / 2
+        seen = seen - centre
+        focal, half = _FOCAL * size[1], np.array(size) / 2
+        distance = (np.abs(seen[:, :2]) * focal / (_FILL * half) - seen[:, 2:]).max()
+        camera_from_world = np.eye(4)
+        camera_from_world[:3, :3] = rotation
+        camera_from_world[:3, 3] = [0, 0, max(distance, 1e-3)] - centre
+        intrinsics = np.array([[focal, 0, half[0] - 0.5], [0, focal, half[1] - 0.5], [0, 0, 1]])
+        return cls(intrinsics, camera_from_world, size)
+
+    @property
+    def position(self) -> Float[np.ndarray, " 3"]:
+        return -self.camera_from_world[:3, 3] @ self.camera_from_world[:3, :3]
+
+    def moved(self, offset: Float[np.ndarray, " 3"]) -> Self:
+        """The same camera, carried along by a world-space offset."""
+        camera_from_world = np.array(self.camera_from_world, dtype=float)
+        camera_from_world[:3, 3] -= camera_from_world[:3, :3] @ offset
+        return replace(self, camera_from_world=camera_from_world)
+
+    def cropped(self, box: tuple[float, float, float, float], size: tuple[int, int]) -> Self:
+        """The camera that sees the pixels (left, top, right, bottom) of this one at `size`."""
+        left, top, right, bottom = box
+        x, y = size[0] / (right - left), size[1] / (bottom - top)
+        zoom = np.array([[x, 0, (0.5 - left) * x - 0.5], [0, y, (0.5 - top) * y - 0.5], [0, 0, 1]])
+        return replace(self, intrinsics=zoom @ self.intrinsics, size=size)
+
+    def project(self, points: Float[np.ndarray, "points 3"]) -> Float[np.ndarray, "points 3"]:
+        """Column, row and z-depth. Points behind the camera have NaN for a pixel."""
+        rigid = self.camera_from_world
+        image = (points @ rigid[:3, :3].T + rigid[:3, 3]) @ self.intrinsics.T
+        image[:, :2] /= np.where(image[:, 2:] > 1e-6, image[:, 2:], np.nan)
+        return image
+
+    def rays(self) -> Float[np.ndarray, "height width 3"]:
+        """The world direction through each pixel, scaled to advance z-depth by 1."""
+        world_from_pixel = self.camera_from_world[:3, :3].T @ np.linalg.inv(self.intrinsics)
+        across, down, corner = world_from_pixel.T.astype(np.float32)
+        columns, rows = (np.arange(count, dtype=np.float32)[:, None] for count in self.size)
+        return (columns * across)[None] + (rows * down + corner)[:, None]
