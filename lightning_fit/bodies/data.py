@@ -35,3 +35,18 @@ class BodyData:
 
     groups: dict[str, Int[ndarray, "members"]] = field(default_factory=dict)
     """Vertex ids by name, such as `head`, `left_hand` and `right_hand`."""
+    keypoints: dict[str, dict[int, float]] = field(default_factory=dict)
+    """Named points as weights on columns: the vertices, then the joints."""
+    uvs: Float[ndarray, "uvs 2"] | None = None
+    uv_faces: Int[ndarray, "faces 3"] | None = None
+    """Each triangle's corners in `uvs`, which has more rows than the mesh because of seams."""
+    expression_names: tuple[str, ...] = ()
+    """Given where expressions are blend shapes that run from 0 to 1; otherwise they are principal components."""
+    hand_mean: Float[ndarray, "hands 45"] | None = None
+    hand_components: Float[ndarray, "hands components 45"] | None = None
+    """MANO's pose space, left hand first, where the file has it. Poses are never offset by it: zero is a flat hand."""
+
+    @property
+    def part_labels(self) -> Int[ndarray, "vertices"]:
+        """The joint that moves each vertex most."""
+        return self.weights.argmax(axis=1)

@@ -20,3 +20,11 @@ JOINT_NAMES: dict[str, tuple[str, ...]] = {
     "flame": ("root", "neck", "jaw", *EYE_JOINTS),
 }
 """By body family."""
+
+
+def _hand_parents(wrist: int, first: int) -> tuple[int, ...]:
+    return tuple(first + n - 1 if n % 3 else wrist for n in range(len(FINGER_JOINTS)))
+
+
+_SMPLH_PARENTS = (*BODY_PARENTS, *_hand_parents(20, 22), *_hand_parents(21, 37))
+OPEN_PARENTS = (*_SMPLH_PARENTS, 15, 15)

@@ -1,0 +1,1 @@
+"""Builds the open body from Anny. Needed only to rebuild `data/open_body.npz`."""

@@ -1,0 +1,195 @@
+"""Read pickles and npz archives without running code from them.
+
+Body models and several data sets are only distributed as Python 2 pickles, some holding objects
+of `chumpy`, which no longer imports. The unpickler here knows a short list of globals, builds
+inert stand-ins for chumpy and SciPy objects, and turns those into plain arrays afterwards.
+"""
+
+import copyreg
+import math
+import pickle
+import zipfile
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy._core import multiarray, numeric
+from numpy.lib import format as npy
+
+from lightning_fit.common.errors import InputError
+
+MAX_ARRAY_BYTES = 4 << 30
+"""The largest single array that is read; SMPL-X's largest is 0.12 GB."""
+
+_DAMAGED = "The file is truncated or damaged: download or save it again."
+
+
+def load_pickle(path: str | Path) -> Any:
+    """The pickled value, with chumpy arrays and sparse matrices as dense NumPy arrays."""
+    with _open(path) as stream:
+        return _unpickle(stream, path)
+
+
+def load_npz(path: str | Path, keys: Iterable[str] | None = None) -> dict[str, np.ndarray]:
+    """The arrays of an archive, or those of `keys` that it has. Pickled entries are left out."""
+    wanted = None if keys is None else set(keys)
+    arrays = {}
+    with _open(path) as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                for member in archive.infolist():
+                    key = member.filename.removesuffix(".npy")
+                    if key == member.filename or (wanted is not None and key not in wanted):
+                        continue
+                    with archive.open(member) as entry:
+                        if not _holds_objects(entry, member.file_size):
+                            entry.seek(0)
+                            arrays[key] = npy.read_array(entry, allow_pickle=False)
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as e:
+            raise InputError(f"{path} is not a readable .npz archive ({e}). {_DAMAGED}") from e
+    return arrays
+
+
+def load_npy(path: str | Path) -> Any:
+    """The array in a .npy file; a single pickled object, such as a dict, is returned as itself."""
+    with _open(path) as stream:
+        try:
+            if _holds_objects(stream, Path(path).stat().st_size):
+                value = _unpickle(stream, path)
+                return value.item() if isinstance(value, np.ndarray) and not value.ndim else value
+            stream.seek(0)
+            return npy.read_array(stream, allow_pickle=False)
+        except (EOFError, ValueError) as error:
+            raise InputError(f"{path} is not a readable .npy file ({error}). {_DAMAGED}") from error
+
+
+def _open(path: str | Path) -> IO[bytes]:
+    try:
+        if Path(path).stat().st_size == 0:
+            raise InputError(f"{path} is empty. Download or save it again.")
+        return Path(path).open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def _holds_objects(stream: IO[bytes], available: int) -> bool:
+    """Read an array's header, refusing one that promises more than the file can hold."""
+    old = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > min(available, MAX_ARRAY_BYTES):
+        raise ValueError(f"an array claims the shape {shape}")
+    return dtype.hasobject
+
+
+def _unpickle(stream: IO[bytes], path: str | Path) -> Any:
+    try:
+        return _resolve(_Unpickler(stream, encoding="latin1").load())
+    except _ForbiddenGlobalError as error:
+        raise InputError(
+            f"{path} names the Python object {error}, and loading that could run code. "
+            "Use the file as it was distributed, or save its arrays as .npz."
+        ) from None
+    except Exception as error:  # A damaged pickle can raise nearly anything.
+        raise InputError(f"{path} is not a readable pickle ({error}). {_DAMAGED}") from error
+
+
+class _ForbiddenGlobalError(Exception):
+    """A pickle asked for something outside the list."""
+
+
+class _StandIn:
+    """Keeps the pickled state of an object whose class is never imported."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.state = state
+
+    def array(self) -> np.ndarray:
+        raise NotImplementedError
+
+
+class _Chumpy(_StandIn):
+    def array(self) -> np.ndarray:
+        return np.asarray(_resolve(self.state["x"]))
+
+
+class _ChumpySelection(_StandIn):
+    def array(self) -> np.ndarray:
+        picked = np.ravel(_resolve(self.state["a"]))[self.state["idxs"]]
+        shape = self.state.get("preferred_shape")
+        return picked if shape is None else picked.reshape(shape)
+
+
+class _SparseColumns(_StandIn):
+    def array(self) -> np.ndarray:
+        shape = self.state.get("_shape") or self.state["shape"]
+        values, rows, starts = (self.state[key] for key in ("data", "indices", "indptr"))
+        _check_size(shape, values.dtype)
+        if len(starts) != shape[1] + 1 or starts[-1] != len(values):
+            raise ValueError("a sparse matrix is inconsistent")
+        dense = np.zeros(shape, values.dtype)
+        np.add.at(dense, (rows, np.repeat(np.arange(shape[1]), np.diff(starts))), values)
+        return dense
+
+
+def _resolve(value: Any) -> Any:
+    if isinstance(value, _StandIn):
+        return value.array()
+    if isinstance(value, dict):
+        return {key: _resolve(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_resolve(item) for item in value)
+    return value
+
+
+def _check_size(shape: Iterable[int], dtype: Any) -> None:
+    if math.prod(shape) * np.dtype(dtype).itemsize > MAX_ARRAY_BYTES:
+        raise ValueError(f"an array claims the shape {shape}")
+
+
+class _ArrayType:
+    """What a pickle gets for `numpy.ndarray`, whose constructor can forge object pointers."""
+
+
+def _empty_array(_: type, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    _check_size(shape, dtype)
+    return np.zeros(shape, dtype)
+
+
+def _latin1(text: str, encoding: str) -> bytes:
+    if encoding != "latin1":
+        raise _ForbiddenGlobalError(f"_codecs.encode with the codec {encoding!r}")
+    return text.encode("latin1")
+
+
+_ALIASES = {
+    "__builtin__": "builtins",
+    "copy_reg": "copyreg",
+    "numpy.core.multiarray": "numpy._core.multiarray",
+    "numpy.core.numeric": "numpy._core.numeric",
+    "scipy.sparse.csc": "scipy.sparse._csc",
+}
+_GLOBALS = {
+    "_codecs.encode": _latin1,
+    "builtins.bytes": lambda: b"",  # How protocol 2 spells the data of an empty array.
+    "builtins.object": object,
+    "builtins.set": set,
+    "chumpy.ch.Ch": _Chumpy,
+    "chumpy.reordering.Select": _ChumpySelection,
+    "copyreg._reconstructor": copyreg._reconstructor,  # type: ignore[attr-defined]
+    "numpy._core.multiarray._reconstruct": _empty_array,
+    "numpy._core.multiarray.scalar": multiarray.scalar,
+    "numpy._core.numeric._frombuffer": numeric._frombuffer,  # type: ignore[attr-defined]
+    "numpy.dtype": np.dtype,
+    "numpy.ndarray": _ArrayType,
+    "scipy.sparse._csc.csc_matrix": _SparseColumns,
+}
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        try:
+            return _GLOBALS[f"{_ALIASES.get(module, module)}.{name}"]
+        except KeyError:
+            raise _ForbiddenGlobalError(f"{module}.{name}") from None
