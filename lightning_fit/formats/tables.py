@@ -1,0 +1,222 @@
+"""Tables of numbers as people save them: delimited text with any title rows and decimal mark, or JSON records."""
+
+import csv
+import json
+import math
+import re
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from lightning_fit.common.errors import InputError
+from lightning_fit.common.text import MAX_NESTING, read_json, read_text
+
+MAX_COLUMNS = 10_000
+MAX_CELLS = 100_000_000
+JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
+
+_MOST_TITLE_ROWS = 100
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-")
+_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0} | dict.fromkeys(_GAPS, math.nan)
+_DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(?:e[-+]?\d+)?")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns under the file's own headings. A cell that is no number is an error only if its column is asked for."""
+
+    path: Path
+    headings: list[str]
+    values: Float[np.ndarray, "rows columns"]
+    """NaN for gaps and for text."""
+    texts: dict[int, dict[int, str]]
+    """The cells that hold text, by column and row."""
+    lines: Sequence[int]
+    """Where each row is in the file, from 1."""
+    line_noun: str = "line"
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, {self.line_noun} {self.lines[row]}"
+
+    def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "rows chosen"]:
+        """Some columns, with NaN for gaps."""
+        for column in columns:
+            for row, text in self.texts.get(column, {}).items():
+                raise InputError(
+                    f"{self.where(row)}: '{text[:40]}' under '{self.headings[column]}' is not a plain number. "
+                    "Correct it, or leave the cell empty."
+                )
+        return self.values[:, list(columns)]
+
+    def labels(self, column: int) -> list[str]:
+        texts = self.texts.get(column, {})
+        return [texts.get(row) or f"{value:.15g}" for row, value in enumerate(self.values[:, column])]
+
+
+def squash(heading: str) -> str:
+    """A heading without case or punctuation, so that `Head.Pos X` and `head_pos_x` are one."""
+    return re.sub(r"[\W_]+", "", heading).casefold()
+
+
+def read_table(path: str | Path, known: Callable[[str], object], expected: str) -> Table:
+    """Read delimited text, or JSON records whose nested keys are joined with underscores.
+
+    The header is the first row with three `known` headings. `expected` describes it, for when there is none.
+    """
+    path = Path(path)
+    text = read_text(path)
+    if path.suffix.lower() in JSON_SUFFIXES:
+        return _read_records(path, text)
+    lines = text.split("\n")
+    for number, line in enumerate(lines[:_MOST_TITLE_ROWS], start=1):
+        options = {mark: next(split_rows(path, [line], mark), (0, []))[1] for mark in _DELIMITERS}
+        scores = {mark: sum(bool(known(cell)) for cell in cells) for mark, cells in options.items()}
+        delimiter = max(_DELIMITERS, key=scores.__getitem__)
+        if scores[delimiter] >= 3:
+            rows = split_rows(path, lines[number:], delimiter, first_line=number + 1)
+            return make_table(path, options[delimiter], rows)
+    raise InputError(f"{path} has no header row with {expected}. Add one, or rename the columns.")
+
+
+def split_rows(
+    path: Path, lines: Iterable[str], delimiter: str, first_line: int = 1
+) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row that is not blank."""
+    if delimiter == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            if any(cells := [cell.strip() for cell in row]):
+                yield first_line + reader.line_num - 1, cells
+    except csv.Error as error:
+        raise InputError(f"{path} cannot be split into cells ({error}). Check its quotation marks.") from None
+
+
+def make_table(path: Path, headings: list[str], rows: Iterable[tuple[int, list[str]]]) -> Table:
+    """Rows become numbers as they are read, so the text of a long file is never held cell by cell."""
+    while headings and not headings[-1]:
+        headings = headings[:-1]
+    width, values, lines = len(headings), array("d"), array("q")
+    texts: dict[int, dict[int, str]] = {}
+    with_comma: dict[int, str] = {}
+    with_point = False
+    for line, cells in rows:
+        if cells[0].startswith("#") or cells[:width] == headings:
+            continue
+        if len(cells) < width or any(cells[width:]):
+            hint = "The file may be cut short" if len(cells) < width else "With decimal commas, separate cells by ';'"
+            raise InputError(f"{path}, line {line} has {len(cells)} cells, but the header has {width}. {hint}.")
+        _check_size(path, len(lines) + 1, width)
+        with_point = with_point or any("." in cell and _number(cell) is not None for cell in cells)
+        try:
+            values.extend([float(cell) for cell in cells[:width]])
+        except ValueError:
+            for column, cell in enumerate(cells[:width]):
+                if (number := _number(cell)) is None:
+                    texts.setdefault(column, {})[len(lines)] = cell
+                elif "," in cell and not with_comma:
+                    with_comma[line] = cell
+                values.append(math.nan if number is None else number)
+        lines.append(line)
+    if with_point:
+        for line, cell in with_comma.items():
+            raise InputError(
+                f"{path}, line {line}: the comma in '{cell}' is ambiguous, as other numbers have a decimal point. "
+                "Save the file with one decimal mark and no thousands separators."
+            )
+    return _table(path, headings, np.array(values).reshape(len(lines), width), texts, lines)
+
+
+def _number(cell: str) -> float | None:
+    cell = cell.casefold().replace("\N{MINUS SIGN}", "-")
+    try:
+        return float(cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell)
+    except ValueError:
+        return _WORDS.get(cell)
+
+
+def _read_records(path: Path, text: str) -> Table:
+    """JSON Lines, a JSON list of objects, or an object that has such a list as `frames`."""
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
+    if all(line.lstrip().startswith("{") for _, line in lines[:2]) and (len(lines) > 1 or path.suffix != ".json"):
+        return records_table(path, ((number, _parse_line(path, number, line)) for number, line in lines), "line")
+    return document_table(path, read_json(path))
+
+
+def document_table(path: Path, document: Any) -> Table:
+    """The records of a parsed JSON file: a list, an object's `frames`, or a single object."""
+    records = document.get("frames", [document]) if isinstance(document, dict) else document
+    return records_table(path, enumerate(records if isinstance(records, list) else [records], start=1), "record")
+
+
+def records_table(path: Path, records: Iterable[tuple[int, Any]], line_noun: str) -> Table:
+    """A column for every key that any record has. A key that a record lacks, or sets to null, is a gap."""
+    columns: dict[str, int] = {}
+    texts: dict[int, dict[int, str]] = {}
+    rows, lines = [], array("q")
+    for line, record in records:
+        if not isinstance(record, dict):
+            raise InputError(f"{path}, {line_noun} {line} is not a JSON object. Write one object for each frame.")
+        row = array("d", [math.nan]) * len(columns)
+        for heading, value in _leaves(path, record, "", 0):
+            if (column := columns.setdefault(heading, len(columns))) == len(row):
+                row.append(math.nan)
+            number = value if isinstance(value, float) else _number(str(value))
+            if number is None:
+                texts.setdefault(column, {})[len(rows)] = value
+            else:
+                row[column] = number
+        _check_size(path, len(rows) + 1, len(columns))
+        rows.append(row)
+        lines.append(line)
+    values = np.full((len(rows), len(columns)), np.nan)
+    for index, row in enumerate(rows):
+        values[index, : len(row)] = row
+    return _table(path, list(columns), values, texts, lines, line_noun)
+
+
+def _parse_line(path: Path, number: int, line: str) -> Any:
+    try:
+        return json.loads(line)
+    except (ValueError, RecursionError) as error:
+        cause = getattr(error, "msg", "too deep or too long")
+        raise InputError(f"{path}, line {number} is not valid JSON ({cause}). Correct or remove that line.") from None
+
+
+def _leaves(path: Path, value: dict[str, Any] | list[Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    if depth > MAX_NESTING:
+        raise InputError(f"{path} is nested more than {MAX_NESTING} deep. Flatten it.")
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        if isinstance(item, dict | list):
+            yield from _leaves(path, item, f"{prefix}{key}_", depth + 1)
+        elif item is not None:
+            yield f"{prefix}{key}", item
+
+
+def _check_size(path: Path, rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+        raise InputError(f"{path} has more than {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. Split it.")
+
+
+def _table(
+    path: Path,
+    headings: list[str],
+    values: Float[np.ndarray, "rows columns"],
+    texts: dict[int, dict[int, str]],
+    lines: Sequence[int],
+    line_noun: str = "line",
+) -> Table:
+    if not values.size:
+        raise InputError(f"{path} holds no rows of data. Export it again.")
+    values[np.isinf(values)] = np.nan
+    return Table(path, headings, values, texts, lines, line_noun)
