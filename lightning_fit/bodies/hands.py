@@ -28,18 +28,19 @@ _LOADINGS = np.array([
     [0.0,  0.0,  0.0,  0.0,    0.0,  0.0,  0.0,  0.0,    0.0,  0.0,  1.0],
     [0.0,  0.0,  0.3,  0.0,    0.0,  0.0,  0.3,  0.0,    0.0,  0.0,  0.0],
 ], dtype=np.float32)
-_RELAXED = np.array([-1.0, -0.8, -0.7, -0.7, -1.1, -0.9, -0.8, -0.8, -0.3, -0.6, -0.7], dtype=np.float32)
+_RELAXED = np.array([-0.6, -0.4, -0.3, -0.3, -1.0, -0.7, -0.6, -0.6, -0.5, -0.6, -0.7], dtype=np.float32)
 # fmt: on
 
 
 def _joint_ranges() -> tuple[Float[np.ndarray, " 45"], Float[np.ndarray, "controls 45"]]:
     """The left hand's pose with every control at 0, and what each adds on its way to 1. Its fingers lie along +X."""
     start, ranges = np.zeros((15, 3)), np.zeros((len(_RELAXED), 15, 3))
-    for finger, (closed, spread) in enumerate(((2, -14), (0, -3), (-5, 22), (-2, 10))):
-        start[3 * finger] = (0, closed, 10)
-        ranges[finger, 3 * finger, 2] = -90
-        ranges[4 + finger, 3 * finger + 1, 2], ranges[4 + finger, 3 * finger + 2, 2] = -100, -60
-        ranges[8, 3 * finger, 1] = spread
+    # Each finger's angle about Y in the flat hand, and what closing up and spreading add to it.
+    for finger, (splay, closed, spread) in enumerate(((-2, 5, -14), (8, -5, -2), (33, -27, 28), (13, -9, 13))):
+        hinge, knuckle_hinge = (-np.array([np.sin(a), 0, np.cos(a)]) for a in np.radians([splay, splay + closed / 2]))
+        start[3 * finger] = (0, closed, 0) - 8 * knuckle_hinge
+        ranges[finger, 3 * finger], ranges[8, 3 * finger, 1] = 90 * knuckle_hinge, spread
+        ranges[4 + finger, 3 * finger + 1], ranges[4 + finger, 3 * finger + 2] = 100 * hinge, 60 * hinge
     start[12], ranges[9, 12] = (-5, -10, 0), (45, 20, -10)
     ranges[10, 13], ranges[10, 14] = (15, 35, -15), (20, 50, -20)
     return np.radians(start).ravel().astype(np.float32), np.radians(ranges).reshape(-1, 45).astype(np.float32)

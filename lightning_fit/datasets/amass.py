@@ -149,7 +149,7 @@ class AmassData(MotionData):
             return clip.on(body, betas, rest_pelvis(model, recorded))
         if self.config.protocol != "standard" and body.data.family != "open":
             return clip.on(body, zero, rest_pelvis(body, zero))
-        return ground(body, [clip.on(body, zero, np.zeros(3))])[0]
+        return ground(body, [clip.on(body, zero, rest_pelvis(body, zero))])[0]
 
     def _gendered_model(self, clip: AmassClip, path: Path) -> BodyModel:
         if clip.gender in self.config.gendered and clip.gender not in self._models:

@@ -14,7 +14,7 @@ from lightning_fit.formats.cmu import Subject, find_subjects
 
 HELD_OUT = {"test": (5, 10, 13, 16, 55), "val": (3, 9, 17)}
 
-_VERSION = 1
+_VERSION = 2
 """Raise this whenever retargeting changes, so that caches and fingerprints do."""
 
 

@@ -39,6 +39,8 @@ _STRAIGHT = np.radians(20)
 """A limb bent less than this does not show which way its hinge lies."""
 _FOREARM_SHARE = 0.5
 """How much of the hand's twist the forearm takes, which keeps the skin at the wrist from pinching."""
+_COLLAR_SHARE = np.radians(17)
+"""Where the source's collars are fixed, how far the body's follow an arm that is at a right angle to them."""
 _GAZE_DOWN = np.radians(5)
 
 
@@ -58,6 +60,7 @@ class Calibration:
         self.follows: dict[str, list[tuple[int, Matrix]]] = {}
         """Source joints and rotations from the body's frame to theirs, weighted where there are several."""
         self._calibrate_trunk(humanoid)
+        self.fixed_collars = [side for side in SIDES if self._is_fixed(f"{side}_collar", humanoid.spine[-1], sample)]
         for limb in (*ARMS, *LEGS):
             self._calibrate_hinge(limb, sample)
         for side in SIDES:
@@ -75,6 +78,10 @@ class Calibration:
             world[limb.middle] = self._aim(world[limb.root], limb.middle, limb.end, pose)
         for arm in ARMS:
             world[arm.middle] = _share_twist(world[arm.middle], world[arm.end], self._bone(arm.middle, arm.end))
+        for side in self.fixed_collars:
+            collar, arm = world[f"{side}_collar"], (f"{side}_shoulder", f"{side}_elbow")
+            pull = np.cross(self._bone(*arm), np.matvec(collar.mT, self._source_bone(*arm, pose)))
+            world[f"{side}_collar"] = collar @ Rotation.from_rotvec(_COLLAR_SHARE * pull).as_matrix()
         for name in self.rest:
             if name in self.joints and name not in BODY_JOINTS:
                 world[name] = self._aim_finger(name, world, pose)
@@ -140,6 +147,12 @@ class Calibration:
         self._follow("head", {head: 1}, np.eye(3))
         for side in SIDES:
             self._follow(f"{side}_collar", {self.joints.get(f"{side}_collar", chest): 1}, lean)
+
+    def _is_fixed(self, name: str, chest: int, sample: WorldPose) -> bool:
+        """Whether a joint is absent, or never leaves its standing pose."""
+        orientations = np.concatenate([self.standing.orientations, sample.orientations])
+        relative = orientations[:, chest].mT @ orientations[:, self.joints.get(name, chest)]
+        return bool(np.abs(relative - relative[0]).max() < 0.02)
 
     def _calibrate_hinge(self, limb: Limb, sample: WorldPose) -> None:
         """Roll the upper bone so that the body's hinge lies where the source is seen to bend."""

@@ -17,6 +17,8 @@ _STILL = 0.5
 """Metres a second below which the lowest point is taken to rest on something."""
 _UNEVEN = 0.05
 """A resting point this close to the floor is on it; a higher one is on a step or a chair."""
+_CAPTURE_ERROR = 0.2
+"""How far below the floor a foot may stray in capture from video, or with a loose marker."""
 _FLESH = 0.03
 """The least distance from a joint to the skin."""
 _SMOOTHING_SECONDS = 0.1
@@ -91,9 +93,12 @@ def _clearance(body: BodyModel, motion: Motion) -> _Clearance:
 
 
 def _floor_level(clearance: _Clearance) -> float:
-    """The middle of the lowest cluster of resting heights."""
+    """Where the body mostly rests, if anything lower can be a capture error. Otherwise the lowest place it rests."""
     heights = clearance.height[clearance.resting] if clearance.resting.any() else clearance.height
-    return float(np.median(heights[heights <= np.percentile(heights, 3) + _UNEVEN]))
+    lowest, usual = np.percentile(heights, [3, 50])
+    if usual - lowest < _CAPTURE_ERROR and np.mean(np.abs(heights - usual) < _UNEVEN) > 0.5:
+        return float(usual)
+    return float(np.median(heights[heights <= lowest + _UNEVEN]))
 
 
 def _lift(clearance: _Clearance, level: float, fps: float) -> Float[np.ndarray, " frames"]:

@@ -62,12 +62,13 @@ def is_cmu(animation: Animation) -> bool:
 
 def recognise(animation: Animation, given: Mapping[str, str]) -> Humanoid:
     """Find the body's joints in a skeleton. `given` names those that cannot be found."""
-    parsed = [_parse(name) for name in animation.names]
+    plainest_first = sorted(enumerate(animation.names), key=lambda entry: len(entry[1]))
+    parsed = [(joint, _parse(name)) for joint, name in plainest_first]
     joints = _given_joints(animation, given)
     aliases = _ALIASES | {"wrist": _CMU_WRIST} if is_cmu(animation) else _ALIASES
     for side in SIDES:
         for part, stems in aliases.items():
-            matches = [j for stem in stems for j, name in enumerate(parsed) if name == (side, stem)]
+            matches = [j for stem in stems for j, name in parsed if name == (side, stem)]
             if free := [joint for joint in matches if joint not in joints.values()]:
                 joints.setdefault(f"{side}_{part}", free[0])
     if heads := [joint for joint, name in enumerate(animation.names) if _words(name)[-1:] == ["head"]]:

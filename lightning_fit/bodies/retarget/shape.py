@@ -10,7 +10,7 @@ from lightning_fit.bodies.retarget.names import SIDES
 Joints = dict[str, Float[np.ndarray, "*frames 3"]]
 
 # How far each measure may differ, in metres. Skeletons agree well on the length of a whole limb, less on where its
-# middle joint is, and hardly at all on where hips and shoulders are.
+# middle joint is, and hardly at all on where the hips are.
 _TOLERANCES = {
     "leg": 0.005,
     "arm": 0.015,
@@ -18,7 +18,7 @@ _TOLERANCES = {
     "upper arm": 0.03,
     "trunk": 0.03,
     "hips": 0.06,
-    "shoulders": 0.06,
+    "shoulders": 0.04,
 }
 
 

@@ -1,0 +1,48 @@
+"""`lightning-fit data`: fetching data sets, and checking files."""
+
+import re
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from lightning_fit.common.errors import InputError
+from lightning_fit.datasets import cmu_download
+
+app = typer.Typer(help="Download data sets, and check files and folders.", no_args_is_help=True)
+
+
+class Downloadable(StrEnum):
+    """The data sets whose licences allow a download without signing in."""
+
+    cmu = "cmu"
+
+
+@app.command()
+def download(
+    name: Annotated[Downloadable, typer.Argument(help="The other data sets need a licence: see docs/data.md.")],
+    root: Annotated[Path | None, typer.Option(help="Where to put it, if not where data=cmu looks by default.")] = None,
+    subjects: Annotated[str, typer.Option(help="Which subjects, such as 1-20,55.")] = "1-144",
+    url: Annotated[str, typer.Option(help="A mirror of the site's subjects folder.")] = cmu_download.URL,
+) -> None:
+    """Fetch the CMU motion database. If it is interrupted, the same command goes on from where it stopped."""
+    numbers, folder = _numbers(subjects), root or cmu_download.default_root()
+    with Console(stderr=True).status(Text(f"Asking {url}")) as status:
+        files = cmu_download.download(folder, numbers, url, lambda path: status.update(Text(f"Fetched {path.name}")))
+    skeletons = sum(path.suffix == ".asf" for path in files)
+    typer.echo(f"{len(files) - skeletons:,} trials of {skeletons} subjects are in {folder}.")
+    typer.echo(f"Use them with: data={name}" + (f" data.root={root}" if root else ""))
+    typer.echo(f'CMU asks for this credit: "{cmu_download.CREDIT}"')
+
+
+def _numbers(ranges: str) -> list[int]:
+    numbers: set[int] = set()
+    for part in ranges.split(","):
+        match = re.fullmatch(r"\s*(\d{1,3})(?:-(\d{1,3}))?\s*", part)
+        if not match or int(match[1]) > int(match[2] or match[1]):
+            raise InputError(f"--subjects {ranges} is not a list of numbers and rising ranges. Write it like 1-20,55.")
+        numbers.update(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return sorted(numbers)
