@@ -1,0 +1,37 @@
+"""Figures quoted from papers. They were measured by others on other data, so they are shown apart and never ranked."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from lightning_fit.experiment.report.tables import Table
+from lightning_fit.experiment.section import Section
+
+REFERENCES_FILE = "references.yaml"
+
+
+@dataclass(frozen=True)
+class Reference:
+    title: str
+    source: str
+    protocol: str
+    table: Table
+
+
+def read_references(path: Path, tasks: set[str]) -> list[Reference]:
+    """The tables in a references file that are for one of these tasks, or name none."""
+    top = Section.read(path)
+    references = []
+    for title in top.entries:
+        section = top.section(title)
+        section.allow("task", "source", "protocol", "columns", "rows")
+        columns = [str(column) for column in section.get("columns", list)]
+        rows = section.get("rows", dict)
+        for name, row in rows.items():
+            numbers = isinstance(row, list) and all(type(value) in (int, float, type(None)) for value in row)
+            if not numbers or len(row) != len(columns):
+                raise section.error(f"has a bad row '{name}'", f"Give a list of {len(columns)} numbers or nulls.")
+        table = Table(["method", *columns], [[str(name), *row] for name, row in rows.items()])
+        reference = Reference(str(title), section.get("source", str), section.get("protocol", str), table)
+        if section.get("task", str, None) in (*tasks, None):
+            references.append(reference)
+    return references

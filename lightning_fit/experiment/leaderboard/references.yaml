@@ -1,0 +1,57 @@
+# Figures as the papers print them. Each table is shown when a result of its task is on the leaderboard.
+Head and hands, both hands always visible:
+  task: hmd
+  source: &fitter-table-2 Choutas, Bogo, Shen and Valentin, "Learning to Fit Morphable Models", Table 2
+  protocol: &simulated SMPL+H fitted to headset signals simulated from the paper's own test split of motion capture.
+  columns: &hmd-columns [mpjpe_mm, v2v_mm, v2v_head_mm, v2v_left_hand_mm, v2v_right_hand_mm, grpe_mm]
+  rows:
+    Learned fitter, 5 iterations: [18.1, 26.1, 2.2, 3.0, 3.3, 12.5]
+    Its initial regressor: [38.9, 44.2, 19.1, 27.8, 25.9, 16.1]
+    Dittadi et al.: [43.3, null, null, null, null, null]
+    L-BFGS, GMM prior, temporal term: [49.4, 72.6, 2.9, 3.3, 3.1, 70.7]
+    L-BFGS, GMM prior: [49.7, 73.1, 2.9, 3.2, 3.0, 70.8]
+    L-BFGS, VAE prior: [52.6, 76.1, 3.9, 5.3, 4.7, 63.6]
+
+Head and hands, half-space visibility:
+  task: hmd
+  source: *fitter-table-2
+  protocol: *simulated
+  columns: *hmd-columns
+  rows:
+    Learned fitter, 5 iterations: [62.1, 49.9, 3.2, 3.1, 3.7, 15.5]
+    Its initial regressor: [84.9, 69.7, 22.7, 32.1, 29.9, 20.1]
+    L-BFGS, GMM prior, temporal term: [132.1, 113.3, 3.4, 6.8, 6.5, 73.5]
+    L-BFGS, GMM prior: [137.26, 116.2, 3.4, 5.6, 5.3, 74.0]
+    L-BFGS, VAE prior: [140.5, 119.3, 4.1, 8.7, 7.6, 66.7]
+
+2D keypoints on 3DPW:
+  task: keypoints
+  source: Choutas, Bogo, Shen and Valentin, "Learning to Fit Morphable Models", Table 1
+  protocol: SMPL on 3DPW. Only the methods whose sole input is 2D keypoints are quoted.
+  columns: [pa_mpjpe_mm]
+  rows:
+    Learned fitter: [52.2]
+    LGD with the learned fitter's update rule: [53.9]
+    LGD: [55.9]
+    SCOPE: [68.0]
+    SMPLify: [106.1]
+
+Faces from dense 2D landmarks:
+  task: face
+  source: Choutas, Bogo, Shen and Valentin, "Learning to Fit Morphable Models", Table 7
+  protocol: The paper's own face model and synthetic faces. Errors are over the face's vertices.
+  columns: [v2v_mm, pa_v2v_mm]
+  rows:
+    Learned fitter: [7.9, 3.5]
+    Levenberg-Marquardt: [34.4, 3.7]
+
+Mesh reconstruction from a body embedding:
+  task: acap
+  source: >-
+    Jiang, Zhang, Cai and Zheng, "Disentangled Human Body Embedding Based on Deep Hierarchical Neural Network", Table 2
+  protocol: 160 neutral and 160 posed meshes, held out at random from the paper's own data set.
+  columns: [med_neutral_mm, med_posed_mm]
+  rows:
+    Hierarchical embedding: [4.67, 2.75]
+    Baseline: [4.99, 3.19]
+    meshVAE: [5.26, 3.13]

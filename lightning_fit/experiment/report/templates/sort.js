@@ -1,0 +1,22 @@
+// A click on a heading sorts by that column, and another reverses the order. Empty cells stay at the bottom.
+const collator = new Intl.Collator("en", { numeric: true });
+
+for (const button of document.querySelectorAll("th button")) {
+  button.addEventListener("click", () => {
+    const heading = button.parentElement;
+    const body = heading.closest("table").tBodies[0];
+    const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+    for (const other of heading.parentElement.children) other.removeAttribute("aria-sort");
+    heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+
+    const numeric = heading.classList.contains("number");
+    const entries = [...body.rows].map((row) => {
+      const cell = row.cells[heading.cellIndex];
+      const key = numeric ? parseFloat(cell.dataset.value) : cell.textContent;
+      return { row, key, empty: numeric ? Number.isNaN(key) : key === "" };
+    });
+    const compare = numeric ? (a, b) => a - b : collator.compare;
+    entries.sort((a, b) => (a.empty || b.empty ? a.empty - b.empty : sign * compare(a.key, b.key)));
+    body.append(...entries.map((entry) => entry.row));
+  });
+}

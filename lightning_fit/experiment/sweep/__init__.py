@@ -1,0 +1,1 @@
+"""Runs wandb sweep files on this machine, with no server or account."""

@@ -1,0 +1,45 @@
+"""Stands in for `lightning-fit train` without importing torch. Its score is (x - 0.3)² + 1 / report."""
+
+import json
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+options = dict(word.split("=", 1) for word in sys.argv[2:])
+folder = Path(options["out"])
+folder.mkdir(exist_ok=True)
+with (folder / "starts.jsonl").open("a") as starts:
+    names = ("WANDB_RUN_GROUP", "WANDB_RUN_ID", "WANDB_PROJECT")
+    print(json.dumps({"pid": os.getpid(), **options, **{name: os.getenv(name) for name in names}}), file=starts)
+(folder / "config.yaml").write_text(f"x: {options['x']}\n")
+
+
+def wait_for(path):
+    deadline = time.monotonic() + 300
+    while not path.exists():
+        if time.monotonic() > deadline:
+            sys.exit(f"error: {path} never came")
+        time.sleep(0.01)
+
+
+def save_and_exit(*_):
+    (folder / "saved").touch()
+    sys.exit(143)
+
+
+signal.signal(signal.SIGTERM, signal.SIG_IGN if options.get("deaf") else save_and_exit)
+if options["x"] == "crash":
+    sys.exit("error: it broke")
+if options["x"] == "killed":
+    os.kill(os.getpid(), signal.SIGKILL)
+if "meet" in options:
+    wait_for(folder.parent / options["meet"] / "config.yaml")
+
+with (folder / "metrics.csv").open("w", buffering=1) as log:
+    print("step,train/loss,val/error", file=log)
+    for report in range(1, 5):
+        print(f"{report},9,\n{report},,{(float(options['x']) - 0.3) ** 2 + 1 / report}", file=log)
+        if report == 2 and options["x"] == options.get("pause") and "resume" not in options:
+            wait_for(folder.parent / "go")
