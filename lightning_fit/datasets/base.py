@@ -225,7 +225,9 @@ class _Stream(Sampler[int]):
     def __init__(self, data: DataModule[Any]) -> None:
         self.data = data
         samples = data.config.epoch_samples or data.train_samples()
-        self.steps = math.ceil(samples / (data.config.batch_size * data.world_size))
+        # Whole optimiser steps, so that accumulation never ends an epoch on a short one.
+        group = 1 if data.trainer is None else data.trainer.accumulate_grad_batches
+        self.steps = group * math.ceil(samples / (data.config.batch_size * data.world_size * group))
 
     def __len__(self) -> int:
         return self.steps

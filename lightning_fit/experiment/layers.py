@@ -46,7 +46,7 @@ def shipped_configs() -> dict[str, Path]:
     """The experiments and baselines in ``configs/``, by name."""
     folder = asset("configs")
     found = {path.relative_to(folder).with_suffix("").as_posix(): path for path in folder.rglob("*.yaml")}
-    return {name: found[name] for name in sorted(found, key=natural_key)}
+    return {name: found[name] for name in sorted(found, key=natural_key) if not name.startswith("suites/")}
 
 
 def find_config(spec: str | Path) -> Path:

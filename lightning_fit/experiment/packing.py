@@ -1,6 +1,5 @@
 """A finished run as one small file to share, with a card that says how it was made."""
 
-import os
 import shlex
 import tempfile
 from collections.abc import Iterable
@@ -65,7 +64,7 @@ def _without_folders(value: Any) -> Any:
         return {key: _without_folders(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_without_folders(item) for item in value]
-    return PurePath(value).name if isinstance(value, str) and os.path.isabs(value) else value
+    return PurePath(value).name if isinstance(value, str) and PurePath(value).is_absolute() else value
 
 
 def _portable_command(command: str) -> str:

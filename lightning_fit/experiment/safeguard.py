@@ -49,23 +49,20 @@ class Safeguard(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._step, self._tick = trainer.global_step, time.monotonic()
         handle_stop_signals(self._note)
+        if trainer.is_last_batch:
+            _leave_finished_epoch(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any) -> None:
         self._finite &= _all_finite([outputs["loss"]])
         if trainer.global_step == self._step:  # gradients are still being accumulated
             return
         self._step = trainer.global_step
-        notes = torch.tensor([not self._finite, self._signal], device=pl_module.device)
-        broken, received = trainer.strategy.reduce(notes, reduce_op="max").tolist()
-        if broken:
-            raise self._diverged(trainer, "The loss is")
-        if received or self._step % self.every == 0:
-            self._save(trainer)
-        if received:
-            if trainer.is_global_zero:
-                name = signal.Signals(received).name
-                print(f"\n{name}: stopped at step {self._step}. Add resume=true to continue.", file=sys.stderr)
-            raise Stopped(128 + received)
+        # After an epoch's last batch Lightning's counters do not restore properly, so wait for its end.
+        self._check_in(trainer, may_save=not trainer.is_last_batch)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_last_batch:
+            self._check_in(trainer, may_save=True)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
@@ -84,6 +81,21 @@ class Safeguard(Callback):
         if number == self._signal == signal.SIGINT:
             raise KeyboardInterrupt  # a second Ctrl-C does not wait for the step
         self._signal = number
+
+    def _check_in(self, trainer: Trainer, may_save: bool) -> None:
+        notes = torch.tensor([not self._finite, self._signal], device=trainer.strategy.root_device)
+        broken, received = trainer.strategy.reduce(notes, reduce_op="max").tolist()
+        if broken:
+            raise self._diverged(trainer, "The loss is")
+        if not may_save:
+            return
+        if received or self._step % self.every == 0:
+            self._save(trainer)
+        if received:
+            if trainer.is_global_zero:
+                name = signal.Signals(received).name
+                print(f"\n{name}: stopped at step {self._step}. Add resume=true to continue.", file=sys.stderr)
+            raise Stopped(128 + received)
 
     def _save(self, trainer: Trainer) -> None:
         if not _all_finite(list(trainer.lightning_module.parameters())):
@@ -108,6 +120,16 @@ def handle_stop_signals(handler: Any, numbers: list[signal.Signals] = STOP_SIGNA
     if threading.current_thread() is threading.main_thread():
         for number in numbers:
             signal.signal(number, handler)
+
+
+def _leave_finished_epoch(trainer: Trainer) -> None:
+    """Resumed at the end of an epoch with ``max_steps`` set, Lightning would add one more batch to that epoch."""
+    loop = trainer.fit_loop
+    if loop.restarted_on_epoch_end:
+        loop.epoch_progress.increment_completed()
+    loop.epoch_loop.restarting = False
+    loop.epoch_loop.on_iteration_done()
+    loop.on_iteration_done()
 
 
 def _all_finite(tensors: list[Tensor]) -> bool:

@@ -123,7 +123,7 @@ def _logged_in() -> bool:
     named = os.environ.get("NETRC")
     for path in [named] if named else [Path.home() / ".netrc", Path.home() / "_netrc"]:
         try:
-            return host in netrc.netrc(os.path.expanduser(path)).hosts
+            return host in netrc.netrc(Path(path).expanduser()).hosts
         except (OSError, netrc.NetrcParseError):
             continue
     return False

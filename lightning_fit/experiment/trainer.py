@@ -40,7 +40,9 @@ def make_trainer(arguments: dict[str, Any], callbacks: Sequence[Callback] = ()) 
     progress = [] if arguments.get("enable_progress_bar") is False else [Progress()]
     try:
         trainer = Trainer(
-            **arguments, callbacks=[_Reseed(), _SkipConstants(), *progress, *callbacks], plugins=[AtomicCheckpoints()]
+            **arguments,
+            callbacks=[_Reseed(), _SkipConstants(), _ValidateLast(), *progress, *callbacks],
+            plugins=[AtomicCheckpoints()],
         )
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise InputError(f"Lightning refuses the trainer settings: {error}") from None
@@ -111,6 +113,13 @@ class _Reseed(Callback):
     @staticmethod
     def _seed(*entropy: int) -> None:
         torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+
+
+class _ValidateLast(Callback):
+    """Validates after the last step whatever the interval, as Lightning does for a run that is stopped early."""
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        trainer.should_stop |= trainer.global_step == trainer.max_steps
 
 
 class _SkipConstants(Callback):

@@ -82,9 +82,9 @@ def train(experiment: str | Path, overrides: Iterable[str] = ()) -> Path:
 def _make_paths_absolute(config: Experiment) -> None:
     """So that the run folder can be evaluated from any directory."""
     if config.data.root is not None:
-        config.data.root = os.path.abspath(os.path.expanduser(config.data.root))
+        config.data.root = str(Path(config.data.root).expanduser().resolve())
     if Path(config.body).expanduser().is_file():
-        config.body = os.path.abspath(os.path.expanduser(config.body))
+        config.body = str(Path(config.body).expanduser().resolve())
 
 
 def _begin(run: RunFolder, config: Experiment, command: str) -> None:

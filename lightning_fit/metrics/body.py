@@ -18,6 +18,8 @@ class PointError(SequenceMean):
     scale = 1000.0
 
     def measure(self, predicted: Points, true: Points) -> Float[Tensor, "*batch"]:
+        if predicted.shape[-2:] != true.shape[-2:]:  # broadcasting would hide the mistake
+            raise ValueError(f"cannot compare points of shape {tuple(predicted.shape)} with {tuple(true.shape)}")
         return (predicted.float() - true).norm(dim=-1).mean(dim=-1)
 
 
