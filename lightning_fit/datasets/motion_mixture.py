@@ -24,7 +24,7 @@ WINDOW = 32
 _FREQUENCIES = 12
 _OVERLAP = 12
 _MATCHED_FRAMES = (2, 6, 10)
-_MATCH_NOISE = 0.04
+_MATCH_NOISE = 0.08
 """How closely, in feature units, a window's start must follow the last one's end. Looser changes activity sooner."""
 
 

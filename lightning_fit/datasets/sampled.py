@@ -8,7 +8,7 @@ import numpy as np
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.bodies.retarget.floor import ground, stop_sliding
+from lightning_fit.bodies.retarget.floor import plant
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion import MotionConfig, MotionData
@@ -68,4 +68,4 @@ def draw_motions(model: MotionMixture, body: BodyModel, rng: np.random.Generator
             translation = pelvis * proportions.height(betas) - proportions.pelvis(betas)
             proportions.mirror(poses[None], translation, betas, rng.random(1) < 0.5)
             motion = Motion(poses=poses, translation=translation[0], betas=betas[0], fps=FPS, body=body.name)
-            yield ground(body, [stop_sliding(body, motion)])[0]
+            yield plant(body, motion)

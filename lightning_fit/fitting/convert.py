@@ -83,7 +83,8 @@ def _from_amass(path: Path, spec: str | Path | None, fps: float | None, ground: 
     if clip.shapes(body):
         betas = clip.betas[: body.num_betas]
         return FitResult(clip.on(body, betas, rest_pelvis(body, betas)), body, "its own poses", {}, {"shape": "own"})
-    motion = clip.on(body, np.zeros(body.num_betas, dtype=np.float32), np.zeros(3))
+    betas = np.zeros(body.num_betas, dtype=np.float32)
+    motion = clip.on(body, betas, rest_pelvis(body, betas))
     return FitResult(
         put_on_floor(body, [motion])[0] if ground else motion, body, "its own poses", {}, {"shape": "mean"}
     )

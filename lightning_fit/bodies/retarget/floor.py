@@ -44,7 +44,7 @@ def sole_vertices(body: BodyModel) -> Int[np.ndarray, " points"]:
 
 def ground(body: BodyModel, motions: Sequence[Motion]) -> list[Motion]:
     """Shift motions that share one floor onto y = 0, smoothly enough to add no jitter. Jumps and climbs are kept."""
-    clearances = [_clearance(body, motion) for motion in motions]
+    clearances = [_clearance(support_points(body, motion), motion.fps) for motion in motions]
     levels = np.array([_floor_level(clearance) for clearance in clearances])
     # A take spent wholly on a ladder has no floor of its own.
     levels = np.where(
@@ -58,16 +58,18 @@ def ground(body: BodyModel, motions: Sequence[Motion]) -> list[Motion]:
     return grounded
 
 
-def stop_sliding(body: BodyModel, motion: Motion) -> Motion:
-    """Move the body over the floor so that whatever is lowest stays put while it touches it."""
+def plant(body: BodyModel, motion: Motion) -> Motion:
+    """Ground a motion, and also move it over the floor so that whatever touches the floor stays put."""
     points = support_points(body, motion)
-    heights = points[..., 1] - np.percentile(points[..., 1].min(axis=1), 25)
+    clearance = _clearance(points, motion.fps)
+    lift = _lift(clearance, _floor_level(clearance), motion.fps)
+    heights = points[..., 1] + lift[:, None]
     weights = softmax(-heights / 0.005, axis=1) * expit((0.03 - heights.min(axis=1, keepdims=True)) / 0.01)
     slip = np.vecmat((weights[1:] + weights[:-1]) / 2, np.diff(points, axis=0)) * [1, 0, 1]
+    slip = gaussian_filter1d(slip, _SMOOTHING_SECONDS * motion.fps, axis=0, mode="nearest")
     translation = motion.translation.copy()
-    translation[1:] -= np.cumsum(
-        gaussian_filter1d(slip, _SMOOTHING_SECONDS * motion.fps, axis=0, mode="nearest"), axis=0
-    )
+    translation[1:] -= np.cumsum(slip, axis=0)
+    translation[:, 1] += lift
     return replace(motion, translation=translation)
 
 
@@ -82,14 +84,13 @@ def support_points(body: BodyModel, motion: Motion) -> Float[np.ndarray, "frames
     return np.concatenate(chunks)
 
 
-def _clearance(body: BodyModel, motion: Motion) -> _Clearance:
-    points = support_points(body, motion)
+def _clearance(points: Float[np.ndarray, "frames points 3"], fps: float) -> _Clearance:
     frames, lowest = np.arange(len(points)), points[..., 1].argmin(axis=1)
-    step = max(round(motion.fps / 30), 1)
+    step = max(round(fps / 30), 1)
     before, after = np.maximum(frames - step, 0), np.minimum(frames + step, len(points) - 1)
     moves = [np.linalg.norm(points[other, lowest] - points[frames, lowest], axis=-1) for other in (before, after)]
     speed = np.where(before == frames, moves[1], np.where(after == frames, moves[0], np.minimum(*moves)))
-    return _Clearance(points[frames, lowest, 1], speed * motion.fps / step < _STILL)
+    return _Clearance(points[frames, lowest, 1], speed * fps / step < _STILL)
 
 
 def _floor_level(clearance: _Clearance) -> float:
