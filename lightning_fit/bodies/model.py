@@ -151,7 +151,7 @@ class PosedBody:
     def points(self, point_set: PointSet) -> Float[Tensor, "*batch points 3"]:
         batch, used = self.joints.shape[:-2], self.body.corrective_features
         features = self.rotations.flatten(-3).index_select(-1, used) - (used % 9 % 4 == 0).to(self.rotations.dtype)
-        inputs = (self.coefficients, features, self.transforms(), self.joints)
+        inputs = (self.coefficients, features, self.orientations, self.joints, self.rest_joints)
         with full_precision(self.joints):
             points = point_set(*(values.reshape(batch.numel(), *values.shape[len(batch) :]) for values in inputs))
         return points.view(*batch, len(point_set), 3)

@@ -4,6 +4,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from lightning_fit.geometry.layout import batch_last, product
+
 
 class PointSet(nn.Module):
     """Vertices, or linear combinations of vertices and joints. Made by `BodyModel.select` and `BodyModel.regress`."""
@@ -38,15 +40,19 @@ class PointSet(nn.Module):
         self,
         coefficients: Float[Tensor, "batch leading_coefficients"],
         features: Float[Tensor, "batch features"],
-        transforms: Float[Tensor, "batch joints 3 4"],
+        orientations: Float[Tensor, "batch joints 3 3"],
         joints: Float[Tensor, "batch joints 3"],
+        rest_joints: Float[Tensor, "batch joints 3"],
     ) -> Float[Tensor, "batch points 3"]:
         """Blend shapes, then skinning. The batch axis goes last here, which makes each step one wide operation."""
         vertices, (batch, used) = len(self.template), coefficients.shape
         rest = torch.addmm(self.template.view(-1, 1), self.basis.flatten(0, 1)[:, :used], coefficients.T)
         if features.shape[1]:
             rest = torch.addmm(rest, self.correctives.flatten(0, 1), features.T)
-        *axes, posed = (self.weights @ column for column in transforms.permute(3, 1, 2, 0).flatten(2))
+        turns = batch_last(orientations)
+        shifts = batch_last(joints[..., None]) - product(turns, batch_last(rest_joints[..., None]))
+        transforms = torch.cat([turns, shifts], dim=1).permute(1, 2, 0, 3).flatten(2)
+        *axes, posed = (self.weights @ column for column in transforms)
         posed = posed.view(vertices, 3, batch)
         for axis, coordinate in zip(axes, rest.view(vertices, 3, 1, batch).unbind(1), strict=True):
             posed = torch.addcmul(posed, axis.view(vertices, 3, batch), coordinate)

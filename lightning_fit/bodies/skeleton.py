@@ -36,13 +36,17 @@ class Skeleton(nn.Module):
             return torch.cat([template[..., None], basis[..., : body.num_betas]], dim=-1)
 
         rest_joints, rest_sites = affine(body.joint_template, body.joint_basis), affine(sites.template, sites.basis)
-        weights = sites.weights
-        if sites.regressor is not None:
+        weights, ancestors, order = sites.weights, body.tree.ancestors, torch.arange(body.num_joints).to(sites.weights)
+        if sites.regressor is None:
+            bone = weights.argmax(dim=1)
+        else:
             rest_sites = torch.tensordot(sites.regressor, torch.cat([rest_sites, rest_joints]), dims=1)
-            weights = sites.regressor @ torch.cat([weights, torch.eye(body.num_joints).to(weights)])
+            on_skin, on_joints = sites.regressor.split([len(weights), body.num_joints], dim=1)
+            # A blend of joints, such as a hip keypoint, rides on the lowest joint that is above all of them.
+            above_all = on_joints.abs() @ (1 - ancestors) == 0
+            bone = torch.where(on_skin.any(dim=1), (on_skin @ weights).argmax(dim=1), (above_all * order).argmax(dim=1))
         # A bone that is left out hands its sites to the last joint above it that is kept.
-        kept_above = (body.tree.ancestors[:, :joints] * torch.arange(joints).to(weights)).argmax(dim=1)
-        carriers = kept_above[weights.argmax(dim=1)]
+        carriers = (ancestors * order)[bone, :joints].argmax(dim=1)
 
         bones = self.tree.bones(rest_joints[:joints].flatten(1)).unflatten(1, (3, -1))
         offsets = torch.cat([bones, rest_sites - rest_joints[carriers]])
@@ -88,12 +92,16 @@ class PosedSkeleton:
         shifts = torch.eye(6, dtype=turns.dtype, device=turns.device)[:, 3:].expand(*turns.shape[:-3], 1, 6, 3)
         return torch.cat([turns, shifts], dim=-3).transpose(-3, -2).flatten(-2)
 
-    def jacobian(self, oriented: int = 0) -> Float[Tensor, "*batch sites_and_oriented 3 columns"]:
+    def jacobian(
+        self, oriented: int = 0, weights: Float[Tensor, "*batch sites_and_oriented 1"] | None = None
+    ) -> Float[Tensor, "*batch sites_and_oriented 3 columns"]:
         """The velocity of every site, then the angular velocity in the world of the first `oriented` sites."""
         batch, moves = self.sites.shape[:-2], self.skeleton.moves
         identity = torch.eye(6, dtype=self.sites.dtype, device=self.sites.device)
         linear = torch.cat([skew(-self.sites), identity[:3, :3].expand(*self.sites.shape, 3)], dim=-1)
         readers = torch.cat([linear, identity[:3].expand(*batch, oriented, 3, 6)], dim=-3)
+        if weights is not None:
+            readers = readers * weights[..., None]
         with full_precision(self.sites):
             velocities = (readers.flatten(-3, -2) @ self.twists()).unflatten(-2, (-1, 3))
         return velocities * torch.cat([moves, moves[:oriented]])

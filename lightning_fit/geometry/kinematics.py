@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
+from lightning_fit.geometry.layout import batch_first, batch_last, product
 from lightning_fit.geometry.precision import full_precision
-from lightning_fit.geometry.rotations import rotate
 
 Orientations = Float[Tensor, "*batch joints 3 3"]
 Positions = Float[Tensor, "*batch joints 3"]
@@ -46,7 +46,7 @@ class KinematicTree(nn.Module):
 
     def of_parents(self, orientations: Orientations) -> Orientations:
         """The orientation of each joint's parent; the root's parent is the world."""
-        return _with_world(orientations).index_select(-3, self.jumps[0, :-1])
+        return batch_first(_of_parents(batch_last(orientations), self), orientations.shape[:-3])
 
     def forward(self, rotations: Orientations, bones: Positions) -> tuple[Orientations, Positions]:
         """World orientations and positions from parent-relative rotations, which must be orthonormal."""
@@ -54,9 +54,13 @@ class KinematicTree(nn.Module):
             return _Kinematics.apply(rotations, bones.expand(rotations.shape[:-1]), self)
 
 
-def _with_world(orientations: Orientations) -> Float[Tensor, "*batch joints_and_world 3 3"]:
+def _with_world(orientations: Float[Tensor, "3 3 joints batch"]) -> Float[Tensor, "3 3 joints_and_world batch"]:
     identity = torch.eye(3, dtype=orientations.dtype, device=orientations.device)
-    return torch.cat([orientations, identity.expand(*orientations.shape[:-3], 1, 3, 3)], dim=-3)
+    return torch.cat([orientations, identity[..., None, None].expand(3, 3, 1, orientations.shape[-1])], dim=2)
+
+
+def _of_parents(orientations: Float[Tensor, "3 3 joints batch"], tree: KinematicTree) -> Tensor:
+    return _with_world(orientations).index_select(2, tree.jumps[0, :-1])
 
 
 class _Kinematics(torch.autograd.Function):
@@ -64,23 +68,25 @@ class _Kinematics(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rotations: Orientations, bones: Positions, tree: KinematicTree) -> tuple[Tensor, Tensor]:
-        chained = _with_world(rotations)
+        batch, chained = rotations.shape[:-3], _with_world(batch_last(rotations))
         for jump in tree.jumps:
-            chained = chained.index_select(-3, jump) @ chained
-        orientations = chained[..., :-1, :, :].contiguous()
-        positions = tree.ancestors @ rotate(chained.index_select(-3, tree.jumps[0, :-1]), bones)
+            chained = product(chained.index_select(2, jump), chained)
+        turned = product(chained.index_select(2, tree.jumps[0, :-1]), batch_last(bones[..., None]))
+        orientations = batch_first(chained[:, :, :-1], batch).clone()
+        positions = batch_first(tree.ancestors @ turned, batch)[..., 0].clone()
         ctx.tree = tree
         ctx.save_for_backward(orientations, positions)
         return orientations, positions
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor, None]:
-        orientations, positions = ctx.saved_tensors
-        d_orientations, d_positions = grads
+        batch, subtree = grads[1].shape[:-2], ctx.tree.ancestors.T
+        orientations, d_orientations = batch_last(ctx.saved_tensors[0]), batch_last(grads[0])
+        positions, d_positions = batch_last(ctx.saved_tensors[1][..., None, :]), batch_last(grads[1][..., None])
         with full_precision(positions):
-            subtree = ctx.tree.ancestors.T
             force = subtree @ d_positions
-            moment = d_orientations @ orientations.mT + d_positions[..., None] @ positions[..., None, :]
-            moment = (subtree @ moment.flatten(-2)).unflatten(-1, (3, 3)) - force[..., None] @ positions[..., None, :]
-            to_parent = ctx.tree.of_parents(orientations).mT
-            return to_parent @ moment @ orientations, rotate(to_parent, force), None
+            moment = product(d_orientations, orientations.transpose(0, 1)) + d_positions * positions
+            moment = subtree @ moment - force * positions
+        to_parent = _of_parents(orientations, ctx.tree).transpose(0, 1)
+        d_rotations, d_bones = product(product(to_parent, moment), orientations), product(to_parent, force)
+        return batch_first(d_rotations, batch), batch_first(d_bones, batch)[..., 0], None

@@ -31,11 +31,12 @@ def to_rotvec(rotation: Rotation) -> Float[Tensor, "*batch 3"]:
 def from_6d(columns: Float[Tensor, "*batch 6"]) -> Rotation:
     """Gram-Schmidt on two columns that need be neither unit nor orthogonal."""
     # With the components first, every operation below runs over long contiguous rows.
-    first, second = columns.movedim(-1, 0).contiguous().split(3)
+    first, second = columns.reshape(-1, 6).T.contiguous().split(3)
     first = _unit(first)
     second = _unit(second - (first * second).sum(0) * first)
-    third = torch.linalg.cross(first, second, dim=0)
-    return torch.stack([first, second, third], dim=1).movedim((0, 1), (-2, -1)).contiguous()
+    (a, b, c), (d, e, f) = first, second
+    rows = torch.stack([a, d, b * f - c * e, b, e, c * d - a * f, c, f, a * e - b * d])
+    return rows.T.contiguous().view(*columns.shape[:-1], 3, 3)
 
 
 def _unit(vector: Float[Tensor, "3 *batch"]) -> Float[Tensor, "3 *batch"]:
