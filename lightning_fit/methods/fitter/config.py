@@ -17,6 +17,8 @@ class FitterConfig:
 
     initial_widths: list[int] = field(default_factory=lambda: [256, 256])
     """The regressor of the first estimate and the first hidden states."""
+    initial_blocks: int = 0
+    """Residual blocks that deepen it."""
     widths: list[int] = field(default_factory=lambda: [256])
     """The network that proposes a step."""
     control_widths: list[int] = field(default_factory=lambda: [96])

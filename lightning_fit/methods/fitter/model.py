@@ -1,11 +1,11 @@
 """Algorithm 1: regress a first estimate, then improve it a few times with a learned update.
 
-    fitter = LearnedFitter(task, FitterConfig())
-    iterates = fitter(observation)          # Parameters, stacked: the first estimate, then one for each iteration
-    losses = task.losses(iterates, truth)
+fitter = LearnedFitter(task, FitterConfig())
+iterates = fitter(observation)          # Parameters, stacked: the first estimate, then one for each iteration
+losses = task.losses(iterates, truth)
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -19,8 +19,16 @@ from lightning_fit.methods.fitter.rules import RULES, Controls, Rule
 from lightning_fit.methods.fitter.task import Parameters, Residuals, Task
 
 
+class Hint(NamedTuple):
+    """What is known beside the observation, from past frames for example."""
+
+    features: Float[Tensor, "*batch context"]
+    start: Float[Tensor, "*batch size"]
+    """Takes the place of the task's one starting point."""
+
+
 class LearnedFitter(nn.Module):
-    """A learned optimiser for any `Task`. `context` is the width of an extra input, such as a memory of past frames."""
+    """A learned optimiser for any `Task`. `context` is the width of a `Hint`'s features, where hints are given."""
 
     start: Float[Tensor, " size"]
 
@@ -31,7 +39,7 @@ class LearnedFitter(nn.Module):
         self.register_buffer("start", task.start().flat(), persistent=False)
         features, size = task.num_features + context, len(self.start)
 
-        self.initial_features = mlp(features, config.initial_widths)
+        self.initial_features = mlp(features, config.initial_widths, config.initial_blocks)
         self.initial_estimate = output_layer(config.initial_widths[-1], size)
         count = config.iterations if config.per_step_weights else min(config.iterations, 1)
         steps = [Step(RULES[config.rule](config, task), features, size) for _ in range(count)]
@@ -40,13 +48,14 @@ class LearnedFitter(nn.Module):
         recurrent = config.network == "gru" and steps
         self.initial_state = nn.Linear(config.initial_widths[-1], self.state_size) if recurrent else None
 
-    def forward(self, observation: Any, context: Float[Tensor, "batch context"] | None = None) -> Parameters:
+    def forward(self, observation: Any, hint: Hint | None = None) -> Parameters:
         with full_precision(self.start):
             features = self.task.encode(observation)
-        if context is not None:
-            features = torch.cat([features, context.float()], dim=-1)
+        start = self.start
+        if hint is not None:
+            features, start = torch.cat([features, hint.features], dim=-1), hint.start
         summary = self.initial_features(features)
-        iterates = [Parameters.from_flat(self.start + self.initial_estimate(summary).float(), self.task.joints)]
+        iterates = [Parameters.from_flat(start + self.initial_estimate(summary).float(), self.task.joints)]
 
         if self.initial_state is None:
             state = summary.new_zeros(len(summary), self.state_size)

@@ -18,10 +18,11 @@ def output_layer(inputs: int, outputs: int) -> nn.Linear:
     return layer
 
 
-def mlp(inputs: int, widths: Sequence[int]) -> nn.Sequential:
-    """Linear layers, each with batch normalisation and a ReLU."""
-    blocks = ((nn.Linear(a, b, bias=False), nn.BatchNorm1d(b), nn.ReLU()) for a, b in pairwise([inputs, *widths]))
-    return nn.Sequential(*(layer for block in blocks for layer in block))
+def mlp(inputs: int, widths: Sequence[int], blocks: int = 0) -> nn.Sequential:
+    """Linear layers, each with batch normalisation and a ReLU, then some residual blocks."""
+    layers = ((nn.Linear(a, b, bias=False), nn.BatchNorm1d(b), nn.ReLU()) for a, b in pairwise([inputs, *widths]))
+    deeper = (ResidualCell(widths[-1], widths[-1]) for _ in range(blocks))
+    return nn.Sequential(*(part for layer in layers for part in layer), *deeper)
 
 
 class NormalisedGRUCell(nn.Module):
@@ -42,7 +43,7 @@ class NormalisedGRUCell(nn.Module):
 
 
 class ResidualCell(nn.Module):
-    """The memoryless stand-in of Table 4."""
+    """A residual block. It takes a hidden state, and ignores it, to stand in for the GRU as in Table 4."""
 
     def __init__(self, inputs: int, width: int) -> None:
         super().__init__()
@@ -51,7 +52,7 @@ class ResidualCell(nn.Module):
             nn.LayerNorm(inputs), nn.Linear(inputs, 2 * width), nn.SiLU(), nn.Linear(2 * width, width)
         )
 
-    def forward(self, inputs: Rows, hidden: Rows) -> Rows:
+    def forward(self, inputs: Rows, hidden: Rows | None = None) -> Rows:
         return self.skip(inputs) + self.block(inputs)
 
 

@@ -15,7 +15,6 @@ from torch.nn.functional import normalize
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.fitter.config import FitterConfig
 from lightning_fit.methods.fitter.task import Flat, Parameters, Residuals, Task
-from lightning_fit.solvers.linear import damped_step
 
 Controls = Sequence[Float[Tensor, "batch width"]]
 Controller = Callable[[Residuals], Controls]
@@ -94,7 +93,8 @@ class GaussNewton(Rule):
         with full_precision(proposal):
             residuals, jacobian = self.task.linearise(proposed, observation)
         (stiffness,) = control(residuals)
-        step = damped_step(jacobian, residuals, self.config.damping * _factor(stiffness))
+        with full_precision(proposal):
+            step = self.task.solve(jacobian, residuals, self.config.damping * _factor(stiffness))
         return proposed.moved(proposed.lift(step))
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from lightning_fit.geometry.rotations import from_6d, to_6d
+from lightning_fit.solvers.linear import damped_step
 
 ObservationT = TypeVar("ObservationT")
 
@@ -74,11 +75,13 @@ class Task(nn.Module, Generic[ObservationT]):
         """The training terms, for iterates stacked on a leading axis."""
         raise NotImplementedError
 
-    def linearise(
-        self, parameters: Parameters, observation: ObservationT
-    ) -> tuple[Residuals, Float[Tensor, "batch residuals freedoms"]]:
-        """The residuals, and their Jacobian in a `Tangent`. Training differentiates through both."""
+    def linearise(self, parameters: Parameters, observation: ObservationT) -> tuple[Residuals, Any]:
+        """The residuals, and their (batch, residuals, freedoms) Jacobian. Training differentiates through both."""
         raise NotImplementedError(f"{type(self).__name__} has no Jacobian: choose a rule other than gauss-newton.")
+
+    def solve(self, jacobian: Any, residuals: Residuals, damping: Tangent) -> Tangent:
+        """The damped Gauss-Newton step. Override it where `linearise` gives its Jacobian in blocks."""
+        return damped_step(jacobian, residuals, damping)
 
     def gradient(self, parameters: Parameters, observation: ObservationT) -> tuple[Residuals, Flat]:
         """The residuals and the gradient of the data term, by autograd unless a subclass knows better."""

@@ -1,0 +1,85 @@
+"""What a headset reports, and how those signals are simulated from a moving body."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+
+from lightning_fit.bodies.joints import BODY_JOINTS, EYE_JOINTS
+from lightning_fit.bodies.keypoints import FINGERTIPS, keypoint_set
+from lightning_fit.bodies.model import BodyModel
+from lightning_fit.bodies.skeleton import Skeleton
+from lightning_fit.common.errors import InputError
+from lightning_fit.geometry.rotations import rotate
+
+TRACKED = ("head", "left_wrist", "right_wrist")
+SITES = (*TRACKED, *FINGERTIPS)
+OWNERS = [0, 1, 2, *[1] * 5, *[2] * 5]
+"""For each site, the tracked joint that it comes and goes with."""
+
+
+class Signals(NamedTuple):
+    """The head joint, the wrists and the fingertips. What is not visible holds any finite value."""
+
+    positions: Float[Tensor, "*batch 13 3"]
+    orientations: Float[Tensor, "*batch 3 3 3"]
+    visible: Bool[Tensor, "*batch 13"]
+
+    def at(self, index: Tensor | slice | tuple[Tensor | slice | int, ...] | None) -> "Signals":
+        return Signals(*(field[index] for field in self))
+
+    def hiding(self, hands: Bool[Tensor, "*#batch 2"] | None = None, tips: Tensor | bool = False) -> "Signals":
+        """Without the marked hands, and without any fingertips where `tips` is true."""
+        visible = self.visible.clone()
+        visible[..., 3:] &= ~torch.as_tensor(tips, device=visible.device)[..., None]
+        if hands is not None:
+            visible &= ~nn.functional.pad(hands, (1, 0))[..., OWNERS]
+        return self._replace(visible=visible)
+
+
+class Headset(nn.Module):
+    """A headset between a body's eyes, with hand tracking."""
+
+    def __init__(self, body: BodyModel) -> None:
+        super().__init__()
+        if body.joint_names[: len(BODY_JOINTS)] != BODY_JOINTS:
+            raise InputError(f"{body.name} is not a whole body. Use the open body, or an SMPL, SMPL+H or SMPL-X file.")
+        joints = 1 + max(place for place, name in enumerate(body.joint_names) if name not in EYE_JOINTS)
+        self.skeleton = Skeleton(body, keypoint_set(body, SITES), joints)
+        self.landmarks = Skeleton(body, keypoint_set(body, ("left_eye", "right_eye", "left_heel")), len(BODY_JOINTS))
+
+    def read(
+        self,
+        rotations: Float[Tensor, "*batch joints 3 3"],
+        translation: Float[Tensor, "*batch 3"],
+        betas: Float[Tensor, "*#batch betas"],
+    ) -> Signals:
+        """The signals of a body whose hands are always seen."""
+        skeleton = self.skeleton
+        offsets = skeleton.shape(betas).expand(*translation.shape[:-1], -1, -1)
+        posed = skeleton.pose(rotations[..., : skeleton.num_joints, :, :], translation, offsets)
+        visible = torch.ones_like(posed.sites[..., 0], dtype=torch.bool)
+        return Signals(posed.sites, posed.site_orientations[..., : len(TRACKED), :, :], visible)
+
+    def offset(self, betas: Float[Tensor, "*batch betas"]) -> Float[Tensor, "*batch 3"]:
+        """From the head joint to the device, in the head's frame: the paper's calibration T_HMD."""
+        return self.landmarks.shape(betas)[..., -3:-1, :].mean(dim=-2)
+
+    def behind(self, signals: Signals, betas: Float[Tensor, "*#batch betas"]) -> Bool[Tensor, "*batch 2"]:
+        """The hands that half-space visibility loses: those whose wrist is behind the plane of the device."""
+        from_head = signals.positions[..., 1:3, :] - signals.positions[..., :1, :]
+        ahead = rotate(signals.orientations[..., :1, :, :].mT, from_head)[..., 2]
+        return ahead <= self.offset(betas)[..., 2:]
+
+    def measurements(self, betas: Float[Tensor, "*batch betas"]) -> Float[Tensor, "*batch 4"]:
+        """Standing, in metres: the heights of the head joint and the hips, and the reach of a shoulder and a wrist.
+
+        The networks know the shape by these alone, so they cannot tell training subjects apart by their betas.
+        """
+        joints, offsets = self.landmarks.num_joints, self.landmarks.shape(betas)
+        rest = self.landmarks.tree.ancestors @ offsets[..., :joints, :]
+        sole = rest.index_select(-2, self.landmarks.carriers[-1:])[..., 1] + offsets[..., -1:, 1]
+        heights = rest[..., [BODY_JOINTS.index("head"), BODY_JOINTS.index("left_hip")], 1] - sole
+        reaches = rest[..., [BODY_JOINTS.index("left_shoulder"), BODY_JOINTS.index("left_wrist")], 0]
+        return torch.cat([heights, reaches], dim=-1)
