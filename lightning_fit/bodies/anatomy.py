@@ -10,7 +10,7 @@ from lightning_fit.bodies.layouts import SIDES
 
 Keypoints = dict[str, dict[int, float]]
 
-_DETECTED_HIP = (0.105, 0.045)
+_DETECTED_HIP = (0.11, 0.045)
 """Where people and detectors mark a hip: metres to the side of the pelvis joint, and below it."""
 _JOINTS_AS_KEYPOINTS = ("shoulder", "elbow", "wrist", "knee", "ankle", *FINGER_JOINTS)
 

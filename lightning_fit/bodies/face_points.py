@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.geometry.raycast import RayCaster
 
-NUM_DENSE = 669
 _OUTSIDE = ((0, 0, 1), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 1), (0, 0, -1))
 
 
@@ -17,25 +17,24 @@ def outer_vertices(
     return ~RayCaster(template, faces).occluded(template + 5e-4 * directions, directions).all(axis=0)
 
 
-def face_groups(
+def chart_face(
     template: Float[np.ndarray, "vertices 3"],
     faces: Int[np.ndarray, "faces 3"],
     head: Int[np.ndarray, "members"],
-    eyes: Float[np.ndarray, "2 3"],
-    seeds: list[int],
-) -> dict[str, Int[np.ndarray, "members"]]:
-    """`face`, from the chin to the top of the forehead, and `dense_landmarks`, which begin with `seeds`.
+    sparse: Float[np.ndarray, "70 3"],
+) -> tuple[Int[np.ndarray, "members"], dict[str, int]]:
+    """The face's vertices, from chin to hairline, and the vertices that complete the `sparse` points to 669.
 
-    The landmarks cover the whole head, three times as closely on the face.
+    Each new landmark goes into the widest gap that is left, where gaps on the face count three times.
     """
     outer = head[outer_vertices(template, faces)[head]]
-    _, up, forward = ((template[outer] - eyes.mean(axis=0)) / np.linalg.norm(eyes[0] - eyes[1])).T
-    on_face = (forward > -0.7) & (up > -2.0) & (up < 1.0)
-    candidates = np.concatenate([np.array(seeds, int), outer])
-    density = np.concatenate([np.zeros(len(seeds)), np.where(on_face, 3.0, 1.0)])
-    chosen, gaps = [], np.full(len(candidates), np.inf)
-    for step in range(min(NUM_DENSE, len(np.unique(candidates)))):
-        pick = step if step < max(len(seeds), 1) else int((gaps * density).argmax())
-        chosen.append(candidates[pick])
-        gaps = np.minimum(gaps, np.linalg.norm(template[candidates] - template[candidates[pick]], axis=1))
-    return {"face": outer[on_face], "dense_landmarks": np.array(chosen)}
+    points, pupils = template[outer], sparse[68:]
+    _, up, forward = ((points - pupils.mean(axis=0)) / np.linalg.norm(pupils[0] - pupils[1])).T
+    on_face = (forward > -0.95) & (up > -2.0) & (up < 1.0)
+    gaps = np.linalg.norm(points[:, None] - sparse, axis=-1).min(axis=1)
+    landmarks = {}
+    for name in LAYOUTS["face669"][len(sparse) :]:
+        widest = (gaps * np.where(on_face, 3, 1)).argmax()
+        landmarks[name] = int(outer[widest])
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[widest], axis=1))
+    return outer[on_face], landmarks

@@ -36,7 +36,8 @@ _OPENPOSE_REST = (
     *_side("left", *_LEG),
     *("right_eye", "left_eye", "right_ear", "left_ear"),
 )
-_FACE = tuple(f"face_{index}" for index in range(70))
+_FACE = tuple(f"face_{index}" for index in range(669))
+"""iBUG's 68 points, the right and left pupil, and then points spread over the whole head."""
 
 FINGERTIPS = tuple(f"{side}_{finger}_tip" for side in SIDES for finger in FINGERS)
 """Left thumb to pinky, then right."""
@@ -57,5 +58,6 @@ LAYOUTS: dict[str, tuple[str, ...]] = {
     "left_hand21": _hand("left"),
     "right_hand21": _hand("right"),
     "face68": _FACE[:68],
-    "face70": _FACE,
+    "face70": _FACE[:70],
+    "face669": _FACE,
 }

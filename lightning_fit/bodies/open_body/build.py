@@ -5,8 +5,8 @@ import torch
 from scipy.spatial import KDTree
 
 from lightning_fit.bodies.anatomy import groups_from_weights
-from lightning_fit.bodies.face_points import face_groups, outer_vertices
-from lightning_fit.bodies.layouts import SIDES
+from lightning_fit.bodies.face_points import chart_face, outer_vertices
+from lightning_fit.bodies.layouts import LAYOUTS, SIDES
 from lightning_fit.bodies.open_body.correctives import fit_correctives
 from lightning_fit.bodies.open_body.identity import fit_identity, fit_joint_regressor, symmetrise
 from lightning_fit.bodies.open_body.landmarks import find_landmarks
@@ -76,8 +76,9 @@ def _labels(source: Source, arrays: Arrays) -> Arrays:
     groups["tongue"] = np.flatnonzero(source.segment("tongue"))
     loose = np.concatenate([groups["left_eye"], groups["right_eye"], groups["tongue"]])
     groups["skin"] = np.setdiff1d(np.arange(len(template)), loose)
-    seeds = [landmarks[f"face_{point}"][0] for point in range(70)]
-    groups |= face_groups(template, faces, groups["head"], joints[-2:], seeds)
+    sparse = template[np.array([landmarks[name] for name in LAYOUTS["face70"]])].mean(axis=1)
+    groups["face"], dense = chart_face(template, faces, groups["head"], sparse)
+    landmarks |= {name: (vertex, vertex) for name, vertex in dense.items()}
     return {
         "uvs": source.uvs.numpy(),
         "uv_faces": source.uv_faces.numpy().astype(np.uint16),
