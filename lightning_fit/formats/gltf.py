@@ -3,7 +3,6 @@
 glTF's axes are the library's. Vertices keep the body's order, and joints its names and rest frames.
 """
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,22 +13,13 @@ from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.common.errors import InputWarning
 from lightning_fit.formats.glb import INDEX_DATA, VERTEX_DATA, GlbBuilder
 from lightning_fit.formats.meshes import MeshSequence
-from lightning_fit.formats.rig import TOLERANCE, Rig
+from lightning_fit.formats.morphs import Morphs, corrective_morphs, deformation_morphs
+from lightning_fit.formats.rig import Rig
 from lightning_fit.geometry.mesh import vertex_normals
 
-_MOST_CORRECTIVES = 64
-_MOST_DEFORMATIONS = 200
-_SAMPLED_FRAMES = 256
 _SURFACE = {"baseColorFactor": [0.25, 0.45, 0.8, 1], "metallicFactor": 0, "roughnessFactor": 0.6}
-
-
-class _Morphs(NamedTuple):
-    names: list[str]
-    targets: Float[np.ndarray, "targets vertices 3"]
-    weights: Float[np.ndarray, "frames targets"]
 
 
 class _Track(NamedTuple):
@@ -55,8 +45,8 @@ def write_glb(motion: Motion, body: BodyModel, path: str | Path) -> None:
 
     # A blend shape that moves a joint moves the skin on that bone too, so its target holds only the remainder.
     remainders = rig.vertex_blends - np.tensordot(body.data.weights.astype(np.float32), rig.joint_blends, axes=1)
-    correctives = _correctives(rig)
-    morphs = _Morphs(
+    correctives = corrective_morphs(rig, path)
+    morphs = Morphs(
         rig.blend_names + correctives.names,
         np.concatenate([remainders.transpose(2, 0, 1), correctives.targets]),
         np.hstack([rig.blend_weights, correctives.weights]),
@@ -73,18 +63,7 @@ def write_glb(motion: Motion, body: BodyModel, path: str | Path) -> None:
 def write_mesh_glb(sequence: MeshSequence, path: str | Path) -> None:
     """With no skeleton to animate, frames are sums of the principal displacements from the first one."""
     glb, first = GlbBuilder(), sequence.vertices[0]
-    flat = sequence.vertices.reshape(len(sequence), -1)
-    directions = _principal_directions(_sample(flat) - flat[0], _MOST_DEFORMATIONS)
-    weights = np.stack([directions @ (frame - flat[0]) for frame in flat])
-    error = max(_longest(frame - flat[0] - row @ directions) for frame, row in zip(flat, weights, strict=True))
-    if error > 4 * TOLERANCE:
-        warnings.warn(
-            f"{Path(path).name}: {len(directions)} morph targets leave vertices up to {1000 * error:.0f} mm out. "
-            "Export .npz or .ply for the exact frames.",
-            InputWarning,
-            stacklevel=2,
-        )
-    morphs = _scaled_morphs("deformation", directions, weights)
+    morphs = deformation_morphs(sequence.vertices, path)
     # The first frame's normals would be wrong for a limb that turns; without any, viewers work them out.
     attributes = {} if morphs.names else {"NORMAL": _normals(glb, first, sequence.faces)}
     node = glb.add("nodes", name="mesh", mesh=_mesh(glb, first, sequence.faces, attributes, morphs))
@@ -100,7 +79,7 @@ def _mesh(
     vertices: Float[np.ndarray, "vertices 3"],
     faces: Int[np.ndarray, "faces 3"],
     attributes: dict[str, int],
-    morphs: _Morphs,
+    morphs: Morphs,
 ) -> int:
     primitive = {
         "attributes": {"POSITION": glb.accessor(vertices, VERTEX_DATA, bounds=True), **attributes},
@@ -152,53 +131,3 @@ def _quaternions(rotvecs: Float[np.ndarray, "frames 3"]) -> Float[np.ndarray, "f
     opposed = np.vecdot(quaternions[1:], quaternions[:-1]) < 0
     quaternions[1:][np.cumsum(opposed) % 2 == 1] *= -1
     return quaternions.astype(np.float32)
-
-
-def _correctives(rig: Rig) -> _Morphs:
-    """SMPL has hundreds of pose blend shapes, but any one motion stays close to a few combinations of them."""
-    basis = rig.body.mesh.correctives.flatten(0, 1).cpu().numpy()
-    used = rig.body.corrective_features.cpu().numpy()
-
-    def features(poses: Float[np.ndarray, "frames joints 3"]) -> Float[np.ndarray, "frames features"]:
-        matrices = Rotation.from_rotvec(poses.reshape(-1, 3).astype(np.float64)).as_matrix() - np.eye(3)
-        return matrices.reshape(len(poses), -1)[:, used].astype(np.float32)
-
-    if not len(used):
-        return _scaled_morphs("corrective", basis.T, np.zeros((len(rig.poses), 0), np.float32))
-    directions = _principal_directions(features(_sample(rig.poses)) @ basis.T, _MOST_CORRECTIVES)
-    projection = (directions @ basis).T
-    chunks = np.array_split(rig.poses, len(rig.poses) // 1024 + 1)
-    return _scaled_morphs("corrective", directions, np.concatenate([features(chunk) @ projection for chunk in chunks]))
-
-
-def _sample(frames: np.ndarray) -> np.ndarray:
-    return frames[np.unique(np.linspace(0, len(frames) - 1, _SAMPLED_FRAMES).round().astype(int))]
-
-
-def _principal_directions(
-    displacements: Float[np.ndarray, "frames coordinates"], most: int
-) -> Float[np.ndarray, "directions coordinates"]:
-    """The fewest orthonormal directions that bring every vertex within the tolerance."""
-    remainder = displacements.astype(np.float64)
-    directions: list[np.ndarray] = []
-    for mix in np.linalg.eigh(remainder @ remainder.T).eigenvectors.T[::-1][:most]:
-        if _longest(remainder) < TOLERANCE:
-            break
-        direction = mix @ remainder
-        remainder -= np.outer(mix, direction)
-        directions.append(direction / np.linalg.norm(direction))
-    return np.array(directions, np.float32).reshape(len(directions), displacements.shape[1])
-
-
-def _longest(displacements: Float[np.ndarray, "*frames coordinates"]) -> float:
-    vectors = displacements.reshape(-1, 3)
-    return float(np.einsum("vc,vc->v", vectors, vectors).max() ** 0.5)
-
-
-def _scaled_morphs(
-    name: str, directions: Float[np.ndarray, "targets coordinates"], weights: Float[np.ndarray, "frames targets"]
-) -> _Morphs:
-    """Targets sized so that their weights lie in -1..1, the range of an editor's sliders."""
-    scale = np.maximum(np.abs(weights).max(axis=0), 1e-12)
-    targets = (directions * scale[:, None]).reshape(len(scale), directions.shape[1] // 3, 3)
-    return _Morphs([f"{name}_{index}" for index in range(len(scale))], targets, weights / scale)

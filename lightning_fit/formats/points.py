@@ -83,7 +83,7 @@ def read_points(
         fps = fps or frame_rate(file.times)
         around = neighbours(file.times, even_times(file.times, fps, path))
         positions = np.where(around.close[:, None, None], around.blend(positions), np.nan)
-    scale = given.metres_per_unit() or UNITS.get(file.unit or "") or _guess_unit(path, positions)
+    scale = given.metres_per_unit() or _scale(path, positions, file.unit)
     turn = vectors.swing(np.array(UP_AXES[up or _up_axis(path, names, positions, file)], float), vectors.UP)
     if turn[1, 1] < -0.5:  # any half turn would do; the one about X makes a camera's axes face the viewer
         turn = np.diag([1.0, -1, -1])
@@ -106,7 +106,9 @@ def _read_file(path: Path, fps: float | None) -> PointFile:
                 return _from_arrays(path, {"points": document})
             if isinstance(document, dict) and any(isinstance(document.get(key), list) for key in _POSITION_KEYS):
                 return _from_arrays(path, document)
-            return points_of_table(document_table(path, document), fps)
+            rate = document.get("fps") if isinstance(document, dict) else None
+            stated = float(rate) if isinstance(rate, int | float) and 0 < rate < MAX_MAGNITUDE else None
+            return points_of_table(document_table(path, document), fps or stated)
         case suffix if suffix in _TABLE_SUFFIXES:
             return read_point_table(path, fps)
     raise InputError(f"{path} is not a file of points. Use .c3d, .trc, .csv, .tsv, .json, .jsonl, .npz or .npy.")
@@ -181,8 +183,12 @@ def _choose_subject(path: Path, labels: dict[int, str], subject: str | None) -> 
     return {index: name.strip() for index, (prefix, _, name) in parts.items() if prefix in wanted}
 
 
-def _guess_unit(path: Path, positions: Float[np.ndarray, "frames points 3"]) -> float:
-    """The unit in which the points are no larger than a person."""
+def _scale(path: Path, positions: Float[np.ndarray, "frames points 3"], stated: str | None) -> float:
+    """The size of the file's unit, or else of the one in which the points are as large as a person."""
+    if stated is not None:
+        if stated not in UNITS:
+            raise InputError(f"{path} is in '{stated}', which is not one of {', '.join(UNITS)}. Give --unit.")
+        return UNITS[stated]
     sizes = np.linalg.norm(np.fmax.reduce(positions, axis=1) - np.fmin.reduce(positions, axis=1), axis=-1)
     size = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0
     unit = next((unit for unit, (least, most) in _PERSON_SIZES.items() if least <= size <= most), None)

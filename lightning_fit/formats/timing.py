@@ -19,7 +19,7 @@ LONGEST_BRIDGE = 0.25
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SPELLINGS = {"sec": "s", "seconds": "s", "milliseconds": "ms", "microseconds": "us", "μs": "us", "nanoseconds": "ns"}
-_TIME = re.compile(rf"(?:t|time|timestamp|elapsed|elapsedtime)({'|'.join(_SECONDS | _SPELLINGS)})?")
+_TIME = re.compile(rf"(?:timestamp|ts|time|t|elapsed|elapsedtime)({'|'.join(_SECONDS | _SPELLINGS)})?")
 _FRAME = re.compile(r"frame(?:id|index|number|no)?")
 _SLOWEST_STEP = 0.55  # seconds; a plain `time` with longer steps is taken to be in a smaller unit
 
@@ -59,8 +59,7 @@ def read_times(table: Table, fps: float | None) -> Float[np.ndarray, " rows"]:
 
 def _tick(table: Table, heading: str, ticks: Float[np.ndarray, " rows"]) -> float:
     """The unit that the heading states, or else the only one that gives between 2 and 2000 frames a second."""
-    stated = _TIME.findall(squash(heading))[0]
-    if stated:
+    if (parts := _TIME.fullmatch(squash(heading))) and (stated := parts[1]):
         return _SECONDS[_SPELLINGS.get(stated, stated)]
     steps = np.diff(np.unique(ticks))
     step = float(np.median(steps)) if len(steps) else 0.0
@@ -135,5 +134,5 @@ def neighbours(times: Float[np.ndarray, " rows"], wanted: Float[np.ndarray, " fr
     exact = np.abs(times[nearest] - wanted) < 0.05 * step
     before, after = (np.where(exact, nearest, side(place)).astype(int) for side in (np.floor, np.ceil))
     span = times[after] - times[before]
-    near = np.abs(times[nearest] - wanted) <= step
+    near = np.abs(times[nearest] - wanted) <= 0.6 * step
     return Neighbours(before, after, place % 1, near | ((span > 0) & (span <= max(LONGEST_BRIDGE, 2.5 * step))))

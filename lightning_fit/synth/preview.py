@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float, UInt8
 from PIL import Image, ImageColor, ImageDraw, ImageFont
+from scipy import ndimage
 
 from lightning_fit.geometry.mesh import vertex_normals
 from lightning_fit.geometry.raycast import RayCaster
@@ -30,7 +31,10 @@ GREY = (0.76, 0.76, 0.78)
 GREEN = (0.42, 0.76, 0.56)
 ORANGE = (1.0, 0.45, 0.16)
 
-_SUPERSAMPLING = 2
+_SUBPIXELS = np.array([[-3, -1], [1, -3], [3, 1], [-1, 3]], np.float32) / 8
+_EDGE_CONTRAST = 0.3
+_DOT_SUPERSAMPLING = 3
+_MOST_DOTS = 10_000
 
 
 def render_meshes(
@@ -145,22 +149,30 @@ def _draw_surface(
     vertices: Float[np.ndarray, "vertices 3"],
     colours: Float[np.ndarray, "vertices 3"],
 ) -> None:
-    """Cast several rays a pixel, but only inside the box that the meshes project to."""
+    """Cast one ray a pixel inside the box that the meshes project to, then four where neighbours differ."""
     pixels = view.project(_finite(vertices))[:, :2]
     if np.isnan(pixels).any():
         pixels = np.array([(0, 0), view.size])
     left, top = np.clip(pixels.min(axis=0) - 1, 0, view.size).astype(int).tolist()
-    right, bottom = np.clip(pixels.max(axis=0) + 2, 0, view.size).astype(int).tolist()
+    right, bottom = np.clip(pixels.max(axis=0) + 3, 0, view.size).astype(int).tolist()
     if right <= left or bottom <= top:
         return
-    fine = ((right - left) * _SUPERSAMPLING, (bottom - top) * _SUPERSAMPLING)
-    rays = view.cropped((left, top, right, bottom), fine).rays().reshape(-1, 3)
-    hits = caster.cast(view.position, rays)
-    surface = caster.interpolate(np.hstack([colours, vertex_normals(vertices, caster.faces)], dtype=np.float32), hits)
-    layer = np.zeros((len(rays), 4), np.uint8)
-    layer[hits.ray, :3] = shade(surface[:, :3], surface[:, 3:], view, rays[hits.ray]) * 255 + 0.5
-    layer[hits.ray, 3] = 255
-    patch = Image.fromarray(layer.reshape(fine[1], fine[0], 4)).reduce(_SUPERSAMPLING)
+    attributes = np.hstack([colours, vertex_normals(vertices, caster.faces)], dtype=np.float32)
+
+    def sample(places: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 4"]:
+        rays = view.rays(places.reshape(-1, 2))
+        hits = caster.cast(view.position, rays)
+        surface = caster.interpolate(attributes, hits)
+        rgba = np.zeros((len(rays), 4), np.float32)
+        rgba[hits.ray, :3], rgba[hits.ray, 3] = shade(surface[:, :3], surface[:, 3:], view, rays[hits.ray]), 1
+        return rgba.reshape(*places.shape[:-1], 4)
+
+    grid = view.pixels()[top:bottom, left:right]
+    layer = sample(grid)  # premultiplied by coverage
+    level = layer @ np.ones(4, np.float32)
+    edges = ndimage.morphological_gradient(level, size=3) > _EDGE_CONTRAST
+    layer[edges] = sample(grid[edges] + _SUBPIXELS[:, None]).mean(axis=0)
+    patch = Image.frombytes("RGBa", grid.shape[1::-1], (layer * 255 + 0.5).astype(np.uint8).tobytes())
     canvas.paste(patch, (left, top), patch)
 
 
@@ -178,16 +190,17 @@ def _draw_points(
         hits = caster.cast(view.position, np.nan_to_num(points - view.position, nan=1))
         opacity[hits.ray[hits.distance < 0.995]] = 150
     shown = np.flatnonzero((np.abs(pixels[:, :2]) < 2 * max(view.size)).all(axis=-1))
+    shown = shown[:: len(shown) // _MOST_DOTS + 1]
     if points.shape[-1] == 3:
         shown = shown[np.argsort(-pixels[shown, 2])]
-    radius = max(view.size) * np.clip(0.035 / max(len(shown), 1) ** 0.36, 0.002, 0.014)
-    radius = max(float(radius), 0.7) * _SUPERSAMPLING
-    layer = Image.new("RGBA", (canvas.width * _SUPERSAMPLING, canvas.height * _SUPERSAMPLING))
-    draw = ImageDraw.Draw(layer)
+    radius = max(0.7, max(view.size) * float(np.clip(0.035 / max(len(shown), 1) ** 0.36, 0.002, 0.012)))
+    side, zoom = 2 * math.ceil(radius) + 3, _DOT_SUPERSAMPLING
     for index in shown:
-        centre = ((pixels[index, :2] + 0.5) * _SUPERSAMPLING - 0.5).tolist()
+        corner = pixels[index, :2].round().astype(int) - side // 2
+        centre = (pixels[index, :2] - corner + 0.5) * zoom - 0.5
         fill = (*(colours[index] * 255).astype(int).tolist(), int(opacity[index]))
-        outline = (255, 255, 255, fill[3]) if radius > 4 else None
-        draw.circle(centre, radius, fill, outline, width=round(radius / 4))
-    layer = layer.reduce(_SUPERSAMPLING)
-    canvas.paste(layer, (0, 0), layer)
+        outline = (255, 255, 255, fill[3]) if radius > 2 else None
+        dot = Image.new("RGBA", (side * zoom, side * zoom))
+        ImageDraw.Draw(dot).circle(centre.tolist(), radius * zoom, fill, outline, width=round(radius * zoom / 4))
+        dot = dot.reduce(zoom)
+        canvas.paste(dot, tuple(corner.tolist()), dot)

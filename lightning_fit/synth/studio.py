@@ -12,7 +12,8 @@ BACKDROP = np.array([0.965, 0.969, 0.976], np.float32)
 _KEY = np.array([-0.42, -0.62, -0.66], np.float32)  # towards the lights, in camera axes
 _FILL = np.array([0.80, 0.10, -0.59], np.float32)
 _TILE = 0.5  # metres
-_SHADOW_CELLS = 56
+_SHADOW_TINT = (1.04, 1.0, 0.92)
+_SHADOW_CELLS = 48
 _SHADOW_RAYS = 20
 
 
@@ -45,7 +46,7 @@ def draw_floor(
     lower, upper = vertices.min(axis=0), vertices.max(axis=0)
     centre = (lower + upper)[[0, 2]] / 2
     radius = max(float((upper - lower)[[0, 2]].max() / 2 + 0.7 * (upper - lower)[1]), 1e-3)
-    rays, eye = view.rays(), view.position.astype(np.float32)
+    rays, eye = view.rays(view.pixels()), view.position.astype(np.float32)
     darkness = np.zeros(rays.shape[:2], np.float32)
     below = rays[..., 1] < -1e-3
     if eye[1] > height:
@@ -62,7 +63,9 @@ def draw_floor(
         shadow = _shadow_map(view, caster, centre, radius, height)
         tone[near] += 0.5 * ndimage.map_coordinates(shadow, cells, order=1)
         darkness[below] = tone
-    return BACKDROP * (1 - darkness[..., None] * np.array([1.04, 1, 0.92], np.float32))
+    return np.stack(
+        [level * (1 - tint * darkness) for level, tint in zip(BACKDROP, _SHADOW_TINT, strict=True)], axis=-1
+    )
 
 
 def _square_wave(position: Float[np.ndarray, " hits"], blur: Float[np.ndarray, " hits"]) -> Float[np.ndarray, " hits"]:

@@ -66,9 +66,12 @@ class View:
         image[:, :2] /= np.where(image[:, 2:] > 1e-6, image[:, 2:], np.nan)
         return image
 
-    def rays(self) -> Float[np.ndarray, "height width 3"]:
-        """The world direction through each pixel, scaled to advance z-depth by 1."""
+    def pixels(self) -> Float[np.ndarray, "height width 2"]:
+        """The column and row of every pixel."""
+        return np.stack(np.meshgrid(*(np.arange(count, dtype=np.float32) for count in self.size)), axis=-1)
+
+    def rays(self, pixels: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 3"]:
+        """The world directions through some pixels, scaled to advance z-depth by 1."""
         world_from_pixel = self.camera_from_world[:3, :3].T @ np.linalg.inv(self.intrinsics)
-        across, down, corner = world_from_pixel.T.astype(np.float32)
-        columns, rows = (np.arange(count, dtype=np.float32)[:, None] for count in self.size)
-        return (columns * across)[None] + (rows * down + corner)[:, None]
+        columns, rows = np.moveaxis(pixels, -1, 0)
+        return np.stack([a * columns + b * rows + c for a, b, c in world_from_pixel.tolist()], axis=-1)
