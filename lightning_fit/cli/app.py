@@ -3,8 +3,6 @@
 Command modules import torch inside their functions, so that ``--help`` answers at once.
 """
 
-import importlib
-import importlib.util
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +11,7 @@ from typing import Any
 import typer
 from typer.core import TyperGroup
 
+from lightning_fit.cli import convert, data, demo, fit, leaderboard, runs, sweep
 from lightning_fit.cli.options import TAKES_OVERRIDES
 from lightning_fit.common.errors import InputError, InputWarning
 
@@ -59,34 +58,16 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-
-
-@app.callback()
-def _root() -> None:
-    pass
-
-
-for _name, _module, _attribute in (
-    ("demo", "demo", "demo"),
-    ("list", "runs", "list_names"),
-    ("train", "runs", "train"),
-    ("eval", "runs", "evaluate"),
-    ("pack", "runs", "pack"),
-    ("sweep", "sweep", "sweep"),
-    ("leaderboard", "leaderboard", "leaderboard"),
-    ("convert", "convert", "convert"),
-    ("fit", "fit", "app"),
-    ("data", "data", "app"),
-    ("acap", "acap", "app"),
-):
-    try:
-        _command = getattr(importlib.import_module(f"lightning_fit.cli.{_module}"), _attribute)
-    except (ImportError, AttributeError):
-        continue
-    if isinstance(_command, typer.Typer):
-        app.add_typer(_command, name=_name)
-    else:
-        app.command(_name, context_settings=TAKES_OVERRIDES if _name != "convert" else None)(_command)
+app.command("demo", context_settings=TAKES_OVERRIDES)(demo.demo)
+app.command("list")(runs.list_names)
+app.command("train", context_settings=TAKES_OVERRIDES)(runs.train)
+app.command("eval", context_settings=TAKES_OVERRIDES)(runs.evaluate)
+app.command("pack", context_settings=TAKES_OVERRIDES)(runs.pack)
+app.command("sweep", context_settings=TAKES_OVERRIDES)(sweep.sweep)
+app.command("leaderboard", context_settings=TAKES_OVERRIDES)(leaderboard.leaderboard)
+app.command("convert")(convert.convert)
+app.add_typer(fit.app, name="fit")
+app.add_typer(data.app, name="data")
 
 
 def main() -> None:

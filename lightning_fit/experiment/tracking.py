@@ -54,11 +54,15 @@ def wandb_run(folder: Path, mode: str = "auto", **settings: Any) -> Iterator["wa
 
     try:
         options = wandb.Settings(console="off", quiet=True, silent=chosen == "offline")
-        run = wandb.init(dir=folder, settings=options, reinit="create_new", **settings)
+        run = wandb.init(dir=folder.absolute(), settings=options, reinit="create_new", **settings)
     except wandb.Error as error:
         raise InputError(f"wandb cannot start a run: {error} Run 'wandb login', or set wandb.mode=offline.") from None
-    with run:
+    status = 1
+    try:  # as a context manager, the run would print a traceback for bad input or a stop signal
         yield run
+        status = 0
+    finally:
+        run.finish(exit_code=status)
 
 
 def log_images(run: "wandb.Run", key: str, images: dict[str, np.ndarray]) -> None:

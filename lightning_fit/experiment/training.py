@@ -141,6 +141,8 @@ class _Finish(Callback):
         if not trainer.is_global_zero:
             return
         run = RunFolder(self.safeguard.path.parent)
+        if run.read_record().get("steps") != trainer.global_step:
+            run.result.unlink(missing_ok=True)  # the run was made longer, and that result is of older weights
         save_weights(run.weights, pl_module.state_dict(), self.config.to_tree())
         seconds = round(self.safeguard.seconds, 1)
         run.update_record(steps=trainer.global_step, seconds=seconds, hardware=provenance.hardware(trainer))

@@ -71,7 +71,10 @@ def test_has_a_tiny_experiment(name):
 @every_trainable
 def test_trains(name, model):
     assert len(logged(model)) == 3 and all(math.isfinite(loss) for _, loss in logged(model))
-    assert all(gradient.isfinite().all() for gradient in first_step(EXPERIMENTS[name], [])["gradients"].values())
+    config = load_config(EXPERIMENTS[name])
+    torch.manual_seed(config.seed)
+    before, after = (list(method.parameters()) for method in (config.build_method(), load_model(model)))
+    assert not all(map(torch.equal, before, after))
 
 
 @every_trainable

@@ -1,8 +1,11 @@
-"""Follows docs/extending.md, with its listings as they stand."""
+"""Follows the manual, with its listings as they stand."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
+
+import pytest
 
 from lightning_fit.experiment.registry import METHODS
 from lightning_fit.experiment.results import Result
@@ -36,3 +39,11 @@ def test_an_outside_task_learns_and_reaches_the_leaderboard(cli, tmp_path):
     assert after < 0.6 * before
     board = cli("leaderboard", "runs").stdout
     assert board.index("after-40") < board.index("after-1")
+
+
+def test_the_manuals_outside_predictions_score_as_it_says(cli):
+    manual = (Path(__file__).parents[2] / "docs" / "runs.md").read_text(encoding="utf-8")
+    exec(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[-1], {})
+    command = re.search(r"`lightning-fit (eval theirs\.npz [^`]*)`", manual)[1]
+    result = json.loads(cli(*command.split(), "--json").stdout)
+    assert result["model"] == "Too high" and result["metrics"]["mpjpe_mm"] == pytest.approx(10, rel=1e-3)

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import wandb
 
 from lightning_fit.experiment.checkpoints import read_checkpoint
 from lightning_fit.experiment.results import Result
@@ -38,10 +39,14 @@ def one_process(toy, tmp_path_factory):
 
 def test_two_processes_stop_on_sigterm_and_resume_under_torchrun(toy, one_process, tmp_path):
     run = tmp_path / "job/runs/toy"
-    with Job([*COMMAND, "train", toy, *SLOW, "trainer.devices=2"], tmp_path / "job", **loopback()) as job:
+    with Job(
+        [*COMMAND, "train", toy, *SLOW, "trainer.devices=2", "wandb.mode=offline"], tmp_path / "job", **loopback()
+    ) as job:
         job.wait_until(lambda: logged(run))
         job.process.send_signal(signal.SIGTERM)  # to rank 0 alone
-        assert job.finish(128 + signal.SIGTERM).count("Add resume=true") == 1
+        output = job.finish(128 + signal.SIGTERM)
+    assert output.count("Add resume=true") == 1 and "Traceback" not in output
+    assert len(list(run.glob("wandb/offline-run-*"))) == 1
     assert 0 < read_checkpoint(run / "last.ckpt")["global_step"] < 40
 
     network = loopback()
@@ -97,6 +102,7 @@ def test_a_killed_run_resumes_with_its_optimiser_schedule_and_wandb_id(toy, one_
     train(toy, [*settings, "evaluate=false"])
     assert_same_model(run, one_process)
     assert logged(run, "lr") == logged(one_process, "lr")
+    wandb.teardown()  # waits for the run's file to be closed
     (resumed,) = set(run.glob("wandb/offline-run-*")) - {killed}
     records = wandb_records(next(resumed.glob("*.wandb")))
     (identity,) = {record.run.run_id for record in records if record.HasField("run")}

@@ -16,7 +16,7 @@ from tests.experiment.support import COMMAND, Job, logged, wandb_records
 
 @pytest.fixture
 def logged_out(monkeypatch, tmp_path):
-    for name in ("MODE", "ERROR_REPORTING", "API_KEY", "IDENTITY_TOKEN_FILE", "BASE_URL"):
+    for name in ("MODE", "ERROR_REPORTING", "API_KEY", "IDENTITY_TOKEN_FILE", "BASE_URL", "SERVICE"):
         monkeypatch.delenv(f"WANDB_{name}", raising=False)
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
 
