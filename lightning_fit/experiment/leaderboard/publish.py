@@ -92,4 +92,8 @@ def _log(table: Table, folder: Path) -> None:
             import wandb
 
             rows = [[printable(cell) if isinstance(cell, str) else cell for cell in row] for row in table.rows]
-            run.log({"leaderboard": wandb.Table(columns=list(map(printable, table.columns)), data=rows)})
+            # Left to infer the types, wandb takes a second for a thousand rows.
+            types = [float if numeric else str for numeric in table.numeric]
+            optional = [None in column for column in zip(*rows, strict=True)]
+            columns: list[str | int] = [printable(column) for column in table.columns]
+            run.log({"leaderboard": wandb.Table(columns=columns, data=rows, dtype=types, optional=optional)})

@@ -91,7 +91,7 @@ def _log_axis(values: Sequence[float], start: float, end: float) -> Axis:
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     for factors in ((1, 2, 5), (1, 3), (1,)):
         ticks = [tick for power in powers for factor in factors if low <= (tick := factor * 10.0**power) <= high]
-        if len(ticks) <= _TICKS:
+        if len(ticks) <= _TICKS + 1:
             break
-    ticks = ticks[:: math.ceil(len(ticks) / _TICKS)]
+    ticks = ticks[:: math.ceil(len(ticks) / (_TICKS + 1))]
     return Axis(low, high, start, end, [(tick, f"{tick:g}") for tick in ticks], logarithmic=True)

@@ -74,7 +74,7 @@ def test_the_page_sorts_shows_its_pictures_and_keeps_names_as_text(results, brow
         if after_clicking:
             (button,) = browser("element", using="xpath", value=f"//button[.='{after_clicking}']").values()
             browser(f"element/{button}/click")
-        return evaluate("[...document.querySelector('tbody').rows].map(row => row.cells[1].textContent)")
+        return evaluate("[...document.querySelector('tbody').rows].map(row => row.cells[1].firstChild.data.trim())")
 
     assert models() == models("mpjpe_mm") == ["run-10", MARKUP, "run-9", "unscored"]
     assert models("mpjpe_mm") == ["run-9", MARKUP, "run-10", "unscored"]

@@ -12,7 +12,7 @@ for (const button of document.querySelectorAll("th button")) {
     const numeric = heading.classList.contains("number");
     const entries = [...body.rows].map((row) => {
       const cell = row.cells[heading.cellIndex];
-      const key = numeric ? parseFloat(cell.dataset.value) : cell.textContent;
+      const key = numeric ? parseFloat(cell.dataset.value) : cell.dataset.value;
       return { row, key, empty: numeric ? Number.isNaN(key) : key === "" };
     });
     const compare = numeric ? (a, b) => a - b : collator.compare;
