@@ -51,6 +51,10 @@ class Template:
         return pairs[pairs[:, 0] != pairs[:, 1]]
 
     @cached_property
+    def areas(self) -> Float[np.ndarray, " vertices"]:
+        return mesh.vertex_areas(self.vertices, self.faces)
+
+    @cached_property
     def size(self) -> float:
         """The longest side of the bounding box."""
         return float(np.ptp(self.vertices, axis=0).max())

@@ -1,0 +1,3 @@
+# acap without its base path: the Baseline of the paper.
+base: acap
+method: {variant: baseline}

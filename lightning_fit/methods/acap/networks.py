@@ -1,0 +1,224 @@
+"""The hierarchical VAE of Jiang et al. (Fig. 3, Table 8) and its two ablations, on scaled features.
+
+With `encoder_rank` and `decoder_rank`, the two layers as wide as the feature, which hold nearly all
+the paper's weights, are factored through fixed principal components of the training data.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from lightning_fit.geometry.mesh_template import PARTS, Template
+from lightning_fit.geometry.precision import full_precision
+
+Codes = Float[Tensor, "batch codes"]
+Fine = Float[Tensor, "batch vertices 9"]
+Coarse = Float[Tensor, "batch parts 9"]
+Chosen = Int[Tensor, " chosen"] | slice
+
+ALL = slice(None)
+_SCALED_RANGE = 0.95
+_REMEMBERED_CODES = 5000
+
+
+@dataclass
+class NetworkConfig:
+    """Layer sizes. The defaults are the paper's."""
+
+    shape_size: int = 50
+    pose_size: int = 72
+    encoder_width: int = 400
+    decoder_widths: tuple[int, int] = (400, 800)
+    encoder_rank: int | None = None
+    """Principal components that the encoder sees in place of the whole feature."""
+    decoder_rank: int | None = None
+    """Principal components that the difference path draws with."""
+
+
+class Decoded(NamedTuple):
+    fine: Fine
+    coarse: Coarse | None
+
+
+class FeatureScaler(nn.Module):
+    """Maps the training range of each dimension to [-0.95, 0.95]."""
+
+    def __init__(self, points: int) -> None:
+        super().__init__()
+        self.centre, self.radius = fixed(torch.zeros(points, 9)), fixed(torch.ones(points, 9))
+
+    def fit(self, limits: Float[Tensor, "2 points 9"]) -> None:
+        low, high = limits
+        self.centre.copy_((low + high) / 2)
+        self.radius.copy_(((high - low) / 2).clamp_min(1e-3) / _SCALED_RANGE)
+
+    def forward(
+        self, features: Float[Tensor, "batch points 9"], chosen: Chosen = ALL
+    ) -> Float[Tensor, "batch chosen 9"]:
+        return (features[:, chosen].float() - self.centre[chosen]).div_(self.radius[chosen])
+
+    def restore(self, scaled: Float[Tensor, "batch points 9"]) -> Float[Tensor, "batch points 9"]:
+        return torch.addcmul(self.centre, scaled.float(), self.radius)
+
+
+class CodeStatistics(nn.Module):
+    """A running Gaussian fit to the codes of posed training meshes, with shape and pose independent.
+
+    The KL terms pull these codes towards N(0, I), but they stay narrower and correlated, so bodies
+    drawn from N(0, I) itself are caricatures.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+
+    def __init__(self, size: int, shape_size: int) -> None:
+        super().__init__()
+        self.shape_size = shape_size
+        self.register_buffer("mean", torch.zeros(size))
+        self.register_buffer("covariance", torch.eye(size))
+
+    @torch.no_grad()
+    def update(self, codes: Codes) -> None:
+        rate, centred = min(len(codes) / _REMEMBERED_CODES, 0.5), codes - self.mean
+        with full_precision(codes):
+            self.covariance.lerp_(centred.T @ centred / len(codes), rate)
+        self.mean.lerp_(codes.mean(dim=0), rate)
+
+    def factor(self) -> Float[Tensor, "codes codes"]:
+        """The lower Cholesky factor of the covariance."""
+        lower = torch.linalg.cholesky(self.covariance + 1e-4 * torch.eye(len(self.mean)).to(self.mean))
+        lower[self.shape_size :, : self.shape_size] = 0
+        return lower
+
+
+class Subspace(nn.Module):
+    """The mean and leading principal components of some vectors. Coordinates have unit variance."""
+
+    def __init__(self, rank: int, points: int, channels: int = 9) -> None:
+        super().__init__()
+        self.mean, self.spread = fixed(torch.zeros(points, channels)), fixed(torch.ones(rank))
+        self.basis = fixed(torch.randn(points, channels, rank) / (points * channels) ** 0.5)
+
+    def fit(self, samples: Float[Tensor, "samples points channels"]) -> None:
+        """Randomised PCA. Components beyond the rank of the samples are zero."""
+        self.mean.copy_(samples.mean(dim=0))
+        centred = (samples - self.mean).flatten(1)
+        rank = min(len(self.spread), *centred.shape)
+        _, values, vectors = torch.svd_lowrank(centred, q=min(rank + 16, *centred.shape), niter=1)
+        self.basis.zero_().flatten(0, 1)[:, :rank] = vectors[:, :rank] * (values[:rank] > 1e-5 * values[0])
+        self.spread.fill_(1)[:rank] = (values[:rank] / len(samples) ** 0.5).clamp_min(1e-4)
+
+    def coordinates(self, values: Float[Tensor, "batch points channels"]) -> Float[Tensor, "batch rank"]:
+        return (values - self.mean).flatten(1) @ self.basis.flatten(0, 1) / self.spread
+
+    def forward(
+        self, coordinates: Float[Tensor, "batch rank"], chosen: Chosen = ALL
+    ) -> Float[Tensor, "batch chosen channels"]:
+        offsets = (coordinates * self.spread) @ self.basis[chosen].flatten(0, 1).T
+        return self.mean[chosen] + offsets.unflatten(1, (-1, self.mean.shape[1]))
+
+
+class Skinning(nn.Module):
+    """Eq. 9: each vertex is a convex blend of its own part and the parts that touch that one."""
+
+    nearby: Tensor
+
+    def __init__(self, template: Template) -> None:
+        super().__init__()
+        touching = np.eye(PARTS, dtype=bool)
+        touching[tuple(template.neighbours.T)] = True
+        self.register_buffer("nearby", torch.tensor((touching | touching.T)[template.parts]), persistent=False)
+        distances = np.minimum(template.distances / template.size, 0.1)
+        self.logits = nn.Parameter(torch.tensor(-40 * distances, dtype=torch.float32))
+
+    def weights(self, chosen: Chosen = ALL) -> Float[Tensor, "chosen parts"]:
+        return self.logits[chosen].masked_fill(~self.nearby[chosen], -torch.inf).softmax(dim=-1)
+
+    def forward(self, coarse: Coarse, chosen: Chosen = ALL) -> Fine:
+        return torch.einsum("vp,bpc->bvc", self.weights(chosen), coarse)
+
+
+class Encoder(nn.Module):
+    """A shared trunk, then the mean and standard deviation of both codes."""
+
+    def __init__(self, config: NetworkConfig, vertices: int) -> None:
+        super().__init__()
+        rank, width, size = config.encoder_rank, config.encoder_width, config.shape_size + config.pose_size
+        self.subspace = Subspace(rank, vertices) if rank else None
+        self.trunk = _mlp(rank or 9 * vertices, width, width)
+        self.mean, self.deviation = nn.Linear(width, size), nn.Linear(width, size)
+        nn.init.constant_(self.deviation.bias, -3.0)  # codes that start noisy are never taken into use
+
+    def forward(self, features: Fine) -> tuple[Codes, Codes]:
+        if self.subspace is None:
+            hidden = self.trunk(features.flatten(1))
+        else:
+            spread = self.subspace.spread
+            hidden = self.trunk(self.subspace.coordinates(features) * (spread / spread[0]).sqrt())
+        return self.mean(hidden).float(), 2 * self.deviation(hidden).float().sigmoid()
+
+
+class Path(nn.Module):
+    """Eq. 8 before its last activation: one MLP for each code, their sum, and a linear layer."""
+
+    def __init__(self, code_sizes: list[int], widths: tuple[int, int], outputs: int) -> None:
+        super().__init__()
+        self.code_sizes = code_sizes
+        self.branches = nn.ModuleList(_mlp(size, *widths) for size in code_sizes)
+        self.output = nn.Linear(widths[-1], outputs)
+
+    def forward(self, codes: Codes, with_neutral: bool = False) -> Float[Tensor, "rows outputs"]:
+        """`with_neutral` appends a row for each sample with its pose code at zero."""
+        first, *others = (mlp(code) for mlp, code in zip(self.branches, codes.split(self.code_sizes, 1), strict=True))
+        hidden = sum(others, first)
+        if with_neutral:
+            hidden = torch.cat([hidden, first + self.branches[1](codes.new_zeros(1, self.code_sizes[1]))])
+        return self.output(hidden)
+
+
+class BodyVae(nn.Module):
+    """Eq. 7. Without `hierarchical` it is the paper's Baseline; without `disentangled` too, meshVAE."""
+
+    def __init__(self, config: NetworkConfig, template: Template, hierarchical: bool, disentangled: bool) -> None:
+        super().__init__()
+        count, rank = len(template.vertices), config.decoder_rank
+        sizes = [config.shape_size, config.pose_size] if disentangled else [config.shape_size + config.pose_size]
+        self.encoder = Encoder(config, count)
+        self.base = Path(sizes, config.decoder_widths, 9 * PARTS) if hierarchical else None
+        self.skinning = Skinning(template) if hierarchical else None
+        self.difference = Path(sizes, config.decoder_widths, rank or 9 * count)
+        self.subspace = Subspace(rank, count) if rank else None
+
+    @torch.no_grad()
+    def fit_subspaces(self, fine: Fine, coarse: Coarse) -> None:
+        """Take the fixed components from scaled training features."""
+        if self.encoder.subspace is not None:
+            self.encoder.subspace.fit(fine)
+        if self.subspace is not None:
+            self.subspace.fit(fine if self.skinning is None else fine - self.skinning(coarse))
+
+    def coarse(self, codes: Codes, with_neutral: bool = False) -> Coarse | None:
+        return None if self.base is None else self.base(codes, with_neutral).tanh().unflatten(1, (PARTS, 9))
+
+    def decode(self, codes: Codes, chosen: Chosen = ALL, with_neutral: bool = False) -> Decoded:
+        """The features of the `chosen` vertices."""
+        output = self.difference(codes, with_neutral)
+        fine = (
+            output.unflatten(1, (-1, 9))[:, chosen].tanh() if self.subspace is None else self.subspace(output, chosen)
+        )
+        coarse = self.coarse(codes, with_neutral)
+        return Decoded(fine if self.skinning is None else fine + self.skinning(coarse, chosen), coarse)
+
+
+def fixed(values: Tensor) -> nn.Parameter:
+    """A statistic of the data. Unlike a buffer, it is not sent between processes at every step."""
+    return nn.Parameter(values, requires_grad=False)
+
+
+def _mlp(*sizes: int) -> nn.Sequential:
+    return nn.Sequential(*(layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.Tanh())))
