@@ -1,6 +1,9 @@
 """`lightning-fit data`: fetching data sets, and checking files."""
 
+import json
 import re
+from collections import Counter
+from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -9,10 +12,14 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
+from lightning_fit.cli.options import AsJson
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets import cmu_download
 
 app = typer.Typer(help="Download data sets, and check files and folders.", no_args_is_help=True)
+
+_LISTED = 40
+"""With more files than this, only their kinds are counted."""
 
 
 class Downloadable(StrEnum):
@@ -36,6 +43,33 @@ def download(
     typer.echo(f"{len(files) - skeletons:,} trials of {skeletons} subjects are in {folder}.")
     typer.echo(f"Use them with: data={name}" + (f" data.root={root}" if root else ""))
     typer.echo(f'CMU asks for this credit: "{cmu_download.CREDIT}"')
+
+
+@app.command()
+def check(
+    path: Annotated[Path, typer.Argument(help="A file, or a folder to search.")],
+    as_json: AsJson = False,
+) -> None:
+    """Say what a file or folder holds and what is wrong with it. The exit status is 2 if anything is."""
+    from lightning_fit.fitting.check import OTHER, check
+
+    with Console(stderr=True).status(Text(f"Reading {path}")):
+        report = check(path)
+    if as_json:
+        typer.echo(json.dumps({"format_version": 1, **asdict(report)}, indent=2, default=str))
+    else:
+        known = [finding for finding in report.findings if finding.kind != OTHER]
+        for finding in known if len(known) <= _LISTED else []:
+            typer.echo(f"{finding.path}: {finding.kind}; {finding.summary or 'cannot be used'}")
+        for kind, count in Counter(f.kind for f in report.findings).most_common() if path.is_dir() else []:
+            typer.echo(f"{count:>8,}  {kind}")
+        for name, splits in report.datasets.items():
+            counts = ", ".join(f"{split} {count:,}" for split, count in splits.items())
+            typer.echo(f"data={name} reads this folder. {'Subjects' if name == 'cmu' else 'Files'}: {counts}.")
+        for warning in (warning for finding in known for warning in finding.warnings):
+            typer.echo(f"warning: {warning}", err=True)
+    if report.problems:
+        raise InputError("\nerror: ".join(report.problems))
 
 
 def _numbers(ranges: str) -> list[int]:

@@ -40,11 +40,15 @@ class CmuData(MotionData):
         return (_VERSION,)
 
 
+def split_of(subject: int) -> str:
+    """The split that a subject's trials are in."""
+    return next((split for split, numbers in HELD_OUT.items() if subject in numbers), "train")
+
+
 def retargeted(subjects: Sequence[Subject], body: BodyModel) -> Iterator[Take]:
     """Every trial on the body. A subject's trials share one shape."""
     for subject in subjects:
         trials = subject.read()
         options = RetargetOptions(up="y", unit="m" if subject.packed else "cmu", rest="zero")
-        split = next((name for name, numbers in HELD_OUT.items() if subject.number in numbers), "train")
         for name, motion in zip(trials, Retargeter(body, list(trials.values()), options).motions(), strict=True):
-            yield Take(name, str(subject.number), split, motion)
+            yield Take(name, str(subject.number), split_of(subject.number), motion)

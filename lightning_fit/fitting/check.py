@@ -1,0 +1,110 @@
+"""What a file or folder holds, and what is wrong with it."""
+
+import os
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.files import natural_key
+from lightning_fit.common.text import read_json
+from lightning_fit.datasets.amass_protocols import Recording, assign_splits
+from lightning_fit.datasets.cmu import split_of
+from lightning_fit.fitting.check_formats import AMASS, AMC, KEYPOINTS, PACKED_CMU, THREEDPW, identify
+from lightning_fit.formats.cmu import find_subjects
+from lightning_fit.formats.keypoints.openpose import is_frame
+
+OTHER = "other file"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One file, or one folder of per-frame keypoints."""
+
+    path: Path
+    kind: str
+    summary: str = ""
+    warnings: tuple[str, ...] = ()
+    """What would be repaired or assumed in reading it, and which options it needs."""
+    problem: str | None = None
+    """Why it cannot be used."""
+
+
+@dataclass(frozen=True)
+class Report:
+    findings: list[Finding]
+    datasets: dict[str, dict[str, int]]
+    """For each `data=` name that could read the folder, what is in each split: CMU subjects, or other sets' files."""
+
+    @property
+    def problems(self) -> list[str]:
+        return [finding.problem for finding in self.findings if finding.problem]
+
+
+def check(path: str | Path) -> Report:
+    """Read a file, or everything under a folder, and change nothing."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    findings = [_examine(entry) for entry in (_entries(path) if path.is_dir() else [path])]
+    if all(finding.kind == OTHER for finding in findings):
+        raise InputError(
+            f"{path} {'holds nothing' if path.is_dir() else 'is not a file'} that lightning-fit reads. "
+            "It reads motion, keypoints, headset recordings, 3D points, meshes, body models and its own run files."
+        )
+    return Report(findings, _datasets(path, findings) if path.is_dir() else {})
+
+
+def _entries(root: Path) -> Iterator[Path]:
+    """Visible files in natural order. A folder of numbered JSON files stands for them all, as one recording."""
+    for top, folders, names in os.walk(root):
+        folders[:] = sorted((name for name in folders if not name.startswith(".")), key=natural_key)
+        files = [Path(top, name) for name in sorted(names, key=natural_key) if not name.startswith(".")]
+        frames = [file for file in files if file.suffix.lower() == ".json"]
+        if len(frames) > 1 and len({re.sub(r"\d+", "", file.name) for file in frames}) == 1 and _is_frame(frames[0]):
+            yield Path(top)
+            files = [file for file in files if file.suffix.lower() != ".json"]
+        yield from (file for file in files if file.is_file() or not file.exists())
+
+
+def _is_frame(path: Path) -> bool:
+    try:
+        return is_frame(read_json(path))
+    except InputError:
+        return False
+
+
+def _examine(path: Path) -> Finding:
+    kind, summary, problem = f"{path.suffix.lower()} file", "", None
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
+        try:
+            found = KEYPOINTS if path.is_dir() else identify(path)
+            if found is None:
+                return Finding(path, OTHER)
+            kind = found.name
+            summary = found.describe(path)
+        except InputError as error:
+            problem = str(error)
+        except OSError as error:
+            problem = f"{path} cannot be read: {error.strerror}. Check its permissions."
+    notes = [str(warning.message) for warning in caught if warning.category is InputWarning]
+    # A reader that asks for an option has found a sound file that leaves something unsaid.
+    if problem and re.search(r" --[a-z]", problem.replace(str(path), "")):
+        notes, summary, problem = [*notes, problem], "needs an option", None
+    return Finding(path, kind, summary, tuple(dict.fromkeys(notes)), problem)
+
+
+def _datasets(root: Path, findings: list[Finding]) -> dict[str, dict[str, int]]:
+    def paths(*kinds: str) -> list[Path]:
+        return [finding.path.absolute() for finding in findings if finding.kind in kinds]
+
+    subjects = find_subjects(root) if paths(AMC.name, PACKED_CMU.name) else []
+    splits = {
+        "cmu": Counter(split_of(subject.number) for subject in subjects),
+        "amass": Counter(assign_splits(list(map(Recording.of, paths(AMASS.name))), "standard", None).values()),
+        "3dpw": Counter(path.parent.name for path in paths(THREEDPW.name)),
+    }
+    return {name: dict(counts) for name, counts in splits.items() if counts}
