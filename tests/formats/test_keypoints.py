@@ -7,7 +7,7 @@ import pytest
 
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.formats.keypoints.frames import list_frames, timeline
+from lightning_fit.formats.keypoints.frames import timeline
 from lightning_fit.formats.keypoints.read import read_keypoints
 from lightning_fit.formats.keypoints.tracking import choose_person, track_people
 
@@ -170,10 +170,6 @@ def test_names_tell_a_video_from_photographs(names, places, video):
 def test_a_billion_frames_are_refused():
     with pytest.raises(InputError, match="limit"):
         timeline(["0", "1", "2", "1000000000"], "file")
-
-
-def test_frames_are_listed_in_runs():
-    assert list_frames([5, 1, 4, 3, 9], list("abcdefghij")) == "frames b, d-f and j"
 
 
 def test_nans_are_missing_points_and_the_warning_names_the_frame(save):

@@ -25,6 +25,8 @@ def parse_annotations(content: dict[str, Any]) -> Document:
     }
     if len(layouts) > 1:
         raise MalformedError("its categories name different keypoints, so not all of them are people")
+    listed = [fields(entry, "an image") for entry in items(content.get("images"), "'images'")]
+    file_names = {str(image.get("id")): str(image["file_name"]) for image in listed if "file_name" in image}
     images = []
     for entry in items(content["annotations"], "'annotations'"):
         annotation = fields(entry, "an annotation")
@@ -34,7 +36,8 @@ def parse_annotations(content: dict[str, Any]) -> Document:
         points = triples(annotation.get("keypoints"), f"'keypoints' of annotation {number}")
         points[:, 2] = points[:, 2] > 0
         if points[:, 2].any() and not annotation.get("iscrowd"):
-            images.append(Image(str(annotation.get("image_id", "")), [Person({"body": points}, number)]))
+            image = str(annotation.get("image_id", ""))
+            images.append(Image(file_names.get(image, image), [Person({"body": points}, number)]))
     return Document("COCO annotations", images, names=next(iter(layouts), None), annotated=True)
 
 

@@ -1,8 +1,7 @@
 """Putting images in order, and telling a video's frames from unrelated photographs by their names."""
 
 import re
-from collections.abc import Iterable, Sequence
-from itertools import groupby, pairwise
+from itertools import pairwise
 from math import gcd
 from pathlib import Path
 from statistics import median_low
@@ -56,14 +55,3 @@ def _frame_numbers(names: list[str]) -> list[int] | None:
     usual = median_low(steps)
     even = usual == gcd(*steps) and (usual == 1 or steps.count(usual) > 1)
     return numbers if even and min(steps) > 0 else None
-
-
-def list_frames(places: Iterable[int], names: Sequence[str], noun: str = "frame") -> str:
-    """Frames for a message, with runs shortened: "frames 3, 10-14 and 20"."""
-    unique = sorted({int(place) for place in places})
-    runs = [[place for _, place in run] for _, run in groupby(enumerate(unique), lambda pair: pair[1] - pair[0])]
-    spans = [names[run[0]] if len(run) == 1 else f"{names[run[0]]}-{names[run[-1]]}" for run in runs[:8]]
-    if len(runs) > 8:
-        spans.append(f"{sum(map(len, runs[8:]))} more")
-    listed = f"{', '.join(spans[:-1])} and {spans[-1]}" if len(spans) > 1 else spans[0]
-    return f"{noun}{'s' if len(unique) > 1 else ''} {listed}"
