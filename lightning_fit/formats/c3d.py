@@ -2,6 +2,7 @@
 
 import itertools
 import struct
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,7 @@ def _strings(parameters: Any, name: str) -> list[str]:
 
 
 def _check_header(path: Path) -> None:
-    """ezc3d trusts the header, and fills the frames of a truncated file with whatever it read last."""
+    """ezc3d trusts the header, and does not complain when the frames run out."""
     if not path.is_file():
         raise InputError(f"{path} is not a file. Check the path.")
     with path.open("rb") as file:
@@ -58,6 +59,8 @@ def _check_header(path: Path) -> None:
             raise InputError(f"{path} is not a C3D file. Check that it is the right file and was copied whole.")
         file.seek((header[0] - 1) * _BLOCK + 3)
         order, sign = _PROCESSORS.get(file.read(1), _PROCESSORS[b"T"])
+        if not _has_sound_parameters(file.read(255 * _BLOCK), order):
+            raise InputError(f"{path} has a damaged parameter section. Copy or export it again.")
     points, analog, first, last = struct.unpack_from(f"{order}4H", header, 2)
     (data_block,) = struct.unpack_from(f"{order}H", header, 16)
     needed = (data_block - 1) * _BLOCK + (last - first + 1) * (4 * points + analog) * (4 if header[sign] & 0x80 else 2)
@@ -65,3 +68,19 @@ def _check_header(path: Path) -> None:
         raise InputError(
             f"{path} is too short for the {last - first + 1:,} frames that it claims. Copy or export it again."
         )
+
+
+def _has_sound_parameters(section: bytes, order: str) -> bool:
+    """Walk the records, looking for one with more than the seven dimensions allowed, which crashes ezc3d."""
+    start = 0
+    with suppress(struct.error):
+        while True:
+            length, group = struct.unpack_from("bb", section, start)
+            start += 2 + abs(length)
+            step, _, dimensions = struct.unpack_from(f"{order}HbB", section, start)
+            if length and group > 0 and dimensions > 7:
+                return False
+            if not (length and step):
+                break
+            start += step
+    return True

@@ -31,7 +31,11 @@ def points_of_table(table: Table, fps: float | None) -> PointFile:
     triples, unit = _coordinate_columns(table)
     name_column = next((i for i, heading in enumerate(table.headings) if squash(heading) in _NAME_HEADINGS), None)
     untimed = time_column(table) is None
-    if "" in triples and name_column is not None:
+    if "" in triples:
+        if name_column is None:
+            raise InputError(
+                f"{table.path} has x, y and z, but no column that says of which point. Add one called name."
+            )
         if untimed and frame_column(table) is None:
             times = np.zeros(len(table))
         else:
@@ -76,13 +80,15 @@ def _gather_rows(
     table: Table, labels: list[str], points: Float[np.ndarray, "rows 3"], times: Float[np.ndarray, " rows"]
 ) -> PointFile:
     """Frames from a table that has a row for each point at each time."""
-    names = {name: index for index, name in enumerate(dict.fromkeys(labels))}
+    spellings: dict[str, str] = {}
+    labels = [spellings.setdefault(squash(label), label) for label in labels]
+    names = {name: index for index, name in enumerate(spellings.values())}
     moments, frames = np.unique(times, return_inverse=True)
     if 3 * len(moments) * len(names) > MAX_CELLS:
         raise InputError(
             f"{table.path} has {len(names):,} names in {len(moments):,} frames. Check its column of names."
         )
-    slots = frames * len(names) + [names[label] for label in labels]
+    slots = np.ravel_multi_index((frames, [names[label] for label in labels]), (len(moments), len(names)))
     for row in np.setdiff1d(np.arange(len(slots)), np.unique(slots, return_index=True)[1]):
         raise InputError(
             f"{table.where(row)} gives '{labels[row]}' a second time in one frame. Keep one person in a file."

@@ -66,8 +66,8 @@ def read_points(
     check_fps(fps)
     file = _read_file(path, fps)
     positions = np.where((np.abs(file.positions) < MAX_MAGNITUDE).all(axis=-1, keepdims=True), file.positions, np.nan)
-    seen = np.isfinite(positions[..., 0]).any(axis=0)
-    chosen = _choose_subject(path, {i: name for i, name in enumerate(_names(path, file, layout)) if seen[i]}, subject)
+    labels, seen = _names(path, file, layout), np.flatnonzero(np.isfinite(positions[..., 0]).any(axis=0)).tolist()
+    chosen = _choose_subject(path, {index: labels[index] for index in seen}, subject)
     if not chosen:
         raise InputError(f"{path} holds no point with three coordinates. Check that it is the right file.")
     names, positions = tuple(chosen.values()), positions[:, list(chosen)]
@@ -149,7 +149,7 @@ def _from_arrays(path: Path, arrays: Mapping[str, Any]) -> PointFile:
 
 def _with_gaps(frames: list[Any]) -> list[Any]:
     """JSON's null, for a whole frame or one point, as NaN of the right shape."""
-    whole = next((frame for frame in frames if frame), [])
+    whole: list[Any] = next((frame for frame in frames if frame), [])
     if not any(point is None or isinstance(point, list) for point in whole):
         return frames
     gap = [None] * len(next((point for frame in frames for point in frame or [] if point), [None] * 3))

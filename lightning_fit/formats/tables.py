@@ -24,6 +24,8 @@ _MOST_TITLE_ROWS = 100
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-")
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0} | dict.fromkeys(_GAPS, math.nan)
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's #DIV/0!
+_UNITS = {"", "s", "ms", "us", "ns", "m", "cm", "mm"}
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(?:e[-+]?\d+)?")
 
 
@@ -44,7 +46,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.values)
 
-    def where(self, row: int) -> str:
+    def where(self, row: int | np.integer) -> str:
         return f"{self.path}, {self.line_noun} {self.lines[row]}"
 
     def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "rows chosen"]:
@@ -103,7 +105,7 @@ def split_rows(
 
 
 def make_table(path: Path, headings: list[str], rows: Iterable[tuple[int, list[str]]]) -> Table:
-    """Rows become numbers as they are read, so the text of a long file is never held cell by cell."""
+    """Rows become numbers as they are read, which keeps a long file small. A row of units joins the header."""
     while headings and not headings[-1]:
         headings = headings[:-1]
     width, values, lines = len(headings), array("d"), array("q")
@@ -111,7 +113,12 @@ def make_table(path: Path, headings: list[str], rows: Iterable[tuple[int, list[s
     with_comma: dict[int, str] = {}
     with_point = False
     for line, cells in rows:
-        if cells[0].startswith("#") or cells[:width] == headings:
+        if _COMMENT.match(cells[0]) or cells[:width] == headings:
+            continue
+        if not lines and len(cells) >= width and {squash(cell) for cell in cells} <= _UNITS and squash("".join(cells)):
+            headings = [
+                f"{name} ({squash(u)})" if squash(u) else name for name, u in zip(headings, cells, strict=False)
+            ]
             continue
         if len(cells) < width or any(cells[width:]):
             hint = "The file may be cut short" if len(cells) < width else "With decimal commas, separate cells by ';'"
@@ -163,7 +170,8 @@ def records_table(path: Path, records: Iterable[tuple[int, Any]], line_noun: str
     """A column for every key that any record has. A key that a record lacks, or sets to null, is a gap."""
     columns: dict[str, int] = {}
     texts: dict[int, dict[int, str]] = {}
-    rows, lines = [], array("q")
+    rows: list[array[float]] = []
+    lines = array("q")
     for line, record in records:
         if not isinstance(record, dict):
             raise InputError(f"{path}, {line_noun} {line} is not a JSON object. Write one object for each frame.")

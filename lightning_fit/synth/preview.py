@@ -129,8 +129,9 @@ def _merge(
         faces = np.concatenate([faces, _array(mesh_faces, np.int32) + len(vertices)])
         vertices = np.concatenate([vertices, _array(mesh_vertices)])
         colours = np.concatenate([colours, _colours(colour, len(mesh_vertices))])
-    finite = np.isfinite(vertices).all(axis=-1)
-    return vertices, faces if finite.all() else faces[finite[faces].all(axis=-1)], colours
+    if not np.isfinite(vertices).all():
+        faces = faces[np.isfinite(vertices[faces]).all(axis=(1, 2))]
+    return vertices, faces, colours
 
 
 def _finite(points: Float[np.ndarray, "points 3"]) -> Float[np.ndarray, "finite 3"]:

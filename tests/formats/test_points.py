@@ -68,7 +68,8 @@ def assert_is_the_sample(recording):
     [
         ("a.csv", wide()),
         ("a.csv", wide(100 * POINTS, "{}.{} (cm)").replace(",", ";")),
-        ("a.csv", tall()),
+        ("a.csv", wide(1000 * POINTS).replace("\n", "\ns" + ",[mm]" * 9 + ",\n", 1)),
+        ("a.csv", tall().replace("0.04,head", "0.04,HEAD")),
         ("a.trc", trc()),
         ("a.TRC", trc().replace("50.00", "50,00").replace("\n", "\r\n")),
         ("a.json", json.dumps({"names": NAMES, "fps": 50, "points": nulls(POINTS)})),
@@ -123,6 +124,7 @@ def test_rows_missing_from_a_table_are_gaps_in_time(tmp_path):
         ("a.csv", wide(np.nan * POINTS), "no point with three coordinates"),
         ("a.csv", tall() + "\n0.04,head,0,0,0,1", "'head' a second time"),
         ("a.trc", trc().replace("\t3\t3", "\t1000000000\t3"), "3 of the 1,000,000,000 frames"),
+        ("a.csv", tall().replace("Joint", "other"), "which point"),
         ("a.trc", wide(), "not a TRC file"),
         ("a.json", '{"points": [[[1, 2]]]}', "no array of 3D points"),
         ("a.json", '{"points": [[[1, 2, 3]]], "names": ["a", "b"]}', "2 names for 1 points"),
@@ -157,6 +159,14 @@ def test_c3d_that_claims_more_than_it_holds(tmp_path):
     struct.pack_into("<H", data, 8, 60_000)
     (tmp_path / "a.c3d").write_bytes(data)
     with pytest.raises(InputError, match="too short for the 60,000 frames"):
+        read_points(tmp_path / "a.c3d")
+
+
+def test_c3d_with_a_damaged_parameter(tmp_path):
+    data = bytearray(write_c3d(tmp_path / "a.c3d", NAMES).read_bytes())
+    data[data.index(b"SCALE") + 8] = 143
+    (tmp_path / "a.c3d").write_bytes(data)
+    with pytest.raises(InputError, match="damaged parameter section"):
         read_points(tmp_path / "a.c3d")
 
 

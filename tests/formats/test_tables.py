@@ -43,6 +43,7 @@ def test_a_table_reads_the_same_however_it_was_saved(text, encoding, tmp_path):
     [
         ("1,2,3\n", "no header row with a, b and c"),
         ("a,b,c\n", "no rows"),
+        ("a,b,c\n#DIV/0!,2,3\n", "line 2: '#DIV/0!' under 'a'"),
         ("a,b,c\n\n1,2,3\n1,two,3\n", "line 4: 'two' under 'b'"),
         ("a,b,c\n1,2,3\n1,2", "line 3 has 2 cells.*cut short"),
         ("a,b,c\n1,5,2,5,3,5\n", "decimal commas"),
