@@ -47,7 +47,7 @@ class Table:
         return len(self.values)
 
     def where(self, row: int | np.integer) -> str:
-        return f"{self.path}, {self.line_noun} {self.lines[row]}"
+        return f"{self.path}, {self.line_noun} {self.lines[int(row)]}"
 
     def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "rows chosen"]:
         """Some columns, with NaN for gaps."""
