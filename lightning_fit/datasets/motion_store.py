@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from tqdm import tqdm
 
 from lightning_fit.bodies.joints import BODY_JOINTS, HAND_JOINTS
 from lightning_fit.bodies.model import BodyModel
@@ -69,6 +70,12 @@ class MotionStore:
         """The sequences of a split."""
         return np.flatnonzero((self.splits == split) | (split == "all"))
 
+    def motion(self, sequence: int) -> Motion:
+        """One sequence, with poses for the 22 joints of the trunk and limbs."""
+        rows = slice(self.starts[sequence], self.starts[sequence] + self.lengths[sequence])
+        betas, fps = self.betas[sequence], float(self.fps[sequence])
+        return Motion(poses=self.poses[rows], translation=self.translation[rows], betas=betas, fps=fps)
+
     def _map(self, name: str) -> Float[np.ndarray, "frames ..."]:
         dtype, shape = _ARRAYS[name]
         return np.asarray(np.memmap(self.folder / f"{name}.bin", dtype, "r", shape=(self.lengths.sum(), *shape)))
@@ -106,7 +113,7 @@ def _write(folder: Path, body: BodyModel, takes: Iterable[Take], hands: bool) ->
     folder.mkdir()
     fingers = finger_joints(body) if hands else None
     entries = []
-    for name, subject, split, motion in takes:
+    for name, subject, split, motion in tqdm(takes, "Preparing motion, once", unit=" takes", leave=False, disable=None):
         arrays = {"poses": motion.poses[:, : len(BODY_JOINTS)], "translation": motion.translation}
         for key, values in (arrays | {"hands": motion.poses[:, fingers]} if fingers else arrays).items():
             with (folder / f"{key}.bin").open("ab") as file:

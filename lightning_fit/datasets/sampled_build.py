@@ -7,7 +7,6 @@ import typer
 from jaxtyping import Float
 
 from lightning_fit.bodies.load import load_body
-from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.retarget.floor import support_points
 from lightning_fit.common.assets import asset
 from lightning_fit.datasets.cmu import CmuData
@@ -30,11 +29,10 @@ def training_windows(
     store, proportions = data.store, Proportions(data.body)
     windows, subjects = [], []
     for sequence in store.members("train"):
-        rows = slice(store.starts[sequence], store.starts[sequence] + store.lengths[sequence])
-        poses, translation, betas = store.poses[rows], store.translation[rows], store.betas[sequence, None]
+        motion = store.motion(sequence)
+        poses, translation, betas = motion.poses, motion.translation, motion.betas[None]
         if len(poses) < WINDOW:
             continue
-        motion = Motion(poses=poses, translation=translation, betas=betas[0], fps=store.fps[sequence])
         lowest = support_points(data.body, motion)[..., 1].min(axis=1)
         features = encode(poses, (translation + proportions.pelvis(betas)[0]) / proportions.height(betas)[0])
         steps = np.abs(np.diff(features, axis=0)).max(axis=1)

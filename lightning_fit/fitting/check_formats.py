@@ -14,7 +14,7 @@ from lightning_fit.bodies.retarget.names import recognise
 from lightning_fit.bodies.retarget.options import RetargetOptions
 from lightning_fit.common.pickles import load_npy, load_npz, load_pickle
 from lightning_fit.common.text import read_json, read_text, read_yaml
-from lightning_fit.datasets.threedpw import _read_sequence as read_sequence
+from lightning_fit.datasets.threedpw import read_sequence
 from lightning_fit.experiment.checkpoints import find_model
 from lightning_fit.experiment.config import load_config
 from lightning_fit.experiment.leaderboard.suite import read_suite

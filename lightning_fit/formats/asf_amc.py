@@ -1,7 +1,9 @@
 """Reading Acclaim motion capture, as the CMU database serves it: a skeleton (.asf) and its motions (.amc)."""
 
 import re
+import warnings
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +11,14 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.retarget.animation import Animation
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.text import parse_numbers, read_text
 
 DEFAULT_FPS = 120.0
 """AMC files carry no rate. This is that of most CMU trials."""
 
 _DOFS = ("tx", "ty", "tz", "rx", "ry", "rz", "l")
-_FRAME_NUMBER = re.compile(r"^[^\S\n]*(\d+)[^\S\n]*$", re.MULTILINE)
+_FRAME_NUMBER = re.compile(r"^[^\S\n]*(\d{1,9})[^\S\n]*$", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def find_skeleton(motion: Path) -> Path:
 
 def read_asf(path: str | Path) -> list[Bone]:
     """The bones, root first and parents before their children, in the file's unit."""
-    parts = re.split(r"^\s*:(\w+)", _without_comments(read_text(path)), flags=re.MULTILINE)
+    parts = re.split(r"^[^\S\n]*:(\w+)", _without_comments(read_text(path)), flags=re.MULTILINE)
     sections = dict(zip(parts[1::2], parts[2::2], strict=True))
     for name in ("root", "bonedata", "hierarchy"):
         if name not in sections:
@@ -55,7 +57,7 @@ def read_asf(path: str | Path) -> list[Bone]:
     root = _fields(sections["root"])
     root_axes = _axes([*root.get("orientation", "000"), *root.get("axis", ["xyz"])], degrees, f"{path}, root")
     bones = [Bone("root", -1, np.zeros(3), root_axes, _dofs(root.get("order", []), f"{path}, root"))]
-    blocks = map(_fields, re.findall(r"\bbegin\b(.*?)^\s*end\b", sections["bonedata"], re.DOTALL | re.MULTILINE))
+    blocks = map(_fields, re.findall(r"\bbegin\b(.*?)^[^\S\n]*end\b", sections["bonedata"], re.DOTALL | re.MULTILINE))
     described = {"".join(block.get("name", [])): block for block in blocks}
     children = _fields(sections["hierarchy"])
     for parent, bone in enumerate(bones):  # The list grows as it is walked.
@@ -75,7 +77,11 @@ def read_amc(path: str | Path, bones: list[Bone] | None = None, fps: float = DEF
     header, *parts = _FRAME_NUMBER.split(text)
     if not parts:
         raise InputError(f"{path} has no frames. It is truncated, or not an AMC motion: copy it again.")
-    channels = _parse_frames(parts[0::2], parts[1::2], bones, stride, path)
+    numbers = parts[0::2]
+    channels = _parse_frames(numbers, parts[1::2], bones, stride, path)
+    if jumps := [(before, after) for before, after in pairwise(numbers) if int(after) != int(before) + 1]:
+        message = f"{path}: frame {jumps[0][1]} follows frame {jumps[0][0]}. Frames were taken as evenly spaced."
+        warnings.warn(message, InputWarning, stacklevel=2)
 
     frames = len(channels["root"])
     leaves = [index for index in range(len(bones)) if all(bone.parent != index for bone in bones)]

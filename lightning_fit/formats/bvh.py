@@ -18,7 +18,9 @@ from lightning_fit.common.text import parse_numbers, read_text
 MAX_JOINTS = 2000
 
 _CHANNEL = re.compile(r"[xyz](position|rotation|scale)")
-_MOTION = re.compile(r"^\s*MOTION\s+Frames\s*:\s*(\S+)\s+Frame\s*Time\s*:[^\S\n]*(\S+)", re.IGNORECASE | re.MULTILINE)
+_MOTION = re.compile(
+    r"^[^\S\n]*MOTION\s+Frames\s*:\s*(\S+)\s+Frame\s*Time\s*:[^\S\n]*(\S+)", re.IGNORECASE | re.MULTILINE
+)
 _KEYWORD = re.compile(r"[{}]|\b(?:ROOT|JOINT)\s+[^\n{]*|\bEnd\s*Site\b|\b(?:OFFSET|CHANNELS)\b", re.IGNORECASE)
 
 

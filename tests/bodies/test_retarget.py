@@ -161,7 +161,8 @@ def test_planting_stops_a_glide(body, motion):
         "clavicle_{s} upperarm_{s} lowerarm_{s} hand_{s} thigh_{s} calf_{s} foot_{s} ball_{s}",
         "Bip01_{S}_Clavicle Bip01_{S}_UpperArm Bip01_{S}_Forearm Bip01_{S}_Hand "
         "Bip01_{S}_Thigh Bip01_{S}_Calf Bip01_{S}_Foot Bip01_{S}_Toe0",
-        "DEF-shoulder.{S} DEF-upper_arm.{S} DEF-forearm.{S} DEF-hand.{S} DEF-thigh.{S} DEF-shin.{S} DEF-foot.{S} toe.{S}",
+        "DEF-shoulder.{S} DEF-upper_arm.{S} DEF-forearm.{S} DEF-hand.{S} "
+        "DEF-thigh.{S} DEF-shin.{S} DEF-foot.{S} DEF-toe.{S}",
         "{S}_Collar {S}_Shoulder {S}_Elbow {S}_Wrist {S}_Hip {S}_Knee {S}_Ankle {S}_Foot",
         "{side}collar {side}shoulder {side}elbow {side}wrist {side}hip {side}knee {side}ankle {side}toe",
     ],

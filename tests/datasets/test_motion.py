@@ -146,7 +146,7 @@ def test_the_cache_is_built_once_and_follows_its_inputs(data, tmp_path, monkeypa
     assert data(tmp_path).store.lengths.tolist() == [6]
 
     (data(tmp_path).store.folder / "poses.bin").write_bytes(b"cut")
-    with pytest.raises(InputError, match="damaged.*Delete it"):
+    with pytest.raises(InputError, match=r"damaged.*Delete it"):
         data(tmp_path).open_store()
 
 

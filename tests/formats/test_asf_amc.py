@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.formats.asf_amc import read_amc
 from lightning_fit.formats.cmu import find_subjects, read_packed
 from tests.motion_samples import CMU_UNIT, NAMES, amc_text, asf_text, exercise, write_cmu_packed, write_cmu_site
@@ -58,6 +58,12 @@ def test_damaged_files_are_named(take, name, change, cause):
     path.write_text(change(path.read_text()))
     with pytest.raises(InputError, match=f"{name}.*({cause})"):
         read_amc(take, stride=4)
+
+
+def test_a_gap_in_the_frame_numbers_is_reported(take):
+    take.write_text(take.read_text().replace("\n6\n", "\n9\n"))
+    with pytest.warns(InputWarning, match="frame 9 follows frame 5"):
+        read_amc(take)
 
 
 def test_a_missing_skeleton_is_asked_for(take):

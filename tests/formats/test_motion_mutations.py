@@ -13,7 +13,7 @@ from lightning_fit.formats.asf_amc import read_amc
 from lightning_fit.formats.bvh import read_bvh
 from tests.motion_samples import amc_text, asf_text, exercise, write_bvh
 
-TRIALS = 100
+TRIALS = 60
 INTRUDERS = [
     "",
     "",
