@@ -1,8 +1,8 @@
 # A body's pose and shape from the 2D keypoints of one image.
 method:
   name: keypoints
-  fitter: {iterations: 2, initial_widths: [384], initial_blocks: 3, widths: [256], damping: 0.01}
+  fitter: {iterations: 2, initial_widths: [384], initial_blocks: 3, widths: [256]}
   loss: {mesh: 0, edge: 0, transform: 0, rotation: 0, translation: 10, joints: 500, orientations: 100, betas: 1}
-data: {name: sampled, batch_size: 256, random_hands: false}
-optim: {lr: 3.0e-3, weight_decay: 0.05}
-trainer: {max_steps: 6000, gradient_clip_val: 1.0}
+data: {name: sampled, batch_size: 128, random_hands: false}
+optim: {lr: 2.0e-3, weight_decay: 0.05}
+trainer: {max_steps: 8000, gradient_clip_val: 1.0}

@@ -37,7 +37,7 @@ class ThreeDPWConfig(DataConfig):
     """A folder that holds, at any depth, the SMPL models and J_regressor_h36m.npy. Unset, it is `root`/smpl."""
 
 
-class _Track(NamedTuple):
+class PersonTrack(NamedTuple):
     """One person in one sequence."""
 
     name: str
@@ -83,7 +83,7 @@ class ThreeDPWData(DataModule[ThreeDPWBatch]):
     def eval_set(self, split: str, max_samples: int | None) -> EvalSet[ThreeDPWBatch]:
         name, rules = self.config.protocol, PROTOCOLS[self.config.protocol]
         splits = _FOLDERS if split == "all" or (name == "challenge" and split == "test") else [split]
-        tracks = [track for part in splits for path in self._files(_FOLDERS[part]) for track in _read_sequence(path)]
+        tracks = [track for part in splits for path in self._files(_FOLDERS[part]) for track in read_sequence(path)]
         kept = np.flatnonzero(np.concatenate([rules.keeps(track.valid, track.detections[..., 2]) for track in tracks]))
         if not len(kept):
             raise InputError(f"No frame of the {split} split in {self.root} counts in the {name} protocol.")
@@ -100,7 +100,7 @@ class ThreeDPWData(DataModule[ThreeDPWBatch]):
         identity = fingerprint(name, [track.name for track in tracks], samples)
         return EvalSet(chunks, partial(self._batch, tracks, self._scorer()), len(samples), identity, fps=30.0)
 
-    def _batch(self, tracks: list[_Track], scorer: Scorer, chunk: _Chunk) -> ThreeDPWBatch:
+    def _batch(self, tracks: list[PersonTrack], scorer: Scorer, chunk: _Chunk) -> ThreeDPWBatch:
         track, frames = tracks[chunk.track], chunk.frames
         view_from_world = torch.from_numpy(_VIEW_FROM_CAMERA @ track.camera_from_world[frames])
         rotations = from_rotvec(torch.from_numpy(track.poses[frames]))
@@ -137,7 +137,7 @@ class ThreeDPWData(DataModule[ThreeDPWBatch]):
             "Download 3DPW's sequenceFiles.zip, unpack it, and set data.root to the folder that holds it."
         )
 
-    def _true_model(self, track: _Track) -> BodyModel:
+    def _true_model(self, track: PersonTrack) -> BodyModel:
         kind = PROTOCOLS[self.config.protocol].true_model
         return self._model(track.gender if kind == "gendered" else str(kind))
 
@@ -166,7 +166,8 @@ class ThreeDPWData(DataModule[ThreeDPWBatch]):
         )
 
 
-def _read_sequence(path: Path) -> list[_Track]:
+def read_sequence(path: Path) -> list[PersonTrack]:
+    """Every person in one of the files under `sequenceFiles`."""
     content = load_pickle(path)
     try:
         return [_track(content, person, f"{path.stem}/{person}") for person in range(len(content["poses"]))]
@@ -177,7 +178,7 @@ def _read_sequence(path: Path) -> list[_Track]:
     raise InputError(f"{path} is not a whole 3DPW sequence ({cause}). Download it again.")
 
 
-def _track(content: dict[str, Any], person: int, name: str) -> _Track:
+def _track(content: dict[str, Any], person: int, name: str) -> PersonTrack:
     frames = len(content["poses"][person])
 
     def floats(key: str, *shape: int) -> np.ndarray:
@@ -190,7 +191,7 @@ def _track(content: dict[str, Any], person: int, name: str) -> _Track:
     gender = gender.decode() if isinstance(gender, bytes) else str(gender)
     if gender not in ("m", "f"):
         raise ValueError(f"a gender is {gender!r}")
-    return _Track(
+    return PersonTrack(
         name=name,
         gender="male" if gender == "m" else "female",
         betas=np.array(content["betas"][person], dtype=np.float32)[:10],

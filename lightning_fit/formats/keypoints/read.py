@@ -22,6 +22,7 @@ from lightning_fit.formats.keypoints.openpose import is_frame, parse_openpose
 from lightning_fit.formats.keypoints.records import Document, Image, MalformedError, Person, fields
 
 MAX_PIXELS = 1e6
+_FACE_COUNTS = (68, 70, 669)
 _FORMATS = "OpenPose, COCO, AlphaPose, MMPose or MediaPipe"
 
 Rows = Float[np.ndarray, "rows points 3"]
@@ -36,7 +37,7 @@ def read_keypoints(
 ) -> Detections:
     """Everyone in a recording, with the points in the file's order.
 
-    `part="face"` reads the 68 or 70 face points in place of the body's. `image_size` (width, height) turns fractions
+    `part="face"` reads the 68, 70 or 669 face points in place of the body's. `image_size` (width, height) turns fractions
     of the image into pixels. Images are taken for a video if their names count up evenly, unless `independent` says.
     """
     path = Path(path)
@@ -64,8 +65,8 @@ def read_keypoints(
 
     rows = rows[keep]
     if part == "face":
-        if rows.shape[1] not in (68, 70):
-            raise InputError(f"{path} has {rows.shape[1]} face points a person. Export the common 68 or 70.")
+        if rows.shape[1] not in _FACE_COUNTS:
+            raise InputError(f"{path} has {rows.shape[1]} face points a person. Export 68, 70 or the dense 669.")
         layout = f"face{rows.shape[1]}"
         names = LAYOUTS[layout]
     else:
@@ -166,7 +167,7 @@ def _face(person: Person) -> Float[np.ndarray, "points 3"] | None:
         return person.parts.get("face")
     if len(body) == len(LAYOUTS["wholebody133"]):
         return body[23:91]
-    return body if len(body) in (68, 70) else None
+    return body if len(body) in _FACE_COUNTS else None
 
 
 def _blank_missing(rows: Rows) -> np.ndarray:

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
-from lightning_fit.bodies.layouts import LAYOUTS
+from lightning_fit.bodies.layouts import LAYOUTS, SIDES
 from lightning_fit.bodies.mirror import opposite_joints
 from lightning_fit.geometry.rotations import about_y, from_rotvec
 from lightning_fit.methods.fitter.keypoints_task import NAMES
@@ -19,7 +19,9 @@ CONFIDENCE_METRES = 0.05
 
 _LAYOUTS = ("coco17", "body25", "body25b")
 _LIMBS = (("shoulder",), ("elbow", "wrist"), ("hip",), ("knee",), ("ankle", "big_toe", "small_toe", "heel"))
-_FACE = slice(5)
+_FACE, _SHOULDERS, _HIPS = slice(5), slice(5, 7), slice(11, 13)
+_LOWER_LEGS = [[n for n, name in enumerate(NAMES) if n >= _HIPS.stop and name.startswith(side)] for side in SIDES]
+_USUAL_NOISE = 0.02
 
 
 @dataclass
@@ -46,6 +48,8 @@ class CorruptionConfig:
     """Likewise, the highest chance that a point is missing."""
     swaps: float = 0.015
     outliers: float = 0.01
+    relabelled: float = 0.8
+    """The share whose face, hips and legs follow another convention than the body's own keypoints."""
     truncated: float = 0.15
     """The share that the image's edge cuts off."""
     perspective: float = 0.6
@@ -117,7 +121,6 @@ class Detector(nn.Module):
     layouts: Bool[Tensor, "layouts points"]
     limbs: Float[Tensor, "limbs points"]
     opposite: Int[Tensor, " points"]
-    hips: Bool[Tensor, "points 1"]
 
     def __init__(self) -> None:
         super().__init__()
@@ -126,7 +129,6 @@ class Detector(nn.Module):
             "layouts": torch.tensor([[name in LAYOUTS[layout] for name in NAMES] for layout in _LAYOUTS]),
             "limbs": torch.tensor([[float(part in limb) for part in parts] for limb in _LIMBS]),
             "opposite": torch.tensor(opposite_joints(NAMES)),
-            "hips": torch.tensor([[part == "hip"] for part in parts]),
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
@@ -146,18 +148,19 @@ class Detector(nn.Module):
         def chance(share: float, *shape: int) -> Bool[Tensor, "batch ..."]:
             return spoilt & (draws.uniform(*shape) < share)
 
+        level = spoilt * draws.between(0, config.noise_mm / 1000, 1)
+        points = _relabelled(points, draws, chance(config.relabelled, 1) * (level / _USUAL_NOISE).clamp_max(1))
         nearness = chance(config.perspective, 1) * draws.between(0, 0.5, 1)
         image = points[..., :2] / (1 - nearness * points[..., 2])[..., None]
         image = self._swapped(image, chance(config.swaps, len(_LIMBS)))
 
-        level = spoilt * draws.between(0, config.noise_mm / 1000, 1)
         # The points of a face are close together, and detectors usually place them best.
         deviation = level * (0.4 * draws.uniform(1) * draws.normal(count)).exp()
         deviation[:, _FACE] *= draws.between(0.2, 1.2, 1)
         stray = chance(config.outliers, count)
         image = image + deviation.where(~stray, 0.2)[..., None] * draws.normal(count, 2)
         # Hips are hidden under clothes, so both tend to be misplaced together.
-        image = image + self.hips * (level * draws.normal(2) * draws.uniform(1))[:, None]
+        image[:, _HIPS] += (level * draws.normal(2) * draws.uniform(1))[:, None]
         reported = deviation * (0.3 * draws.normal(1)).exp() + stray * draws.between(0, 0.08, count)
 
         seen = self.layouts[(len(_LAYOUTS) * draws.uniform()).long()]
@@ -170,6 +173,24 @@ class Detector(nn.Module):
         self, image: Float[Tensor, "batch points 2"], limbs: Bool[Tensor, "batch limbs"]
     ) -> Float[Tensor, "batch points 2"]:
         return image[:, self.opposite].where((limbs.to(image) @ self.limbs > 0)[..., None], image)
+
+
+def _relabelled(
+    points: Float[Tensor, "batch points 3"], draws: Draws, strength: Float[Tensor, "batch 1"]
+) -> Float[Tensor, "batch points 3"]:
+    """People label faces wider and legs shorter than anatomy has them. Unprepared, a fitter answers with bent knees."""
+    points, face, hips = points.clone(), points[:, _FACE], points[:, _HIPS]
+
+    def share(low: float, high: float) -> Float[Tensor, "batch 1 1"]:
+        return strength[..., None] * draws.between(low, high, 1, 1)
+
+    pelvis, shortened = hips.mean(1, keepdim=True), share(-0.03, 0.14)
+    points[:, _FACE] += share(-0.05, 0.35) * (face - face[:, 3:].mean(1, keepdim=True))
+    for side, leg in enumerate(_LOWER_LEGS):
+        points[:, leg] += shortened * (hips[:, side, None] - points[:, leg])
+    torso = pelvis - points[:, _SHOULDERS].mean(1, keepdim=True)
+    points[:, _HIPS] += share(-0.08, 0.1) * torso + share(-0.2, 0.25) * (hips - pelvis)
+    return points
 
 
 def _faces_away(face: Float[Tensor, "batch 5 3"], draws: Draws) -> Bool[Tensor, "batch 5"]:
