@@ -90,6 +90,8 @@ class DataModule(LightningDataModule, Generic[BatchT]):
             value = getattr(config, key)
             if value is not None and value < 1:
                 raise InputError(f"data.{key} is {value}; it must be at least 1.")
+        if config.num_workers < 0:
+            raise InputError(f"data.num_workers is {config.num_workers}; it must be 0 or more.")
         self.config = config
         self.body = body
         self.seed = seed

@@ -28,6 +28,9 @@ from lightning_fit.experiment.registry import DATA_SETS, METHODS, suggest
 from lightning_fit.methods.base import Method, MethodConfig
 from lightning_fit.methods.optim import OptimConfig
 
+_POSITIVE = ("accumulate_grad_batches", "val_check_interval", "check_val_every_n_epoch")
+_PRECISIONS = ("32", "32-true", "16", "-mixed")
+
 
 @dataclass
 class WandbConfig:
@@ -93,8 +96,10 @@ def resolve(tree: Tree, overrides: Iterable[str] = (), source: str | Path = "the
         _check_trainer(values.get("trainer", {}))
         sections = {key: _fill(schema, values.pop(key), f"{key}.") for key, schema in schemas.items()}
         config = dataclasses.replace(_fill(Experiment, values, ""), **sections)
-        if config.seed < 0 or config.checkpoint_every < 1:
-            raise InputError("seed must be 0 or more, and checkpoint_every 1 or more.")
+        if not 0 <= config.seed < 2**63 or config.checkpoint_every < 1:
+            raise InputError("seed must be from 0 to 2^63, and checkpoint_every 1 or more.")
+        if config.out == "":
+            raise InputError("out is empty. Give a folder, or leave it out.")
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return config
@@ -172,6 +177,12 @@ def _check_trainer(arguments: Tree) -> None:
     for key, value in arguments.items():
         if type(value) not in _choices(hints[key]) or key in ("callbacks", "plugins"):
             raise InputError(f"trainer.{key} cannot be {value!r}. See the arguments of lightning.Trainer.")
+        if key in _POSITIVE and isinstance(value, int | float) and value <= 0:
+            raise InputError(f"trainer.{key} is {value}; it must be positive.")
+    if arguments.get("precision") is not None and not str(arguments["precision"]).endswith(_PRECISIONS):
+        raise InputError("Geometry needs float32 weights: set trainer.precision to 32, bf16-mixed or 16-mixed.")
+    if arguments.get("overfit_batches"):
+        raise InputError("trainer.overfit_batches is not supported: every training batch is drawn afresh.")
 
 
 def _fill(schema: type, values: Tree, prefix: str) -> Any:

@@ -4,6 +4,7 @@ import glob
 import itertools
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,15 @@ class RunFolder:
     def is_taken(self) -> bool:
         files = (self.config, self.record, self.log, self.checkpoint, self.weights, self.result)
         return any(path.exists() for path in files)
+
+    def discard_if_empty(self) -> None:
+        """Give up a run that failed with nothing to show, so that the corrected command can use the folder."""
+        if any(path.exists() for path in (self.log, self.checkpoint, self.weights)):
+            return
+        for path in (self.config, self.record):
+            path.unlink(missing_ok=True)
+        with suppress(OSError):
+            self.path.rmdir()
 
     def write_config(self, tree: Tree) -> None:
         text = yaml.safe_dump({"format_version": FORMAT_VERSION, **tree}, sort_keys=False, allow_unicode=True)

@@ -57,7 +57,7 @@ class Progress(ProgressBar):
                 maxinterval=math.inf,
             )
 
-    def _close(self, trainer: Trainer, *_: Any) -> None:
+    def _close(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self._bar is not None:
             self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
             self._bar.close()

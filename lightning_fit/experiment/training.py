@@ -67,7 +67,8 @@ def train(experiment: str | Path, overrides: Iterable[str] = ()) -> Path:
             trainer.loggers = loggers
             with quiet_lightning():
                 trainer.fit(method, datamodule=data, ckpt_path=checkpoint)
-            run, name = trainer.strategy.broadcast((run, config.name))
+            folder, name = trainer.strategy.broadcast((safeguard.path.parent, str(config.name)))
+            run = RunFolder(folder)
             if evaluates:
                 arguments = {key: value for key, value in config.trainer.items() if key in _KEPT_FOR_EVALUATION}
                 command = provenance.command("eval", run.path, [])
@@ -75,6 +76,10 @@ def train(experiment: str | Path, overrides: Iterable[str] = ()) -> Path:
                 score(method, data, arguments, name, command, run.result, [last_step], loggers)
     except (Stopped, DivergedError):
         trainer.strategy.barrier()  # a launcher kills rank 0 when another exits, so let it close its logs
+        raise
+    except Exception:
+        if trainer.is_global_zero and run is not None:
+            run.discard_if_empty()
         raise
     return run.path
 

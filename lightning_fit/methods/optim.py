@@ -28,6 +28,13 @@ class OptimConfig:
     """Step: multiply the rate by ``decay_factor`` every this many epochs."""
     decay_factor: float = 0.1
 
+    def __post_init__(self) -> None:
+        for key in ("lr", "weight_decay", "warmup_steps", "final_factor", "decay_factor"):
+            if not 0 <= getattr(self, key) < math.inf:
+                raise InputError(f"optim.{key} is {getattr(self, key)}; it must be finite and not negative.")
+        if not (self.decay_epochs > 0 and all(0 <= beta < 1 for beta in self.betas)):
+            raise InputError("optim.decay_epochs must be positive, and optim.betas in [0, 1).")
+
 
 def make_optimizer(parameters: Iterable[nn.Parameter], config: OptimConfig, fused: bool = False) -> Optimizer:
     """AdamW over the parameters that take gradients."""

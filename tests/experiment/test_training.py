@@ -141,12 +141,13 @@ def test_a_damaged_checkpoint_is_named_and_kept(cli, toy, toy_run, tmp_path):
     [
         ("data=recorded-clouds", "no clouds in downloads"),
         ("method=toy-mean", "is a baseline"),
-        ("trainer.precision=17", "Lightning refuses"),
+        ("trainer.accelerator=abacus", "Lightning refuses"),
+        ("trainer.max_steps=-1", "needs to know when the run ends"),
         ("data.split=tset", "data.split"),
         ("data.batch_size=0", "at least 1"),
     ],
 )
 def test_bad_input_leaves_nothing_behind(cli, toy, tmp_path, override, message):
-    done = cli("train", toy, override)
+    done = cli("train", toy, override, "out=run", "trainer.max_time=00:01:00:00")
     assert (done.exit_code, done.stdout) == (2, "") and message in done.stderr and "Traceback" not in done.stderr
     assert not list(tmp_path.iterdir())
