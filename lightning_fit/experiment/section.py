@@ -60,10 +60,10 @@ class Section:
 
     def get(self, key: Any, kind: type, default: Any = _REQUIRED) -> Any:
         """The value of `key`, which must be of this kind. Whole numbers count as `float`; booleans do not."""
-        if key not in self.entries:
-            if default is _REQUIRED:
-                raise self.error(f"has no `{key}`", "Add it.")
+        if self.entries.get(key) is None and default is not _REQUIRED:
             return default
+        if key not in self.entries:
+            raise self.error(f"has no `{key}`", "Add it.")
         value = self.entries[key]
         if kind is not object and type(value) not in ((int, float) if kind is float else (kind,)):
             raise self.error(f"has {value!r:.60} for `{key}`", f"It must be {_KINDS[kind]}.")
@@ -74,7 +74,7 @@ class Section:
 
     def number(self, key: str, default: Any = _REQUIRED, above: float = -math.inf, kind: type = float) -> Any:
         value = self.get(key, kind, default)
-        if key in self.entries and not above < value < 1e300:
+        if value is not None and not above < value < 1e300:
             limit = f" and above {above}" if math.isfinite(above) else ""
             raise self.error(f"has {value!r:.60} for `{key}`", f"It must be finite{limit}.")
         return value
