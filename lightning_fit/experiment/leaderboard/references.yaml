@@ -46,7 +46,7 @@ Faces from dense 2D landmarks:
     Levenberg-Marquardt: [34.4, 3.7]
 
 Mesh reconstruction from a body embedding:
-  task: acap
+  task: mesh embedding
   source: >-
     Jiang, Zhang, Cai and Zheng, "Disentangled Human Body Embedding Based on Deep Hierarchical Neural Network", Table 2
   protocol: 160 neutral and 160 posed meshes, held out at random from the paper's own data set.
