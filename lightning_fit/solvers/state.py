@@ -1,11 +1,13 @@
 """What the solvers move: a tensor, or a NamedTuple of tensors, with one row per sample."""
 
+from collections.abc import Iterable
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import roma
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
+
+from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 
 State = TypeVar("State", bound=Tensor | tuple[Tensor, ...])
 
@@ -34,5 +36,35 @@ def retract_rotations(
     rotations: Float[Tensor, "*batch joints 3 3"], step: Float[Tensor, "*batch columns"]
 ) -> Float[Tensor, "*batch joints 3 3"]:
     """Turn each rotation about its own axes, ``R exp(step)``, by three columns of the step."""
-    turns: Tensor = roma.rotvec_to_rotmat(step.unflatten(-1, (-1, 3)))
-    return rotations @ turns
+    return rotations @ from_rotvec(step.unflatten(-1, (-1, 3)))
+
+
+class Articulation(NamedTuple):
+    """A state of rotations and a vector. A step has three columns for each rotation, then the vector's."""
+
+    rotations: Float[Tensor, "batch joints 3 3"]
+    vector: Float[Tensor, "batch extras"]
+
+    @staticmethod
+    def join(parts: Iterable["Articulation"]) -> "Articulation":
+        return Articulation(*map(torch.cat, zip(*parts, strict=True)))
+
+    @property
+    def freedoms(self) -> int:
+        return 3 * self.rotations.shape[1] + self.vector.shape[1]
+
+    def take(self, rows: slice | Int[Tensor, " rows"]) -> "Articulation":
+        return Articulation(self.rotations[rows], self.vector[rows])
+
+    def retract(self, step: Float[Tensor, "batch freedoms"]) -> "Articulation":
+        turns, shift = step.tensor_split([3 * self.rotations.shape[1]], dim=-1)
+        return Articulation(retract_rotations(self.rotations, turns), self.vector + shift)
+
+    def step_to(self, other: "Articulation") -> Float[Tensor, "batch freedoms"]:
+        """The inverse of `retract`."""
+        turns = to_rotvec(self.rotations.mT @ other.rotations)
+        return torch.cat([turns.flatten(1), other.vector - self.vector], dim=-1)
+
+    def differences(self) -> Float[Tensor, "intervals freedoms"]:
+        """The step from each row to the next."""
+        return self.take(slice(None, -1)).step_to(self.take(slice(1, None)))
