@@ -1,0 +1,97 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+
+from lightning_fit.bodies.load import load_body
+from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.fitting.mesh import fit_mesh
+from lightning_fit.formats.meshes import write_mesh
+from lightning_fit.formats.motion_file import read_motion
+from lightning_fit.geometry.rotations import from_rotvec
+from tests.fakes.bodies import write_body
+
+
+@pytest.fixture(scope="module")
+def reduced():
+    return load_body("open-reduced")
+
+
+def posed(body, count, people=1, face=0.0):
+    torch.manual_seed(0)
+    poses = 0.3 * torch.randn(count, body.num_joints, 3)
+    poses[:, 0] *= 6
+    shape = torch.randn(people, body.num_betas), face * torch.randn(body.num_face_identity)
+    return body.pose(from_rotvec(poses), torch.randn(count, 3), *shape, face * torch.rand(count, body.num_expression))
+
+
+def test_every_parameter_of_the_full_body_is_recovered(body, tmp_path):
+    truth = posed(body, 1, face=0.5)
+    np.save(tmp_path / "one.npy", truth.vertices()[0].numpy())
+    result = fit_mesh(tmp_path / "one.npy")
+    found = body.play(result.motion)
+    assert result.metrics["max_vertex_mm"] < 0.05
+    torch.testing.assert_close(found.rotations, truth.rotations, atol=2e-3, rtol=0)
+    torch.testing.assert_close(found.coefficients, truth.coefficients, atol=1e-2, rtol=0)
+
+
+def test_different_people_get_their_own_shapes(reduced, tmp_path):
+    truth = posed(reduced, 2, people=2)
+    np.save(tmp_path / "people.npy", truth.vertices().numpy())
+    result = fit_mesh(tmp_path / "people.npy")
+    assert result.protocol == {"shape": "separate"}
+    np.testing.assert_allclose(result.motion.betas, truth.coefficients[:, : reduced.num_betas], atol=0.02)
+
+
+def test_a_folder_in_centimetres_with_z_up_and_split_seams(reduced, cli, tmp_path):
+    vertices, faces = posed(reduced, 2).vertices().numpy(), reduced.data.faces
+    stored = 100 * vertices[..., [0, 2, 1]] * [1, -1, 1]
+    write_mesh(stored[0], faces, tmp_path / "take" / "frame2.obj")
+    write_mesh(stored[1][faces.ravel()], np.arange(faces.size).reshape(-1, 3), tmp_path / "take" / "frame10.obj")
+    report = json.loads(cli("fit", "mesh", "take", "--out", "fit.npz", "--up", "z", "--json").stdout)
+    assert report["protocol"] == {"body": "open-reduced", "shape": "shared"}
+    assert "centimetres" in report["warnings"][0]
+    np.testing.assert_allclose(reduced.play(read_motion(tmp_path / "fit.npz")).vertices(), vertices, atol=1e-4)
+
+
+def test_noise_is_averaged_away(reduced, tmp_path):
+    vertices = posed(reduced, 1).vertices()
+    np.save(tmp_path / "noisy.npy", (vertices + 0.003 * torch.randn_like(vertices)).numpy())
+    assert (reduced.play(fit_mesh(tmp_path / "noisy.npy").motion).vertices() - vertices).norm(dim=-1).mean() < 0.0025
+
+
+def test_a_downloaded_model_with_pose_correctives(tmp_path):
+    path = write_body(tmp_path, "smpl-1.0")
+    np.save(tmp_path / "smpl.npy", posed(load_body(path), 1).vertices().numpy())
+    with pytest.raises(InputError, match=r"6,890 vertices .* SMPL"):
+        fit_mesh(tmp_path / "smpl.npy")
+    assert fit_mesh(tmp_path / "smpl.npy", body=path).metrics["v2v_mm"] < 0.05
+
+
+def test_a_mirrored_mesh_is_noticed(reduced, tmp_path):
+    np.save(tmp_path / "mirrored.npy", posed(reduced, 1).vertices().numpy() * [-1, 1, 1])
+    with pytest.warns(InputWarning, match="mirrored"):
+        fit_mesh(tmp_path / "mirrored.npy")
+
+
+def test_bad_files_are_refused_by_name(reduced, tmp_path):
+    template, faces = reduced.data.template, reduced.data.faces
+    np.save(tmp_path / "nan.npy", np.stack([template, np.nan * template]))
+    np.save(tmp_path / "flat.npy", template[:, :2])
+    np.save(tmp_path / "point.npy", 0 * template)
+    np.save(tmp_path / "objects.npy", np.array([{}]), allow_pickle=True)
+    (tmp_path / "cut.npy").write_bytes((tmp_path / "nan.npy").read_bytes()[:999])
+    write_mesh(template, np.random.default_rng(0).permutation(len(template))[faces[::-1]], tmp_path / "other.obj")
+    causes = {
+        "nan.npy": "NaN .* in frame 1",
+        "flat.npy": "shape",
+        "point.npy": "no area",
+        "objects.npy": "not a whole .npy",
+        "cut.npy": "not a whole .npy",
+        "other.obj": "not in the topology",
+        "absent.obj": "does not exist",
+    }
+    for name, cause in causes.items():
+        with pytest.raises(InputError, match=f"{name}.*{cause}"):
+            fit_mesh(tmp_path / name)
