@@ -40,9 +40,10 @@ def retargeting(path: Path, body: BodyModel) -> str:
     wrists, ankles = 1000 * np.linalg.norm(apart, axis=-1).reshape(-1, 2, 2).mean(axis=(0, 2))
     lowest = 1000 * np.median(support_points(body, motion)[..., 1].min(axis=1))
     ratio = f"{np.median(jerk(result, 1)) / np.median(jerk(source, 1)):.2f}" if len(take) > 3 else ""
+    limbs = np.degrees(retargeter.limb_error(take, motion))
     return (
         f"| {path.name} | {found.up}, {found.metres_per_unit:.3g}, {found.rest} "
-        f"| {np.degrees(retargeter.limb_error(take, motion)):.3f} | {wrists:.0f} | {ankles:.0f} | {lowest:.0f} | {ratio} |"
+        f"| {limbs:.3f} | {wrists:.0f} | {ankles:.0f} | {lowest:.0f} | {ratio} |"
     )
 
 

@@ -63,9 +63,8 @@ def check(
             typer.echo(f"{finding.path}: {finding.kind}; {finding.summary or 'cannot be used'}")
         for kind, count in Counter(f.kind for f in report.findings).most_common() if path.is_dir() else []:
             typer.echo(f"{count:>8,}  {kind}")
-        for name, splits in report.datasets.items():
-            counts = ", ".join(f"{split} {count:,}" for split, count in splits.items())
-            typer.echo(f"data={name} reads this folder. {'Subjects' if name == 'cmu' else 'Files'}: {counts}.")
+        for name, content in report.datasets.items():
+            typer.echo(f"data={name} reads this folder. {content}.")
         for warning in (warning for finding in known for warning in finding.warnings):
             typer.echo(f"warning: {warning}", err=True)
     if report.problems:

@@ -91,7 +91,9 @@ def parse_numbers(words: Sequence[str], where: str) -> np.ndarray:
     except ValueError:
         numbers = np.array([_parse_number(word, where) for word in words])
     if not (usable := np.abs(numbers) < MAX_MAGNITUDE).all():
-        raise InputError(f"{where}: '{words[usable.argmin()]}' is not finite, or is absurdly large. Export it again.")
+        raise InputError(
+            f"{where}: '{words[int(usable.argmin())]}' is not finite, or is absurdly large. Export it again."
+        )
     return numbers
 
 

@@ -28,7 +28,7 @@ class MotionBatch(NamedTuple):
     betas: Float[Tensor, "clips betas"]
     scored: Bool[Tensor, "clips frames"]
     """The frames that count. Padding repeats a clip's last frame and is never scored."""
-    index: Int[Tensor, "clips frames"]
+    index: Int[Tensor, "clips frames"]  # type: ignore[assignment]
     """Each frame's number within its split, the same however the split is batched."""
     sequence: Int[Tensor, " clips"]
     fps: Float[Tensor, " clips"]

@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +13,19 @@ from lightning_fit.common.files import natural_key
 from lightning_fit.common.text import read_json
 from lightning_fit.datasets.amass_protocols import Recording, assign_splits
 from lightning_fit.datasets.cmu import split_of
-from lightning_fit.fitting.check_formats import AMASS, AMC, KEYPOINTS, PACKED_CMU, THREEDPW, identify
+from lightning_fit.datasets.mesh_sources import find_people
+from lightning_fit.fitting.check_formats import (
+    AMASS,
+    AMC,
+    CAPE,
+    DFAUST,
+    KEYPOINTS,
+    MESH,
+    PACKED_CMU,
+    THREEDPW,
+    Format,
+    identify,
+)
 from lightning_fit.formats.cmu import find_subjects
 from lightning_fit.formats.keypoints.openpose import is_frame
 
@@ -36,8 +48,8 @@ class Finding:
 @dataclass(frozen=True)
 class Report:
     findings: list[Finding]
-    datasets: dict[str, dict[str, int]]
-    """For each `data=` name that could read the folder, what is in each split: CMU subjects, or other sets' files."""
+    datasets: dict[str, str]
+    """For each `data=` name that could read the folder, what it would find."""
 
     @property
     def problems(self) -> list[str]:
@@ -55,7 +67,11 @@ def check(path: str | Path) -> Report:
             f"{path} {'holds nothing' if path.is_dir() else 'is not a file'} that lightning-fit reads. "
             "It reads motion, keypoints, headset recordings, 3D points, meshes, body models and its own run files."
         )
-    return Report(findings, _datasets(path, findings) if path.is_dir() else {})
+    try:
+        return Report(findings, _datasets(path, findings) if path.is_dir() else {})
+    except InputError as error:
+        known = str(error) in (finding.problem for finding in findings)
+        return Report(findings if known else [*findings, Finding(path, "folder", problem=str(error))], {})
 
 
 def _entries(root: Path) -> Iterator[Path]:
@@ -97,14 +113,22 @@ def _examine(path: Path) -> Finding:
     return Finding(path, kind, summary, tuple(dict.fromkeys(notes)), problem)
 
 
-def _datasets(root: Path, findings: list[Finding]) -> dict[str, dict[str, int]]:
-    def paths(*kinds: str) -> list[Path]:
-        return [finding.path.absolute() for finding in findings if finding.kind in kinds]
+def _datasets(root: Path, findings: list[Finding]) -> dict[str, str]:
+    def paths(*formats: Format) -> list[Path]:
+        return [finding.path.absolute() for finding in findings if finding.kind in [each.name for each in formats]]
 
-    subjects = find_subjects(root) if paths(AMC.name, PACKED_CMU.name) else []
-    splits = {
-        "cmu": Counter(split_of(subject.number) for subject in subjects),
-        "amass": Counter(assign_splits(list(map(Recording.of, paths(AMASS.name))), "standard", None).values()),
-        "3dpw": Counter(path.parent.name for path in paths(THREEDPW.name)),
-    }
-    return {name: dict(counts) for name, counts in splits.items() if counts}
+    def tally(what: str, groups: Iterable[str]) -> str:
+        return f"{what}: " + ", ".join(f"{group} {count:,}" for group, count in Counter(groups).items())
+
+    found = {}
+    if paths(AMC, PACKED_CMU) and (subjects := find_subjects(root)):
+        found["cmu"] = tally("Subjects", (split_of(subject.number) for subject in subjects))
+    if motions := paths(AMASS):
+        found["amass"] = tally("Motions", assign_splits(list(map(Recording.of, motions)), "standard", None).values())
+    if sequences := paths(THREEDPW):
+        found["3dpw"] = tally("Sequences", (path.parent.name for path in sequences))
+    if len(paths(MESH, CAPE)) > 1 or paths(DFAUST):
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            collection = find_people(root)
+        found["meshes"] = f"Layout: {collection.layout}; people: {len(collection.people):,}"
+    return found

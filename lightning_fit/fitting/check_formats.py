@@ -14,6 +14,7 @@ from lightning_fit.bodies.retarget.names import recognise
 from lightning_fit.bodies.retarget.options import RetargetOptions
 from lightning_fit.common.pickles import load_npy, load_npz, load_pickle
 from lightning_fit.common.text import read_json, read_text, read_yaml
+from lightning_fit.datasets.mesh_sources import find_people
 from lightning_fit.datasets.threedpw import read_sequence
 from lightning_fit.experiment.checkpoints import find_model
 from lightning_fit.experiment.config import load_config
@@ -21,7 +22,7 @@ from lightning_fit.experiment.leaderboard.suite import read_suite
 from lightning_fit.experiment.predictions import SavedPredictions
 from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.sweep.file import read_sweep
-from lightning_fit.formats.amass import read_amass
+from lightning_fit.formats.amass import checked_array, read_amass
 from lightning_fit.formats.asf_amc import read_amc, read_asf
 from lightning_fit.formats.bvh import read_bvh
 from lightning_fit.formats.cmu import read_packed, trial_fps
@@ -94,6 +95,15 @@ def _mesh(path: Path) -> str:
     return f"{len(mesh.vertices):,} vertices, {counted(len(mesh.faces), 'triangle')}"
 
 
+def _cape_frame(path: Path) -> str:
+    return f"{len(checked_array(load_npz(path, ['v_posed']), 'v_posed', (0, 3), path)):,} vertices"
+
+
+def _dfaust(path: Path) -> str:
+    meshes = [mesh for person in find_people(path.parent).people for mesh in person.meshes]
+    return counted(sum(mesh.path == path for mesh in meshes), "frame")
+
+
 def _result(path: Path) -> str:
     result = Result.load(path)
     return f"{result.model} on {counted(result.samples, 'sample')}"
@@ -109,6 +119,9 @@ AMC = Format("AMC motion", lambda path: _animation(read_amc(path, fps=trial_fps(
 PACKED_CMU = Format("CMU subject", _packed)
 KEYPOINTS = Format("2D keypoints", _keypoints)
 THREEDPW = Format("3DPW sequence", lambda path: counted(len(read_sequence(path)), "track"))
+MESH = Format("mesh", _mesh)
+CAPE = Format("CAPE frame", _cape_frame)
+DFAUST = Format("D-FAUST registrations", _dfaust)
 _BODY = Format("body model", _body)
 _POINTS = Format("3D points", _points)
 _HEADSET = Format("headset recording", _headset)
@@ -118,13 +131,14 @@ _BY_SUFFIX = {
     ".amc": AMC,
     ".asf": Format("ASF skeleton", lambda path: counted(len(read_asf(path)), "bone")),
     **dict.fromkeys((".c3d", ".trc"), _POINTS),
-    **dict.fromkeys((".obj", ".ply"), Format("mesh", _mesh)),
+    **dict.fromkeys((".obj", ".ply"), MESH),
     **dict.fromkeys((".ckpt", ".safetensors"), Format("checkpoint", _model)),
 }
 # Containers are told by their keys. The first format whose keys are all there wins.
-_BY_KEYS = {
+_BY_KEYS: dict[tuple[str, ...], Format] = {
     ("v_template",): _BODY,
     ("poses2d",): THREEDPW,
+    ("v_posed",): CAPE,
     ("trials",): PACKED_CMU,
     ("poses", "format_version", "joint_names"): Format("motion file", _motion),
     ("index", "format_version"): Format("predictions", lambda p: counted(len(SavedPredictions.load(p).index), "row")),
@@ -133,7 +147,7 @@ _BY_KEYS = {
     **{(key,): _POINTS for key in ("joints", "points", "markers", "positions", "keypoints3d", "keypoints_3d")},
 }
 _EXPERIMENT = Format("experiment", lambda path: f"method {load_config(path).method.name}")
-_BY_YAML_KEYS = {
+_BY_YAML_KEYS: dict[tuple[str, ...], Format] = {
     ("parameters",): Format("sweep", lambda path: f"{read_sweep(path).method} search"),
     ("models",): Format("suite", lambda path: counted(len(read_suite(path)), "model")),
     ("method",): _EXPERIMENT,
@@ -169,7 +183,7 @@ def identify(path: Path) -> Format | None:
         return _by_words(_BY_JSON_WORDS, path)
     if suffix in (".csv", ".tsv", ".jsonl", ".ndjson") or (suffix == ".txt" and path.stat().st_size):
         return _by_words(_BY_TABLE_WORDS, path, length=4096)
-    return _BY_SUFFIX.get(suffix)
+    return DFAUST if path.match("registrations_[mf].hdf5") else _BY_SUFFIX.get(suffix)
 
 
 def _by_keys(formats: dict[tuple[str, ...], Format], content: object) -> Format | None:

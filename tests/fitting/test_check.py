@@ -53,11 +53,22 @@ def test_a_folder_s_data_sets_and_every_problem(cli, tmp_path):
     result = cli("data", "check", root)
     assert result.exit_code == 2
     assert "data=cmu reads this folder. Subjects: train 2, test 1." in result.stdout
-    assert "data=amass reads this folder. Files: train 1, val 1." in result.stdout
+    assert "data=amass reads this folder. Motions: train 1, val 1." in result.stdout
     assert "3 detections in 3 frames" in result.stdout
     assert "2  other file" in result.stdout
     errors = [line for line in result.stderr.splitlines() if line.startswith("error:")]
     assert [name in line for name, line in zip(["cut.json", "nan_poses", "02_01"], errors, strict=True)] == [True] * 3
+
+
+def test_a_cape_release_with_and_without_its_triangles(tmp_path):
+    folder = tmp_path / "sequences/00032/shortlong_hips"
+    folder.mkdir(parents=True)
+    for frame in (1, 2):
+        np.savez(folder / f"shortlong_hips.{frame:06d}.npz", v_posed=np.eye(3), v_cano=np.eye(3))
+    assert "smpl_tris.npy" in check(tmp_path).problems[0]
+    (tmp_path / "misc").mkdir()
+    np.save(tmp_path / "misc/smpl_tris.npy", [[0, 1, 2]])
+    assert check(tmp_path).datasets == {"meshes": "Layout: cape; people: 1"}
 
 
 def test_a_file_that_needs_an_option_is_not_broken(cli, tmp_path):

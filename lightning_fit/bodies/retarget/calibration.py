@@ -71,7 +71,7 @@ class Calibration:
         """The world orientation of each body joint that the source drives."""
         world = {}
         for name, sources in self.follows.items():
-            blend = sum(pose.orientations[:, joint] @ rotation for joint, rotation in sources)
+            blend = np.sum([pose.orientations[:, joint] @ rotation for joint, rotation in sources], axis=0)
             world[name] = frame(blend[..., 0], blend[..., 1]) if len(sources) > 1 else blend
         for limb in (*ARMS, *LEGS):
             world[limb.root] = self._aim(world[limb.root], limb.root, limb.middle, pose)
@@ -79,8 +79,8 @@ class Calibration:
         for arm in ARMS:
             world[arm.middle] = _share_twist(world[arm.middle], world[arm.end], self._bone(arm.middle, arm.end))
         for side in self.fixed_collars:
-            collar, arm = world[f"{side}_collar"], (f"{side}_shoulder", f"{side}_elbow")
-            pull = np.cross(self._bone(*arm), np.matvec(collar.mT, self._source_bone(*arm, pose)))
+            collar, upper_arm = world[f"{side}_collar"], (f"{side}_shoulder", f"{side}_elbow")
+            pull = np.cross(self._bone(*upper_arm), np.matvec(collar.mT, self._source_bone(*upper_arm, pose)))
             world[f"{side}_collar"] = collar @ Rotation.from_rotvec(_COLLAR_SHARE * pull).as_matrix()
         for name in self.rest:
             if name in self.joints and name not in BODY_JOINTS:

@@ -148,7 +148,7 @@ def _fork(animation: Animation, first: int, second: int) -> int:
 def _finger_joints(animation: Animation, side: str, wrist: int) -> dict[str, int]:
     """The fingers that have all three joints and a tip. Simpler hands carry no finger motion worth having."""
     hand = [joint for joint in range(wrist + 1, len(animation.names)) if wrist in animation.ancestry(joint)]
-    joints = {}
+    joints: dict[str, int] = {}
     for finger, aliases in _FINGERS.items():
         chain = [j for j in hand if set(aliases) & set(_words(animation.names[j]))]
         if finger != "thumb":

@@ -36,7 +36,7 @@ def measure(joints: Joints) -> dict[str, float]:
         "arm": bone("shoulder", "elbow") + bone("elbow", "wrist"),
         "thigh": bone("hip", "knee"),
         "upper arm": bone("shoulder", "elbow"),
-        "trunk": length(sum(joints[f"{side}_shoulder"] - joints[f"{side}_hip"] for side in SIDES) / 2),
+        "trunk": length(np.mean([joints[f"{side}_shoulder"] - joints[f"{side}_hip"] for side in SIDES], axis=0)),
         "hips": length(joints["left_hip"] - joints["right_hip"]),
         "shoulders": length(joints["left_shoulder"] - joints["right_shoulder"]),
     }
