@@ -12,6 +12,6 @@ early_terminate: {type: hyperband, min_iter: 3, eta: 2}
 parameters:
   optim.lr: {distribution: log_uniform_values, min: 0.0003, max: 0.006}
   optim.weight_decay: {distribution: log_uniform_values, min: 0.005, max: 0.5}
-  method.memory.width: {values: [128, 256, 384]}
-  method.motion_loss.velocity: {distribution: log_uniform_values, min: 500, max: 8000}
-  method.motion_loss.jerk: {distribution: log_uniform_values, min: 200, max: 4000}
+  method.fitter.initial_blocks: {values: [1, 2, 4]}
+  method.augment.posture: {min: 0.0, max: 0.2}
+  data.stretch: {min: 1.0, max: 1.6}

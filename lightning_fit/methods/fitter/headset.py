@@ -14,6 +14,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.geometry.rotations import rotate
 
 TRACKED = ("head", "left_wrist", "right_wrist")
+TRACKED_JOINTS = [BODY_JOINTS.index(name) for name in TRACKED]
 SITES = (*TRACKED, *FINGERTIPS)
 OWNERS = [0, 1, 2, *[1] * 5, *[2] * 5]
 """For each site, the tracked joint that it comes and goes with."""

@@ -3,40 +3,44 @@
 from dataclasses import dataclass, field
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
-from lightning_fit.bodies.model import BodyModel, PosedBody
+from lightning_fit.bodies.joints import BODY_JOINTS
+from lightning_fit.bodies.model import BodyModel
 from lightning_fit.datasets.motion import MotionBatch
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.fitter.config import FitterConfig
-from lightning_fit.methods.fitter.headset import Signals
-from lightning_fit.methods.fitter.hmd_base import HmdMethod, HmdPrediction, HmdProtocolConfig, scored_rows
+from lightning_fit.methods.fitter.headset import TRACKED_JOINTS, Signals
+from lightning_fit.methods.fitter.hmd_base import HmdMethod, HmdPrediction, HmdProtocolConfig
 from lightning_fit.methods.fitter.hmd_task import HmdLossConfig, HmdObservation, HmdTask
-from lightning_fit.methods.fitter.model import Hint, LearnedFitter
+from lightning_fit.methods.fitter.model import LearnedFitter
 from lightning_fit.methods.fitter.task import Parameters
 
-CHUNK = 256
-"""Frames fitted at once, which bounds the memory and keeps the Jacobians in the processor's cache."""
+CHUNK = 512
+"""Frames fitted at once, which bounds the memory."""
+_ARMS = [BODY_JOINTS.index(f"{side}_{joint}") for side in ("left", "right") for joint in ("shoulder", "elbow")]
 
 
 @dataclass
-class OcclusionConfig:
-    """Shares of the training clips that lose signals, so that one model serves every headset."""
+class AugmentConfig:
+    """What is done to training clips, so that one model serves every headset and wearer."""
 
     half_space: float = 0.25
-    """Lose the hands while they are behind the headset."""
-    hand: float = 0.03
-    """Lose a hand for no reason."""
-    fingertips: float = 0.3
+    """The share that lose the hands while they are behind the headset."""
+    lost_hand: float = 0.03
+    """The share of hands that are lost for no reason."""
+    no_fingertips: float = 0.3
+    posture: float = 0.0
+    """Radians of constant random turn of the head and wrists, and a third of it of the arms' other joints."""
 
 
 @dataclass
 class HmdConfig(HmdProtocolConfig):
     fitter: FitterConfig = field(default_factory=FitterConfig)
     loss: HmdLossConfig = field(default_factory=HmdLossConfig)
-    occlusion: OcclusionConfig = field(default_factory=OcclusionConfig)
+    augment: AugmentConfig = field(default_factory=AugmentConfig)
 
 
 class HmdFitter(HmdMethod):
@@ -45,54 +49,53 @@ class HmdFitter(HmdMethod):
     Config = HmdConfig
     config: HmdConfig
 
-    def __init__(self, config: HmdConfig, body: BodyModel, context: int = 0) -> None:
+    def __init__(self, config: HmdConfig, body: BodyModel, past_features: int = 0) -> None:
         super().__init__(config, body)
-        self.task = HmdTask(body, self.headset, config.loss)
-        self.fitter = LearnedFitter(self.task, config.fitter, context)
+        self.task = HmdTask(body, self.headset, config.loss, past_features)
+        self.fitter = LearnedFitter(self.task, config.fitter)
 
     @property
     def iterates(self) -> int:
         return self.config.fitter.iterations + 1
 
-    def fit(self, signals: Signals, betas: Float[Tensor, "frames betas"], hint: Hint | None = None) -> HmdPrediction:
-        """Every iterate for these frames, in the world."""
-        pieces = []
-        for start in range(0, len(betas), CHUNK):
-            rows = slice(start, start + CHUNK)
-            observation = self.task.observe(signals.at(rows), betas[rows])
-            iterates = self.fitter(observation, None if hint is None else Hint(*(field[rows] for field in hint)))
-            pieces.append(self.task.to_world(iterates, observation))
-        return HmdPrediction(*(torch.cat(field, dim=1) for field in zip(*pieces, strict=True)))
+    def fit(self, observation: HmdObservation) -> HmdPrediction:
+        return HmdPrediction(*self.task.to_world(self.fitter(observation), observation))
 
     def predict(self, batch: MotionBatch) -> HmdPrediction:
-        frames = each_frame(batch, batch.scored)
-        return self.fit(self.signals(frames).at((slice(None), 0)), scored_rows(batch, batch.betas))
+        pieces = []
+        for places in batch.scored.nonzero().split(CHUNK):
+            frames = frames_at(batch, places[:, 0], places[:, 1:])
+            pieces.append(self.fit(self.task.observe(self.signals(frames).at((slice(None), 0)), frames.betas)))
+        return HmdPrediction.joined(pieces)
 
     def losses(self, batch: MotionBatch) -> dict[str, Float[Tensor, ""]]:
-        frames = each_frame(batch, (slice(None),) * 2)
-        signals = self.occluded(self.signals(frames), frames.betas).at((slice(None), 0))
-        observation, truth = self.example(signals, frames)
-        return self.task.losses(self.fitter(observation), truth)
+        places = torch.cartesian_prod(*(torch.arange(size, device=self.device) for size in batch.scored.shape))
+        frames, signals = self.augmented(frames_at(batch, places[:, 0], places[:, 1:]))
+        return self.losses_on(self.task.observe(signals.at((slice(None), 0)), frames.betas), frames)
 
-    def occluded(self, signals: Signals, betas: Float[Tensor, "clips betas"]) -> Signals:
-        """Training clips, with the losses of `config.occlusion` drawn for each."""
-        shares = self.config.occlusion
-        half_space, tips, hands = torch.rand(len(betas), 1, 4, device=betas.device).split([1, 1, 2], dim=-1)
-        lost = (self.headset.behind(signals, betas[:, None]) & (half_space < shares.half_space)) | (hands < shares.hand)
-        return signals.hiding(lost, tips=tips[..., 0] < shares.fingertips)
+    def augmented(self, batch: MotionBatch) -> tuple[MotionBatch, Signals]:
+        """Training clips after `config.augment`, and their signals."""
+        augment, (clips, _, joints, _) = self.config.augment, batch.poses.shape
+        spread = batch.poses.new_zeros(joints, 1)
+        spread[TRACKED_JOINTS], spread[_ARMS] = augment.posture, augment.posture / 3
+        batch = batch._replace(poses=batch.poses + spread * torch.randn_like(batch.poses[:, :1]))
 
-    def example(self, signals: Signals, frames: MotionBatch) -> tuple[HmdObservation, PosedBody]:
-        """What the fitter sees of single frames, and the true bodies in the frame of the fit."""
-        observation = self.task.observe(signals, frames.betas)
+        betas = batch.betas[:, None]
+        signals = self.headset.read(from_rotvec(batch.poses), batch.translation, betas)
+        half_space, tips, hands = torch.rand(clips, 1, 4, device=betas.device).split([1, 1, 2], dim=-1)
+        lost = (self.headset.behind(signals, betas) & (half_space < augment.half_space)) | (hands < augment.lost_hand)
+        return batch, signals.hiding(lost, tips=tips[..., 0] < augment.no_fingertips)
+
+    def losses_on(self, observation: HmdObservation, frames: MotionBatch) -> dict[str, Float[Tensor, ""]]:
+        """`observation` is of the first frame of each clip."""
+        true = Parameters(from_rotvec(frames.poses[:, 0, : self.task.joints]), frames.translation[:, 0])
+        iterates = self.fitter(observation)
         with full_precision(frames.betas):
-            true = Parameters(from_rotvec(frames.poses[:, 0, : self.task.joints]), frames.translation[:, 0])
-            return observation, self.body.pose(*self.task.from_world(true, observation), frames.betas)
+            truth = self.body.pose(*self.task.from_world(true, observation), frames.betas)
+            return self.task.losses(iterates, truth)
 
 
-def each_frame(batch: MotionBatch, chosen: Tensor | tuple[Tensor | slice, ...]) -> MotionBatch:
-    """The chosen frames, each as a clip of its own."""
-    clips, frames = batch.scored.shape
-    places = torch.arange(clips * frames, device=batch.scored.device).view(clips, frames)[chosen].flatten()
-    per_clip = {"betas", "sequence", "fps"}
-    fields = batch._asdict().items()
-    return MotionBatch(*(v[places // frames] if k in per_clip else v.flatten(0, 1)[places, None] for k, v in fields))
+def frames_at(batch: MotionBatch, clips: Int[Tensor, " rows"], frames: Int[Tensor, "rows frames"]) -> MotionBatch:
+    """A new clip for each row: those frames of that clip."""
+    per_clip, fields = {"betas", "sequence", "fps"}, batch._asdict().items()
+    return MotionBatch(*(v[clips] if name in per_clip else v[clips[:, None], frames] for name, v in fields))

@@ -1,5 +1,6 @@
 """What every headset method shares, learned or not: the signals that it is given, and how it is scored."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -13,14 +14,13 @@ from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.datasets.motion import MotionBatch
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 from lightning_fit.methods.base import Method, MethodConfig, Preview, SavedRows
-from lightning_fit.methods.fitter.headset import TRACKED, Headset, Signals
+from lightning_fit.methods.fitter.headset import TRACKED, TRACKED_JOINTS, Headset, Signals
 from lightning_fit.methods.fitter.losses import spread_edges
 from lightning_fit.metrics.base import SequenceMean
 from lightning_fit.metrics.body import MPJPE, MPJRE, PAMPJPE, V2V, GroundPenetration, SensorError
 from lightning_fit.metrics.temporal import MPJVE, Jitter
 
 _BODY = slice(len(BODY_JOINTS))
-_TRACKED = [BODY_JOINTS.index(name) for name in TRACKED]
 _REGIONS = {"v2v_mm": (), "v2v_head_mm": ("head",), "v2v_hands_mm": ("left_hand", "right_hand")}
 _FIT_COLOUR, _TRUE_COLOUR = (0.93, 0.68, 0.25), (0.38, 0.56, 0.84)
 
@@ -35,7 +35,7 @@ class HmdProtocolConfig(MethodConfig):
     scoring: Literal["frames", "amass"] = "frames"
     """`amass`, for the head-and-hands protocols, moves the body onto the known head and weighs sequences equally."""
     metric_vertices: int | None = 512
-    """V2V and GrPe read this many vertices, evenly spread (an eighth of it for head, and hands). Unset, they read all."""
+    """V2V and GrPe read this many vertices, evenly spread; an eighth as many for a part. Unset, they read all."""
 
 
 class HmdPrediction(NamedTuple):
@@ -43,6 +43,10 @@ class HmdPrediction(NamedTuple):
 
     rotations: Float[Tensor, "iterates samples joints 3 3"]
     translation: Float[Tensor, "iterates samples 3"]
+
+    @staticmethod
+    def joined(pieces: "Sequence[HmdPrediction]") -> "HmdPrediction":
+        return HmdPrediction(*(torch.cat(field, dim=1) for field in zip(*pieces, strict=True)))
 
 
 class HmdMethod(Method[MotionBatch, HmdPrediction]):
@@ -100,13 +104,13 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
 
         for number, (rotations, translation) in enumerate(zip(*prediction, strict=True), -len(prediction.rotations)):
             posed = self.body.pose(rotations, translation, truth.coefficients)
-            misplaced = (posed.joints - truth.joints)[:, _TRACKED[:1]] * (self.config.scoring == "amass")
+            misplaced = (posed.joints - truth.joints)[:, TRACKED_JOINTS[:1]] * (self.config.scoring == "amass")
             joints = posed.joints[:, _BODY] - misplaced
             surface = (posed.points(self.surface) - misplaced).split(self.region_sizes, dim=1)
             inputs = {
                 "mpjpe_mm": (joints, true_joints),
                 "pa_mpjpe_mm": (joints, true_joints),
-                "sensor_mm": (joints[:, _TRACKED], true_joints[:, _TRACKED], visible),
+                "sensor_mm": (joints[:, TRACKED_JOINTS], true_joints[:, TRACKED_JOINTS], visible),
                 **dict(zip(_REGIONS, zip(surface, true_surface, strict=True), strict=True)),
                 "grpe_mm": (surface[0],),
             }

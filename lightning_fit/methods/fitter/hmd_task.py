@@ -21,7 +21,7 @@ from lightning_fit.bodies.skeleton import PosedSkeleton, Skeleton
 from lightning_fit.geometry.layout import batch_first, batch_last
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import about_y, heading, rotate, to_6d
-from lightning_fit.methods.fitter.headset import SITES, TRACKED, Headset, Signals
+from lightning_fit.methods.fitter.headset import SITES, TRACKED, TRACKED_JOINTS, Headset, Signals
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
 from lightning_fit.methods.fitter.task import Flat, Parameters, Residuals, Tangent, Task
 from lightning_fit.solvers.linear import damped_step, matvec
@@ -80,6 +80,7 @@ class HmdObservation(NamedTuple):
     """In their wrist's frame."""
     weights: Float[Tensor, "*batch 16 1"]
     """Of the errors of 3 positions, 3 orientations and 10 fingertips: zero for what is not visible."""
+    past: Float[Tensor, "*batch past_features"] | None = None
 
 
 class HmdJacobian(NamedTuple):
@@ -96,11 +97,11 @@ class HmdTask(Task[HmdObservation]):
     """The freedoms that the columns of the blocks stand for."""
 
     extras = 3
-    num_features = 6 + 18 + 30 + 12 + 5
     num_residuals = 3 * (len(SITES) + len(TRACKED))
 
-    def __init__(self, body: BodyModel, headset: Headset, loss: HmdLossConfig) -> None:
+    def __init__(self, body: BodyModel, headset: Headset, loss: HmdLossConfig, past_features: int = 0) -> None:
         super().__init__()
+        self.num_features = 6 + 18 + 30 + 12 + 5 + past_features
         self.body, self.headset, self.loss = body, headset, loss
         self.joints = headset.skeleton.num_joints
         self.body_losses = BodyLosses(body, loss)
@@ -144,7 +145,7 @@ class HmdTask(Task[HmdObservation]):
             8 * crouch,
             4 * (measurements - positions.new_tensor(_TYPICAL_MEASUREMENTS)),
         ]
-        return torch.cat(features, dim=-1)
+        return torch.cat(features if observation.past is None else [*features, observation.past], dim=-1)
 
     def residuals(self, parameters: Parameters, observation: HmdObservation) -> Residuals:
         return self._compare(self.headset.skeleton.pose(*parameters, observation.offsets), observation)
@@ -196,13 +197,11 @@ class HmdTask(Task[HmdObservation]):
 
     def losses(self, iterates: Parameters, truth: PosedBody) -> dict[str, Float[Tensor, ""]]:
         """`truth` is in the head's frame, like the iterates."""
-        return self.compare_bodies(self.body.pose(*iterates, truth.coefficients), truth)
-
-    def compare_bodies(self, iterates: PosedBody, truth: PosedBody) -> dict[str, Float[Tensor, ""]]:
-        distances = (iterates.joints - truth.joints)[..., : len(BODY_JOINTS), :].norm(dim=-1).sum(dim=0)
-        return self.body_losses(iterates, truth) | {
+        posed = self.body.pose(*iterates, truth.coefficients)
+        distances = (posed.joints - truth.joints)[..., : len(BODY_JOINTS), :].norm(dim=-1).sum(dim=0)
+        return self.body_losses(posed, truth) | {
             "joints": self.loss.joints * distances.mean(),
-            "sensors": self.loss.sensors * distances[..., [BODY_JOINTS.index(name) for name in TRACKED]].mean(),
+            "sensors": self.loss.sensors * distances[..., TRACKED_JOINTS].mean(),
         }
 
 

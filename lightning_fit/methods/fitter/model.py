@@ -5,7 +5,7 @@ iterates = fitter(observation)          # Parameters, stacked: the first estimat
 losses = task.losses(iterates, truth)
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -16,28 +16,20 @@ from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.fitter.config import FitterConfig
 from lightning_fit.methods.fitter.networks import Rows, StepNetwork, mlp, output_layer
 from lightning_fit.methods.fitter.rules import RULES, Controls, Rule
-from lightning_fit.methods.fitter.task import Parameters, Residuals, Task
-
-
-class Hint(NamedTuple):
-    """What is known beside the observation, from past frames for example."""
-
-    features: Float[Tensor, "*batch context"]
-    start: Float[Tensor, "*batch size"]
-    """Takes the place of the task's one starting point."""
+from lightning_fit.methods.fitter.task import Flat, Parameters, Residuals, Task
 
 
 class LearnedFitter(nn.Module):
-    """A learned optimiser for any `Task`. `context` is the width of a `Hint`'s features, where hints are given."""
+    """A learned optimiser for any `Task`."""
 
     start: Float[Tensor, " size"]
 
-    def __init__(self, task: Task[Any], config: FitterConfig, context: int = 0) -> None:
+    def __init__(self, task: Task[Any], config: FitterConfig) -> None:
         super().__init__()
         _check(config)
         self.task, self.config = task, config
         self.register_buffer("start", task.start().flat(), persistent=False)
-        features, size = task.num_features + context, len(self.start)
+        features, size = task.num_features, len(self.start)
 
         self.initial_features = mlp(features, config.initial_widths, config.initial_blocks)
         self.initial_estimate = output_layer(config.initial_widths[-1], size)
@@ -48,12 +40,11 @@ class LearnedFitter(nn.Module):
         recurrent = config.network == "gru" and steps
         self.initial_state = nn.Linear(config.initial_widths[-1], self.state_size) if recurrent else None
 
-    def forward(self, observation: Any, hint: Hint | None = None) -> Parameters:
+    def forward(self, observation: Any, start: Flat | None = None) -> Parameters:
+        """`start` gives each sample its own starting point, in place of the task's one."""
+        start = self.start if start is None else start
         with full_precision(self.start):
             features = self.task.encode(observation)
-        start = self.start
-        if hint is not None:
-            features, start = torch.cat([features, hint.features], dim=-1), hint.start
         summary = self.initial_features(features)
         iterates = [Parameters.from_flat(start + self.initial_estimate(summary).float(), self.task.joints)]
 

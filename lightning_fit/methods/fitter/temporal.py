@@ -1,50 +1,35 @@
-"""`hmd-temporal`: the learned fitter, started in each frame from a causal memory of the frames before.
+"""`hmd-temporal`: the learned fitter with a memory of the last second, and a causal filter on what it finds.
 
-A frame of the memory costs a tenth of a frame of the fitter. So training runs the memory over whole windows, with
-a loss on its own estimate throughout, and the fitter on the last few frames of each.
+Two things pass from frame to frame. Recent signals are extra input to the networks, which tells them the phase of
+a stride and where a lost hand went. And the body itself passes through a filter, after which one more Gauss-Newton
+step puts its head and hands back on the sensors.
 """
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor
 
-from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion import MotionBatch
-from lightning_fit.geometry.precision import full_precision
-from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.fitter.headset import Signals
-from lightning_fit.methods.fitter.hmd import HmdConfig, HmdFitter, each_frame
-from lightning_fit.methods.fitter.hmd_base import HmdPrediction, scored_rows
-from lightning_fit.methods.fitter.hmd_task import HeadFrame
-from lightning_fit.methods.fitter.memory import Memory, MemoryConfig, Recall, unseen
-from lightning_fit.methods.fitter.model import Hint
-from lightning_fit.methods.fitter.task import Parameters
+from lightning_fit.methods.fitter.history import FEATURES_PER_LAG, History, encode_past
+from lightning_fit.methods.fitter.hmd import CHUNK, HmdConfig, HmdFitter, frames_at
+from lightning_fit.methods.fitter.hmd_base import HmdPrediction
+from lightning_fit.methods.fitter.steadying import Steadier, SteadyConfig
 
-FITTED_FRAMES = 4
-"""The fewest that have a jerk."""
-_BODY = len(BODY_JOINTS)
-
-
-@dataclass
-class MotionLossConfig:
-    """Weights of mean distances over the 22 body joints, with time counted in frames."""
-
-    memory_joints: float = 2000.0
-    memory_rotation: float = 200.0
-    velocity: float = 2000.0
-    """Against the true velocity."""
-    jerk: float = 1000.0
-    """Against none."""
+YOUNG_SHARE = 0.2
+"""The share of training samples taken anywhere in their window, not at its end, as at the start of a recording."""
 
 
 @dataclass
 class TemporalHmdConfig(HmdConfig):
-    memory: MemoryConfig = field(default_factory=MemoryConfig)
-    motion_loss: MotionLossConfig = field(default_factory=MotionLossConfig)
+    lags: list[float] = field(default_factory=lambda: [n / 30 for n in (1, 2, 4, 6, 9, 12, 16, 21, 27)])
+    """How many seconds ago the signals that the networks see were read. `data.window` should span the longest."""
+    steady: SteadyConfig = field(default_factory=SteadyConfig)
 
 
 class TemporalHmdFitter(HmdFitter):
@@ -54,73 +39,59 @@ class TemporalHmdFitter(HmdFitter):
     config: TemporalHmdConfig
 
     def __init__(self, config: TemporalHmdConfig, body: BodyModel) -> None:
-        super().__init__(config, body, context=config.memory.width)
-        self.memory = Memory(self.task, config.memory)
+        if not config.lags or not all(earlier < later for earlier, later in pairwise([0, *config.lags])):
+            raise InputError(f"method.lags is {config.lags}; give rising, positive numbers of seconds.")
+        super().__init__(config, body, FEATURES_PER_LAG * len(config.lags))
+
+    @property
+    def iterates(self) -> int:
+        """The fitter's, and then the steadied one."""
+        return super().iterates + 1
 
     def predict(self, batch: MotionBatch) -> HmdPrediction:
-        signals, hints = self.signals(batch), []
-        frames = torch.arange(batch.scored.shape[1], dtype=torch.float64)
-        for clip, scored in enumerate(batch.scored):
-            if scored.any():
-                used = slice(int(scored.nonzero()[-1]) + 1)
-                recall = Recall(self.memory, batch.betas[clip])
-                hint = recall(signals.at((clip, used)), frames[used] / float(batch.fps[clip]))
-                hints.append([field[scored[used]] for field in hint])
-        hint = Hint(*map(torch.cat, zip(*hints, strict=True)))
-        return self.fit(signals.at(batch.scored), scored_rows(batch, batch.betas), hint)
+        pieces = []
+        for clip, length in enumerate(_frames_needed(batch)):
+            stream = Stream(self, batch.betas[clip])
+            for start in range(0, length, CHUNK):
+                numbers = torch.arange(start, min(start + CHUNK, length), device="cpu")
+                frames = frames_at(batch, batch.sequence.new_tensor([clip]), numbers[None])
+                fit = stream(self.signals(frames).at(0), numbers.double() / float(frames.fps))
+                pieces.append(HmdPrediction(*(field[:, frames.scored[0]] for field in fit)))
+        return HmdPrediction.joined(pieces)
+
+    def predicted_samples(self, batch: MotionBatch) -> int:
+        return sum(_frames_needed(batch))
 
     def losses(self, batch: MotionBatch) -> dict[str, Float[Tensor, ""]]:
-        if batch.scored.shape[1] < FITTED_FRAMES:
-            raise InputError(f"hmd-temporal trains on clips: set data.window to {FITTED_FRAMES} frames or more.")
-        signals = self.occluded(self.signals(batch), batch.betas)
-        before = unseen(signals.at((slice(None), slice(1))))
-        hint, _ = self.memory(
-            Signals(*(torch.cat(pair, dim=1) for pair in zip(before, signals, strict=True))), batch.betas
-        )
-
-        # The last frames that are not padding, as a table of (clip, frame) pairs.
-        ends = batch.scored.sum(dim=1, keepdim=True).clamp(min=FITTED_FRAMES)
-        places = ends + torch.arange(-FITTED_FRAMES, 0, device=ends.device)
-        last = (torch.arange(len(ends), device=ends.device).repeat_interleave(FITTED_FRAMES), places.flatten())
-        observation, truth = self.example(signals.at(last), each_frame(batch, last))
-        iterates = self.fitter(observation, Hint(*(field[last] for field in hint)))
-
-        with full_precision(batch.betas):
-            posed = self.body.pose(*iterates, truth.coefficients)
-            fitted, true = (
-                observation.frame.move_points(joints[:, :_BODY]).unflatten(0, (-1, FITTED_FRAMES))
-                for joints in (posed.joints[-1], truth.joints)
-            )
-            fit_terms = self.task.compare_bodies(posed, truth)
-            motion_terms = self._motion_losses(fitted, true, batch.scored.gather(1, places))
-            memory_terms = self._memory_losses(hint, HeadFrame.of(signals), batch)
-        return fit_terms | motion_terms | {f"memory_{name}": term for name, term in memory_terms.items()}
-
-    def _memory_losses(self, hint: Hint, frame: HeadFrame, batch: MotionBatch) -> dict[str, Float[Tensor, ""]]:
-        skeleton, weights = self.headset.landmarks, self.config.motion_loss
-        offsets = skeleton.shape(batch.betas)[:, None].expand(-1, batch.scored.shape[1], -1, -1)
-        flat = torch.cat([hint.start[..., : 6 * _BODY], hint.start[..., -3:]], dim=-1)
-        estimate = frame.move_body(Parameters.from_flat(flat, _BODY), offsets[..., 0, :])
-        truth = Parameters(from_rotvec(batch.poses[:, :, :_BODY]), batch.translation)
-        joints, true_joints = (skeleton.pose(*parameters, offsets).joints for parameters in (estimate, truth))
-        rotation_errors = (estimate.rotations - truth.rotations).abs().mean(dim=(-3, -2, -1))
-        return self._motion_losses(joints, true_joints, batch.scored) | {
-            "joints": weights.memory_joints * _mean_length(joints - true_joints, batch.scored),
-            "rotation": weights.memory_rotation * (rotation_errors * batch.scored).mean(),
-        }
-
-    def _motion_losses(
-        self,
-        joints: Float[Tensor, "clips frames joints 3"],
-        true: Float[Tensor, "clips frames joints 3"],
-        scored: Bool[Tensor, "clips frames"],
-    ) -> dict[str, Float[Tensor, ""]]:
-        weights = self.config.motion_loss
-        return {
-            "velocity": weights.velocity * _mean_length((joints - true).diff(dim=1), scored[:, 1:]),
-            "jerk": weights.jerk * _mean_length(joints.diff(n=3, dim=1), scored[:, 3:]),
-        }
+        """Each window is one sample: a frame, and those at the lags before it."""
+        lengths = batch.scored.sum(dim=1, keepdim=True)
+        young, anywhere = torch.rand(2, *lengths.shape, device=lengths.device)
+        now = torch.where(young < YOUNG_SHARE, (anywhere * lengths).long(), lengths - 1)
+        places = now - (batch.fps[:, None] * batch.fps.new_tensor([0.0, *self.config.lags])).round().long()
+        clips = torch.arange(len(places), device=places.device)
+        frames, trail = self.augmented(frames_at(batch, clips, places.clamp(min=0)))
+        trail = trail._replace(visible=trail.visible & (places >= 0)[..., None])
+        observation = self.task.observe(trail.at((slice(None), 0)), frames.betas)
+        return self.losses_on(observation._replace(past=encode_past(trail, self.config.lags)), frames)
 
 
-def _mean_length(vectors: Float[Tensor, "clips frames joints 3"], scored: Bool[Tensor, "clips frames"]) -> Tensor:
-    return (vectors.norm(dim=-1).mean(dim=-1) * scored).mean()
+class Stream:
+    """Fits one recording in order. The result is the same whether frames come one at a time or all at once."""
+
+    def __init__(self, method: TemporalHmdFitter, betas: Float[Tensor, " betas"]) -> None:
+        self.method, self.betas = method, betas
+        self.history, self.steadier = History(method.config.lags), Steadier(method.task, method.config.steady)
+
+    def __call__(self, signals: Signals, seconds: Float[Tensor, " frames"]) -> HmdPrediction:
+        """`seconds` rise, and are float64 on the CPU."""
+        method, past = self.method, encode_past(self.history.extend(signals, seconds), self.method.config.lags)
+        observation = method.task.observe(signals, self.betas.expand(len(seconds), -1))._replace(past=past)
+        fit = method.fit(observation)
+        steadied = self.steadier(fit.rotations[-1], fit.translation[-1], observation, seconds)
+        return HmdPrediction(*(torch.cat([iterates, last[None]]) for iterates, last in zip(fit, steadied, strict=True)))
+
+
+def _frames_needed(batch: MotionBatch) -> list[int]:
+    """Each clip is followed up to its last scored frame."""
+    counts = torch.arange(1, batch.scored.shape[1] + 1, device=batch.scored.device)
+    return (batch.scored * counts).amax(dim=1).tolist()

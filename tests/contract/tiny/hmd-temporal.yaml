@@ -4,5 +4,5 @@ method:
   metric_vertices: 16
   fitter: {iterations: 1, initial_widths: [16], widths: [16], control_widths: [8]}
   loss: {edges: 8}
-  memory: {width: 16, layers: 1}
-data: {name: sampled, batch_size: 2, window: 6}
+  lags: [0.0333, 0.1]
+data: {name: sampled, batch_size: 4, window: 4}

@@ -1,0 +1,4 @@
+# Eq. 10, second line.
+base: ablations/hmd-gauss-newton
+method:
+  fitter: {rule: convex-direction, gamma: 0.3}
