@@ -5,7 +5,11 @@ overrides: [data=cmu, data.split=test, data.max_samples=2000]
 models:
   - hmd
   - hmd-temporal
-  - hmd-lbfgs
+  - hmd-lbfgs-gmm
+  - hmd-lbfgs-temporal
+  - hmd-lbfgs-vae
   - hmd method.visibility=half
   - hmd-temporal method.visibility=half
-  - hmd-lbfgs method.visibility=half
+  - hmd-lbfgs-gmm method.visibility=half
+  - hmd-lbfgs-temporal method.visibility=half
+  - hmd-lbfgs-vae method.visibility=half
