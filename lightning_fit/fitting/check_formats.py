@@ -26,6 +26,7 @@ from lightning_fit.formats.amass import checked_array, read_amass
 from lightning_fit.formats.asf_amc import read_amc, read_asf
 from lightning_fit.formats.bvh import read_bvh
 from lightning_fit.formats.cmu import read_packed, trial_fps
+from lightning_fit.formats.face_landmarks import read_face_landmarks
 from lightning_fit.formats.headset import read_headset
 from lightning_fit.formats.keypoints.read import read_keypoints
 from lightning_fit.formats.meshes import read_mesh, read_mesh_sequence
@@ -80,6 +81,11 @@ def _keypoints(path: Path) -> str:
     return f"{found.format}, {found.layout}, {counted(len(found.points), 'detection')} in {pictures}"
 
 
+def _face(path: Path) -> str:
+    found = read_face_landmarks(path)
+    return f"{found.layout}, {counted(len(found.frame_names), 'frame')}"
+
+
 def _points(path: Path) -> str:
     recording = read_points(path)
     return f"{_frames(len(recording), recording.fps)}, {counted(len(recording.names), 'point')}"
@@ -124,11 +130,13 @@ CAPE = Format("CAPE frame", _cape_frame)
 DFAUST = Format("D-FAUST registrations", _dfaust)
 _BODY = Format("body model", _body)
 _POINTS = Format("3D points", _points)
+_FACE = Format("face landmarks", _face)
 _HEADSET = Format("headset recording", _headset)
 
 _BY_SUFFIX = {
     ".bvh": Format("BVH motion", lambda path: _animation(read_bvh(path))),
     ".amc": AMC,
+    ".pts": _FACE,
     ".asf": Format("ASF skeleton", lambda path: counted(len(read_asf(path)), "bone")),
     **dict.fromkeys((".c3d", ".trc"), _POINTS),
     **dict.fromkeys((".obj", ".ply"), MESH),
@@ -143,6 +151,7 @@ _BY_KEYS: dict[tuple[str, ...], Format] = {
     ("poses", "format_version", "joint_names"): Format("motion file", _motion),
     ("index", "format_version"): Format("predictions", lambda p: counted(len(SavedPredictions.load(p).index), "row")),
     ("poses",): AMASS,
+    ("landmarks",): _FACE,
     ("vertices", "faces"): Format("mesh sequence", lambda path: counted(len(read_mesh_sequence(path)), "frame")),
     **{(key,): _POINTS for key in ("joints", "points", "markers", "positions", "keypoints3d", "keypoints_3d")},
 }
@@ -175,7 +184,10 @@ def identify(path: Path) -> Format | None:
     if suffix == ".pkl":
         return _by_keys(_BY_KEYS, load_pickle(path))
     if suffix == ".npy":
-        return _POINTS if getattr(load_npy(path), "ndim", 0) == 3 else None
+        shape = getattr(load_npy(path), "shape", ())
+        return _FACE if shape[-2:] in ((68, 2), (70, 2), (669, 2)) else _POINTS if len(shape) == 3 else None
+    if path.name.endswith("_ldmks.txt"):
+        return _FACE
     if suffix in (".yaml", ".yml"):
         return _by_keys(_BY_YAML_KEYS, read_yaml(path))
     if suffix == ".json":
