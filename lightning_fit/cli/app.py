@@ -11,7 +11,7 @@ from typing import Any
 import typer
 from typer.core import TyperGroup
 
-from lightning_fit.cli import convert, data, demo, fit, leaderboard, runs, sweep
+from lightning_fit.cli import acap, convert, data, demo, fit, leaderboard, runs, sweep
 from lightning_fit.cli.options import TAKES_OVERRIDES
 from lightning_fit.common.errors import InputError, InputWarning
 
@@ -68,6 +68,7 @@ app.command("leaderboard", context_settings=TAKES_OVERRIDES)(leaderboard.leaderb
 app.command("convert")(convert.convert)
 app.add_typer(fit.app, name="fit")
 app.add_typer(data.app, name="data")
+app.add_typer(acap.app, name="acap")
 
 
 def main() -> None:

@@ -48,6 +48,8 @@ class Safeguard(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._step, self._tick = trainer.global_step, time.monotonic()
+        if not trainer.strategy.reduce_boolean_decision(self._step == trainer.strategy.broadcast(self._step)):
+            raise InputError("The ranks resumed from different steps. Put out=DIR where every node can read it.")
         handle_stop_signals(self._note)
         if trainer.is_last_batch:
             _leave_finished_epoch(trainer)

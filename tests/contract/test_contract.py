@@ -19,6 +19,7 @@ from lightning_fit.experiment.registry import BASELINES, METHODS
 from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.trainer import quiet_lightning
 from lightning_fit.experiment.training import train
+from tests.contract.pretend_device import DEVICE, PretendDevice
 from tests.contract.two_processes import ODD_COUNT, QUIET, first_step
 from tests.experiment.support import (
     PLUGIN,
@@ -122,33 +123,34 @@ def test_reloads_and_runs_under_a_plain_trainer(name, model):
 
 @every_method
 def test_tensors_follow_the_module_and_the_batch(name, model):
-    """Stands in for a GPU. With `meta` as the default device, a tensor made without a device cannot meet the data."""
     method, data = load_model(model), load_config(EXPERIMENTS[name], [ODD_COUNT]).build_data()
-    batch = next(iter(data.test_dataloader()))
+    batch, metrics = next(iter(data.test_dataloader())), method.configure_metrics()
     training_batch = data.draw(0) if method.trainable else None
+    method.to(DEVICE)
+    with PretendDevice([*method.parameters(), *method.buffers(), *tensors([batch, training_batch])]):
+        with torch.no_grad():
+            prediction = method.predict(batch)
+            method.update_metrics(metrics, batch, prediction)
+            previews = method.previews(batch, prediction)
+        assert all(tensor.device == DEVICE for tensor in tensors(prediction)) and previews
+        if method.trainable:
+            assert all(loss.device == DEVICE for loss in method.train().losses(training_batch).values())
 
-    def work(default_device):
-        metrics, losses = method.configure_metrics(), {}
-        torch.manual_seed(0)
-        with torch.device(default_device):
-            with torch.no_grad():
-                prediction = method.predict(batch)
-                method.update_metrics(metrics, batch, prediction)
-            if method.trainable:
-                losses = method.losses(training_batch)
-        return tensors([prediction, losses, [metric.rows for metric in metrics.values()]])
 
-    torch.testing.assert_close(work("meta"), work("cpu"))
-    for path, module in method.to("meta").named_modules():
-        held = {key: value for key, value in vars(module).items() if isinstance(value, torch.Tensor | tuple | list)}
-        left = [key for key, value in held.items() if not all(tensor.is_meta for tensor in tensors(value))]
-        assert not left, f"{path or name} keeps {left} on the CPU: register them as buffers"
+def test_the_pretend_device_catches_what_a_gpu_would():
+    there = torch.ones(3)
+    with PretendDevice([there]):
+        for mistake in (lambda x: x + torch.ones(3), lambda x: x * torch.from_numpy(np.ones(3)), lambda x: x.numpy()):
+            with pytest.raises(AssertionError):
+                mistake(2 * there)
+        right = there[torch.arange(3)] + torch.ones(3).to(there) + torch.ones(3, device=there.device) + torch.tensor(1)
+        assert right.device == DEVICE and right.cpu().numpy().tolist() == [4, 4, 4]
 
 
 @pytest.fixture(scope="module")
 def nodes(folder):
     """Runs every method on two real gloo processes, as two one-process nodes with an empty cache."""
-    experiments = [path for path in EXPERIMENTS.values() if path.exists()]
+    experiments = EXPERIMENTS.values()
     command = [sys.executable, "-m", "tests.contract.two_processes", *experiments]
     environment = {
         **loopback(),
