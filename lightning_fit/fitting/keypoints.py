@@ -43,7 +43,7 @@ _GAP_TRUST = 0.05
 _NOT_FITTED = re.compile(r"neck|face_\d+|\w+_(thumb|index|middle|ring|pinky)([23]|_tip)")
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """What is fitted: one person's frames, or unrelated people."""
 
     pixels: Float[np.ndarray, "rows points 2"]
@@ -75,8 +75,8 @@ def fit_keypoints(
     if not ((fps is None or 0.1 <= fps <= 1000) and 0 <= min_confidence <= 1 and 0 <= smoothing <= 1000):
         raise InputError("--fps must lie between 0.1 and 1000, --min-confidence 0 and 1, and --smoothing 0 and 1000.")
     detections = read_keypoints(source, layout, image_size=image_size, independent=independent)
-    rows, video = _choose_rows(detections, person, min_confidence), not detections.independent
-    known = _enough_points(rows, detections, min_confidence)
+    rows, video = choose_rows(detections, person, min_confidence), not detections.independent
+    known = enough_points(rows, detections, min_confidence)
     moving = video and len(known) > 1
     if fps is None and moving:
         _warn(f"{source} does not state its frame rate, so {_DEFAULT_FPS:g} a second is assumed. Set it with --fps.")
@@ -116,29 +116,29 @@ def fit_keypoints(
         replace(motion, extras=extras),
         body,
         model=fitter.config.name if isinstance(model, KeypointFitter) else str(model),
-        metrics=_metrics(keypoints[known], rows.pixels[known], rows.confidence[known] > 0),
+        metrics=reprojection_metrics(keypoints[known], rows.pixels[known], rows.confidence[known] > 0),
         protocol={"format": detections.format, "layout": detections.layout}
         | {"person": "all" if rows.person is None else str(rows.person)},
         observations=_observations(rows, detections, cameras, pelvis, image_size),
     )
 
 
-def _choose_rows(detections: Detections, person: int | None, min_confidence: float) -> _Rows:
+def choose_rows(detections: Detections, person: int | None, min_confidence: float) -> Rows:
     if detections.independent:
         if person is not None:
             remedy = "Leave it out" if detections.annotated else "Leave it out, or pass --video"
             raise InputError(f"{detections.path} holds unrelated images, so --person follows nobody. {remedy}.")
         if not detections.annotated:
             _warn(f"{detections.path}: every person in every image is fitted alone. For a video, pass --video.")
-        rows = _Rows(detections.points, detections.confidence, detections.frame, None)
+        rows = Rows(detections.points, detections.confidence, detections.frame, None)
     else:
         track = choose_person(detections, person)
-        rows = _Rows(track.points, track.confidence, np.arange(len(track.points)), track.person)
+        rows = Rows(track.points, track.confidence, np.arange(len(track.points)), track.person)
     fitted = np.array([not _NOT_FITTED.fullmatch(name) for name in detections.names])
     return rows._replace(confidence=rows.confidence * (fitted & (rows.confidence >= min_confidence)))
 
 
-def _enough_points(rows: _Rows, detections: Detections, min_confidence: float) -> Bool[np.ndarray, " rows"]:
+def enough_points(rows: Rows, detections: Detections, min_confidence: float) -> Bool[np.ndarray, " rows"]:
     seen = (rows.confidence > 0) & np.isin(detections.names, NAMES)
     known = (seen.sum(axis=1) >= MIN_POINTS) & (extent(rows.pixels, seen) > 0)
     if not known.any():
@@ -154,7 +154,7 @@ def _enough_points(rows: _Rows, detections: Detections, min_confidence: float) -
 
 
 def _first_estimate(
-    fitter: KeypointFitter, body: BodyModel, rows: _Rows, names: tuple[str, ...]
+    fitter: KeypointFitter, body: BodyModel, rows: Rows, names: tuple[str, ...]
 ) -> tuple[Problem, Crop]:
     """The network's answer for each row, in that row's crop."""
     pixels, confidence = (torch.as_tensor(part, device=fitter.device) for part in (rows.pixels, rows.confidence))
@@ -188,7 +188,7 @@ def _as_video(problem: Problem, crop: Crop, known: Bool[Tensor, " frames"], fps:
     return replace(problem, points=points, prior=prior, trust=trust), whole
 
 
-def _metrics(
+def reprojection_metrics(
     fitted: Float[np.ndarray, "rows points 2"],
     pixels: Float[np.ndarray, "rows points 2"],
     seen: Bool[np.ndarray, "rows points"],
@@ -200,7 +200,7 @@ def _metrics(
 
 
 def _observations(
-    rows: _Rows,
+    rows: Rows,
     detections: Detections,
     cameras: Cameras,
     pelvis: Float[np.ndarray, "rows 3"],
@@ -225,7 +225,7 @@ def _picture_size(path: Path) -> tuple[int, int] | None:
         return None
 
 
-def _name(chosen: Bool[np.ndarray, " rows"], rows: _Rows, detections: Detections) -> str:
+def _name(chosen: Bool[np.ndarray, " rows"], rows: Rows, detections: Detections) -> str:
     if detections.annotated:
         return list_frames(detections.identity[chosen], noun="annotation")
     return list_frames(rows.frame[chosen], detections.frame_names)

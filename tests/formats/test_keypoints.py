@@ -222,6 +222,11 @@ def test_people_are_followed_through_shuffles_gaps_and_strays(save):
         choose_person(detections, 5)
 
 
+def test_someone_alone_is_one_person_across_a_cut(save):
+    frames = [openpose(figure("coco18", x)) for x in (100, 102, 900, 903)]
+    assert choose_person(read_keypoints(save(frames))).points[:, 0, 0].tolist() == [100, 102, 900, 903]
+
+
 def test_a_files_own_track_ids_are_kept(save):
     results = [
         {"image_id": f"{time}.jpg", "idx": identity, "keypoints": flat(figure("coco17", x))}

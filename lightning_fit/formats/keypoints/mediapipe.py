@@ -7,6 +7,7 @@ these. A pose is a list of landmarks, each a list of numbers or an object with `
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from lightning_fit.formats.keypoints.records import (
     Document,
@@ -30,9 +31,7 @@ def parse_mediapipe(content: dict[str, Any] | list[Any]) -> Document:
     if frames and _is_landmark(frames[0]):
         frames = [frames]
     poses = [[_pose(pose) for pose in _poses(frame)] for frame in frames]
-    # A third number is a confidence or, from MediaPipe, a depth, which lies on both sides of the hips.
-    thirds = [pose[:, 2] for frame in poses for pose in frame if pose.shape[1] == 3]
-    has_depth = any(len(third) == 33 and ((third < 0) | (third > 1)).any() for third in thirds)
+    has_depth = any(_is_depth(pose[:, 2]) for frame in poses for pose in frame if pose.shape[1] == 3)
     images = [
         Image(str(number) if len(poses) > 1 else "", [Person({"body": _points(pose, has_depth)}) for pose in frame])
         for number, frame in enumerate(poses)
@@ -75,6 +74,11 @@ def _pose(landmarks: list[Any]) -> Points:
     if pose.ndim != 2 or not 2 <= pose.shape[1] <= 5:
         raise MalformedError("a pose is not a list of landmarks with x and y")
     return pose
+
+
+def _is_depth(third: Float[np.ndarray, " points"]) -> bool:
+    """A depth lies on both sides of zero. A confidence is positive or -1, and MediaPipe's is at most 1."""
+    return bool(((third < 0) & (third != -1)).any() or (len(third) == 33 and (third > 1).any()))
 
 
 def _points(pose: Points, has_depth: bool) -> Points:

@@ -37,7 +37,7 @@ def read_keypoints(
 ) -> Detections:
     """Everyone in a recording, with the points in the file's order.
 
-    `part="face"` reads the 68, 70 or 669 face points in place of the body's. `image_size` (width, height) turns fractions
+    `part="face"` reads the face's points in place of the body's. `image_size` (width, height) turns fractions
     of the image into pixels. Images are taken for a video if their names count up evenly, unless `independent` says.
     """
     path = Path(path)

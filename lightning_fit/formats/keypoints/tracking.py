@@ -86,7 +86,9 @@ class _Trail:
 def _link(detections: Detections, size: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     """Give each frame's detections to the trails so that the total distance is least."""
     frame, seen = detections.frame, detections.confidence > 0
-    labels = np.empty(len(frame), np.int64)
+    labels = np.zeros(len(frame), np.int64)
+    if np.diff(frame).all():  # never two people at once, so a jump is a cut or a low frame rate
+        return labels
     trails: list[_Trail] = []
     count = 0
     for rows in np.split(np.arange(len(frame)), np.flatnonzero(np.diff(frame)) + 1):
