@@ -48,7 +48,9 @@ class MeshFrames:
 
     def _read_one(self, frame: int, body: BodyData) -> Float[np.ndarray, "vertices 3"]:
         path, count = self._files[frame] if self._files else self.path, len(body.template)
-        stored, faces = read_mesh(path) if self._files else (self._array[frame], np.zeros((0, 3), int))
+        # A fresh map for each frame lets go of the pages that have been read.
+        array = _map_array(path) if isinstance(self._array, np.memmap) else self._array
+        stored, faces = read_mesh(path) if self._files else (array[frame], np.zeros((0, 3), int))
         vertices = in_template_order(stored, faces, body.faces, count) if len(faces) else stored
         if vertices is None or len(vertices) != count:
             remedy = "For a mesh of any other kind, use `fit scan`."

@@ -75,7 +75,7 @@ class PointEnergy:
             return torch.cat([data.jacobian(), torch.cat(blocks, dim=-1) / self.noise[:, None, None]], dim=-1)
 
         first = 3 * state.rotations.shape[1] + 3
-        terms = [replace(data, jacobian=jacobian), Ridge(betas, _SHARED_PRIOR, first)]
+        terms: list[Term] = [replace(data, jacobian=jacobian), Ridge(betas, _SHARED_PRIOR, first)]
         if markers:
             strain, rates = markers.strain(offsets)
             by_offset = _block_diagonal(rates.expand(len(strain), -1, -1, -1))

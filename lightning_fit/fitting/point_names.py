@@ -12,7 +12,7 @@ from lightning_fit.common.errors import InputError
 
 MIN_POINTS = 6
 
-_SYNONYMS = {"pelvis": ("hips", "spine_base"), "mid_hip": ("hip_center",), "head_top": ("top_head",)}
+_SYNONYMS = {"pelvis": ("hip", "hips", "spine_base"), "mid_hip": ("hip_center",), "head_top": ("top_head",)}
 _SIDED_SYNONYMS = {"foot_tip": "foot_index", "mouth": "mouth_corner", "collar": "clavicle"}
 # Animation rigs name a joint after the bone below it, so their "LeftFoot" is the ankle.
 _RIG_BONES = {
@@ -40,22 +40,25 @@ def match_points(labels: Sequence[str], body: BodyModel, given: Mapping[str, str
     """Read the labels as markers or as joints, whichever explains more of them. `given` renames labels first."""
     if absent := [label for label in given if label not in labels]:
         raise InputError(f"{source} has no point called {absent[0]!r}. Its points are {listed(labels)}.")
-    plain = [_plain(given.get(label, label)) for label in labels]
+    renamed = [given.get(label, label) for label in labels]
     of_markers = {_plain(label): name for name, site in SITES.items() for label in (name, *site.labels.split())}
-    of_joints = _joint_labels(body, is_rig=any(label.endswith("upleg") for label in plain))
+    of_joints = _joint_labels(body, is_rig=any(_plain(label).endswith("upleg") for label in renamed))
     for label in given.values():
         if _plain(label) not in of_markers | of_joints:
             nearest = ", ".join(difflib.get_close_matches(label, [*SITES, *body.joint_names], cutoff=0))
             raise InputError(f"{label!r} is no marker site or joint. The nearest names are {nearest}.")
 
-    plain = _without_prefix([given.get(label, label) for label in labels], of_markers | of_joints)
+    plain = _without_prefix(renamed, of_markers | of_joints)
     markers, joints = (
         {known[x]: plain.index(x) for x in reversed(plain) if x in known} for known in (of_markers, of_joints)
     )
+    for side in SIDES:  # Human3.6M and others end the leg with a "foot" that is the ankle
+        if f"{side}_foot" in joints and f"{side}_ankle" not in joints:
+            joints[f"{side}_ankle"] = joints.pop(f"{side}_foot")
     found = max(markers, joints, key=len)
     if len(found) < MIN_POINTS:
         raise InputError(
-            f"{source}: {len(found)} of its {len(labels)} points have a known place on the body, and a whole body needs "
+            f"{source}: {len(found)} of its {len(labels)} points have a known place on the body, and a fit needs "
             f"at least {MIN_POINTS}. Its points are {listed(labels)}. Clusters on a single limb cannot be fitted; for "
             "other names, say where each point is, as in --label MyKnee=LKNE (docs/points.md lists the sites)."
         )

@@ -1,4 +1,4 @@
-"""From points to motion: calibrate the subject, fit a few frames a second from scratch, then fit all frames together."""
+"""From points to motion: calibrate the subject, fit a few frames a second from scratch, then all frames together."""
 
 import math
 from dataclasses import replace

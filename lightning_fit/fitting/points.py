@@ -66,6 +66,9 @@ def fit_points(
     model = load_body(body)
     require_whole_body(model)
     matches = match_points(recording.names, model, labels or {}, where)
+    if unknown := [name for column, name in enumerate(recording.names) if column not in matches.columns]:
+        message = f"{where}: {len(unknown)} points were left out, not being known {matches.kind}: {listed(unknown, 8)}."
+        warnings.warn(f"{message} To use one, name its place with --label.", InputWarning, stacklevel=2)
     positions = np.array(recording.positions[:, matches.columns], dtype=np.float32)
     positions[~np.isfinite(positions).all(axis=-1)] = np.nan
     targets = torch.from_numpy(positions)

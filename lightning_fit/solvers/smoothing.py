@@ -87,10 +87,11 @@ def _banded_step(
     bands[..., 0] += _DAMPING * bands[..., 0].max(axis=1, keepdims=True) + _DAMPING**2
     for weights, stencil in ((velocity, (-1, 1)), (acceleration, (1, -2, 1))):
         count = max(frames - len(stencil) + 1, 0)
-        for row, column in zip(*np.tril_indices(len(stencil)), strict=True):
+        for row, column in np.transpose(np.tril_indices(len(stencil))).tolist():
             bands[column : column + count, :, (row - column) * size] += (
                 stencil[row] * stencil[column] * weights.cpu().double().numpy()
             )
+    bands[..., 0] *= 1 + _DAMPING**2  # where no frame sees anything, the penalties alone are singular
     free = gradient[pinned:].cpu().double().numpy()
     solution = solveh_banded(bands[pinned:].reshape(free.size, -1).T, -free.ravel(), lower=True, overwrite_ab=True)
     return pad(torch.from_numpy(solution).to(gradient).view(-1, size), (0, 0, pinned, 0))

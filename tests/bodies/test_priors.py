@@ -59,10 +59,10 @@ def test_the_shipped_priors_know_which_way_a_knee_bends(load):
 def test_priors_learn_from_poses_and_survive_saving(tmp_path):
     torch.manual_seed(0)
     poses = torch.zeros(400, 21, 3)
-    poses[:, 3, 0] = 0.8 + 0.2 * torch.randn(400)
+    poses[..., 0] = 0.8 + 0.2 * torch.randn(400, 1)
     save_priors(tmp_path / "priors.npz", fit_gmm(poses, 2), fit_vae(poses, steps=150, width=32, latent=2))
     unusual = poses.clone()
-    unusual[:, 3, 0] -= 1.5
+    unusual[..., 0] -= 1.0
     for prior in load_gmm(tmp_path / "priors.npz"), load_vae(tmp_path / "priors.npz"):
         assert prior(unusual).mean() > prior(poses).mean() + 1
 

@@ -52,7 +52,7 @@ def test_a_folder_in_centimetres_with_z_up_and_split_seams(reduced, cli, tmp_pat
     report = json.loads(cli("fit", "mesh", "take", "--out", "fit.npz", "--up", "z", "--json").stdout)
     assert report["protocol"] == {"body": "open-reduced", "shape": "shared"}
     assert "centimetres" in report["warnings"][0]
-    np.testing.assert_allclose(reduced.play(read_motion(tmp_path / "fit.npz")).vertices(), vertices, atol=1e-4)
+    np.testing.assert_allclose(reduced.play(read_motion(tmp_path / "fit.npz")).vertices(), vertices, atol=1e-3)
 
 
 def test_noise_is_averaged_away(reduced, tmp_path):

@@ -59,6 +59,15 @@ def test_misplaced_markers_with_gaps_and_a_swap_give_the_true_joints(body, monke
     assert np.array_equal(np.isnan(result.motion.extras["point_errors"]), np.isnan(positions[..., 0]))
 
 
+def test_a_recording_may_start_with_a_long_gap(body, monkeypatch):
+    monkeypatch.setattr(point_stages, "_CHUNK", 16)
+    truth = moving(body, 1).joints[:, :22].numpy()
+    positions = np.concatenate([np.full((60, 22, 3), np.nan), truth])
+    with pytest.warns(InputWarning, match="frames 0-59"):
+        result = fit_points(PointRecording(BODY_JOINTS, positions, 1000.0))
+    assert np.abs(body.play(result.motion).joints[:, :22].numpy() - truth).max() < 0.005
+
+
 def test_unrelated_skeleton_poses_are_fitted_one_by_one(body):
     truth = moving(body)
     order = [30, 2, 17, 39]
@@ -86,7 +95,7 @@ def test_points_on_the_fingers_bend_them(body):
         ("Anna_LASI Anna_rasi Anna_C7 Anna_LKNE Anna_RKNE Anna_LHEE", "markers", "left_asis right_asis c7"),
         ("WaistLFront BackRight LHeel LKneeOut HeadTop Chest", "markers", "left_waist_front right_back left_heel"),
         ("LHeel RBigToe MidHip Nose LKnee RKnee", "keypoints", "left_heel right_big_toe mid_hip"),
-        ("Pelvis FootLeft knee.R L_Hip R_Hip Head", "joints", "pelvis left_foot right_knee"),
+        ("Pelvis FootLeft knee.R L_Hip R_Hip Head", "joints", "pelvis left_ankle right_knee"),
         (
             "rig:LeftFoot rig:LeftArm rig:Spine1 rig:LeftUpLeg rig:Hips rig:Head",
             "joints",
@@ -125,14 +134,17 @@ def test_the_command_takes_labels_and_says_which_limbs_are_guessed(body, cli, tm
     assert np.load(tmp_path / "fit.npz")["point_errors"].shape == (2, 18)
 
 
+@pytest.mark.filterwarnings("ignore:.*left out")
 def test_real_markers_on_a_dancer(shared_data):
     dance = read_points(shared_data / "c3d" / "cmu_05_13.c3d")
     result = fit_points(PointRecording(dance.names, dance.positions[::8], dance.fps / 8))
     assert result.protocol["points"].startswith("41 markers")
     assert result.metrics["median_marker_mm"] < 8
-    assert not result.warnings
+    (warning,) = result.warnings
+    assert "289 points" in warning
 
 
+@pytest.mark.filterwarnings("ignore:.*left out")
 def test_joints_agree_with_those_that_plug_in_gait_computed(body, shared_data):
     static = read_points(shared_data / "c3d" / "vicon_static.c3d")
     result = fit_points(PointRecording(static.names, static.positions[:3], static.fps))
