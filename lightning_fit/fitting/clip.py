@@ -45,7 +45,7 @@ class Clip:
     @property
     def unrelated_rows(self) -> bool:
         """Whether rows are different people, as in a fit to COCO annotations, rather than moments."""
-        return "annotation_id" in self.source.extras or (
+        return not {"annotation_id", "row"}.isdisjoint(self.source.extras) or (
             isinstance(self.source, Motion) and self.source.betas.ndim == 2
         )
 

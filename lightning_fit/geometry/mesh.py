@@ -6,6 +6,7 @@ import igl
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
+from scipy.spatial import KDTree
 
 Vertices = Float[np.ndarray, "vertices 3"]
 Faces = Int[np.ndarray, "faces 3"]
@@ -32,9 +33,9 @@ def area_normals(vertices: Vertices, faces: Faces) -> Float[np.ndarray, "faces 3
     return np.cross(b - a, c - a) / 2
 
 
-def incidence(faces: Faces, count: int) -> sparse.csr_array:
-    """The vertices-by-faces matrix that sums values on triangles into their corners."""
-    columns = np.repeat(np.arange(len(faces)), 3)
+def incidence(faces: Int[np.ndarray, "faces corners"], count: int) -> sparse.csr_array:
+    """The vertices-by-faces matrix that sums values on triangles, or on edges, into their corners."""
+    columns = np.repeat(np.arange(len(faces)), faces.shape[1])
     return sparse.csr_array((np.ones(faces.size), (faces.ravel(), columns)), shape=(count, len(faces)))
 
 
@@ -58,10 +59,10 @@ def edges(faces: Faces) -> Int[np.ndarray, "edges 2"]:
     return np.unique(sides[sides[:, 0] != sides[:, 1]], axis=0)
 
 
-def border_faces(faces: Faces) -> Bool[np.ndarray, " faces"]:
-    """The triangles with a side that no other triangle shares."""
-    _, edge, uses = np.unique(_sides(faces), axis=0, return_inverse=True, return_counts=True)
-    return (uses[edge] == 1).reshape(-1, 3).any(axis=1)
+def border_edges(faces: Faces) -> Int[np.ndarray, "edges 2"]:
+    """The edges that only one triangle uses."""
+    keys, uses = np.unique(_sides(faces).astype(np.int64) @ np.array([1 << 32, 1]), return_counts=True)
+    return np.stack(np.divmod(keys[uses == 1], 1 << 32), axis=1)
 
 
 def edge_graph(pairs: Int[np.ndarray, "edges 2"], values: Float[np.ndarray, " edges"], count: int) -> sparse.csr_array:
@@ -101,6 +102,10 @@ def closest_points(queries: Float[np.ndarray, "queries 3"], vertices: Vertices, 
     return SurfacePoints(points, np.sqrt(squared), index)
 
 
+def nearest_vertices(queries: Float[np.ndarray, "queries 3"], vertices: Vertices) -> Int[np.ndarray, " queries"]:
+    return KDTree(vertices).query(queries)[1]
+
+
 def folded_triangles(vertices: Vertices, reference: Vertices, faces: Faces) -> Bool[np.ndarray, " faces"]:
     """The triangles that have turned over since `reference`, whatever rigid motion came with it.
 
@@ -121,6 +126,15 @@ def submesh(faces: Faces, keep: Bool[np.ndarray, " vertices"]) -> tuple[Int[np.n
     return kept, renumbered.reshape(-1, 3)
 
 
+def welded(positions: Float[np.ndarray, "vertices values"], faces: Faces) -> tuple[Faces, int]:
+    """The triangles, and the number of vertices, once vertices with equal `positions` are merged."""
+    _, first, group = np.unique(positions, axis=0, return_index=True, return_inverse=True)
+    if len(first) == len(positions):
+        return faces, len(positions)
+    kept, merged = submesh(first[group][faces], np.ones(len(positions), bool))
+    return merged, len(kept)
+
+
 def in_template_order(vertices: Vertices, faces: Faces, template_faces: Faces, count: int) -> Vertices | None:
     """The `count` vertices of a mesh as the template numbers them, or None for another connectivity.
 
@@ -128,18 +142,18 @@ def in_template_order(vertices: Vertices, faces: Faces, template_faces: Faces, c
     meshes whose vertices an exporter renumbered or split along UV seams but whose triangles kept
     their order.
     """
-    if len(vertices) == count and (np.array_equal(faces, template_faces) or _shares_edges(faces, template_faces)):
-        return vertices
-    if faces.shape != template_faces.shape or len(np.unique(template_faces)) != count:
+    if faces.shape != template_faces.shape:
         return None
-    ordered = np.empty((count, 3), vertices.dtype)
-    ordered[template_faces] = vertices[faces]
-    tolerance = 1e-5 * np.ptp(vertices, axis=0).max()
-    return ordered if np.abs(ordered[template_faces] - vertices[faces]).max() <= tolerance else None
+    if len(vertices) == count and np.array_equal(faces, template_faces):
+        return vertices
+    if len(np.unique(template_faces)) == count:
+        ordered = np.empty((count, 3), vertices.dtype)
+        ordered[template_faces] = vertices[faces]
+        if np.abs(ordered[template_faces] - vertices[faces]).max() <= 1e-5 * np.ptp(vertices, axis=0).max():
+            return ordered
+    return vertices if len(vertices) == count and _shares_edges(faces, template_faces) else None
 
 
 def _shares_edges(faces: Faces, template_faces: Faces) -> bool:
-    if faces.shape != template_faces.shape:
-        return False
     ours, theirs = (edges(each).astype(np.int64) @ np.array([1 << 32, 1]) for each in (faces, template_faces))
     return bool(np.isin(ours, theirs).mean() > 0.65)  # a third of a quad mesh's edges are diagonals

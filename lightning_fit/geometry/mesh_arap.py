@@ -1,5 +1,7 @@
 """Re-posing a mesh into its template's pose, as rigidly as possible (Sorkine and Alexa 2007)."""
 
+from collections.abc import Iterable
+
 import igl
 import numpy as np
 from jaxtyping import Float
@@ -11,10 +13,14 @@ from lightning_fit.geometry.mesh_template import PARTS, Template
 _ITERATIONS = 10
 
 
-def distance_from_template(vertices: mesh.Vertices, template: Template) -> float:
-    """The mean distance left after the best rigid alignment."""
-    aligned = _centred(vertices) @ _turn(vertices, template.vertices).T
-    return float(np.linalg.norm(aligned - _centred(template.vertices), axis=1).mean())
+def nearest_neutral_pose(meshes: Iterable[mesh.Vertices], template: Template) -> mesh.Vertices:
+    """`neutral_pose` of whichever of one person's meshes a rigid motion brings nearest to the template."""
+
+    def distance(vertices: mesh.Vertices) -> float:
+        aligned = _centred(vertices) @ _turn(vertices, template.vertices).T
+        return float(np.linalg.norm(aligned - _centred(template.vertices), axis=1).mean())
+
+    return neutral_pose(min(meshes, key=distance), template)
 
 
 def neutral_pose(vertices: mesh.Vertices, template: Template) -> mesh.Vertices:

@@ -69,12 +69,12 @@ class DeformationSpace:
         points = vertices.reshape(-1, *vertices.shape[-2:])
         points = (points - points.mean(dim=1, keepdim=True)).permute(2, 1, 0).contiguous()
         gradients = self._apply(self._from_edges, points) + self._apply(self._from_normals, self._normals(points))
-        gradients += torch.as_tensor(self._unobserved).to(points)[..., None]
+        gradients += torch.from_numpy(self._unobserved).to(points)[..., None]
         for _ in range(self.refinements):
             gradients += self._apply(self._from_edges, points - self._integrate(gradients))
         features = split_gradients(gradients).transpose(0, 1).contiguous()
         unwrapped = [consistent_rotations(each, self.edges, self._anchors) for each in features[..., :3].cpu().numpy()]
-        features[..., :3] = torch.as_tensor(np.stack(unwrapped)).to(features)
+        features[..., :3] = torch.from_numpy(np.stack(unwrapped)).to(features)
         return features.reshape(*vertices.shape[:-1], 9)
 
     def decode(self, features: Features, like: Positions | None = None) -> Positions:
@@ -89,7 +89,9 @@ class DeformationSpace:
         if like is None:
             return vertices
         gaps = (like - vertices).movedim(-2, 0)
-        shifts = self._component_means(gaps.reshape(count, -1))[torch.as_tensor(self.components).long()]
+        shifts = self._component_means(gaps.reshape(count, -1))[
+            torch.from_numpy(self.components).to(gaps.device).long()
+        ]
         return vertices + shifts.reshape(gaps.shape).movedim(0, -2)
 
     def _normals(self, points: Float[Tensor, "3 vertices batch"]) -> Float[Tensor, "3 vertices batch"]:
@@ -124,11 +126,11 @@ class PartFeatures:
     @torch.no_grad()
     def encode(self, vertices: Positions, features: Features) -> Float[Tensor, "*batch parts 9"]:
         """Each part's rotation takes the number of turns that its vertices have in `features`."""
-        fit, unobserved, means = (torch.as_tensor(a).to(vertices) for a in (self._fit, self._unobserved, self._means))
+        fit, unobserved, means = (torch.from_numpy(a).to(vertices) for a in (self._fit, self._unobserved, self._means))
         maps = torch.einsum("...vi,pvj->...pij", vertices - vertices.mean(dim=-2, keepdim=True), fit) + unobserved
         coarse = split_gradients(maps.movedim((-2, -1), (0, 1)))
         rotvec = nearest_equivalent(coarse[..., :3].cpu().numpy(), (means @ features[..., :3]).cpu().numpy())
-        coarse[..., :3] = torch.as_tensor(rotvec).to(coarse)
+        coarse[..., :3] = torch.from_numpy(rotvec).to(coarse)
         return coarse
 
 

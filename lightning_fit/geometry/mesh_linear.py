@@ -63,8 +63,9 @@ class SparseProduct(_Prepared):
                     torch.from_numpy(matrix.indices.astype(np.int32)),
                     torch.from_numpy(matrix.data).to(values.dtype),
                     matrix.shape,
+                    device=values.device,
                     check_invariants=False,
-                ).to(values.device)
+                )
         return self._prepared[key] @ values.contiguous()
 
 

@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 import roma
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.cluster.vq import kmeans2
 from scipy.sparse import csgraph
 from torch import Tensor
 
 from lightning_fit.geometry import mesh
 from lightning_fit.geometry.mesh_features import DeformationSpace, Features, PartFeatures, Positions
+from lightning_fit.geometry.raycast import RayCaster
 
 PARTS = 16
 
@@ -55,6 +56,18 @@ class Template:
         return mesh.vertex_areas(self.vertices, self.faces)
 
     @cached_property
+    def exposed(self) -> Bool[np.ndarray, " vertices"]:
+        """What a scanner could see: not the inside of a mouth, for example."""
+        normals = mesh.vertex_normals(self.vertices, self.faces)[:, None]
+        directions = normals + 0.7 * np.vstack([np.eye(3), -np.eye(3)])
+        origins = self.vertices[:, None] + 1e-4 * self.size * normals
+        return RayCaster(self.vertices, self.faces).occluded(origins, directions).mean(axis=1) < 0.8
+
+    @cached_property
+    def border(self) -> Bool[np.ndarray, " vertices"]:
+        return np.isin(np.arange(len(self.vertices)), mesh.border_edges(self.faces))
+
+    @cached_property
     def size(self) -> float:
         """The longest side of the bounding box."""
         return float(np.ptp(self.vertices, axis=0).max())
@@ -71,7 +84,7 @@ class Template:
         """Meshes centred, and turned so that their root lies as the template's does."""
         root = vertices[..., self._root, :]
         rotation, _ = roma.rigid_points_registration(
-            root, torch.as_tensor(self.vertices[self._root]).to(root).expand_as(root)
+            root, torch.from_numpy(self.vertices[self._root]).to(root).expand_as(root)
         )
         return (vertices - vertices.mean(dim=-2, keepdim=True)) @ rotation.mT
 

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from lightning_fit.geometry import mesh
+from lightning_fit.geometry.mesh_template import Template
 
 Points = Float[np.ndarray, "points 3"]
 
@@ -25,7 +26,7 @@ TANGENTIAL = 0.02
 _SCAN_POINTS = 40_000
 _NEIGHBOURS = 12
 _AGREEMENT = 0.5  # normals more than 60 degrees apart belong to different surfaces
-_UNFOLD_ROUNDS = 6
+_UNFOLD_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Scan:
     normals: Points
     oriented: bool
     """Whether the normals are known to point outwards."""
+    triangles: tuple[mesh.Vertices, mesh.Faces] | None = None
 
     @classmethod
     def from_mesh(cls, vertices: mesh.Vertices, faces: mesh.Faces) -> "Scan":
@@ -47,8 +49,13 @@ class Scan:
             trimesh.Trimesh(vertices, faces, process=False), _SCAN_POINTS, seed=0
         )
         outwards = np.sum(normals * (vertices[faces[:, 0]] - points.mean(axis=0)))
-        closed = mesh.border_faces(faces).mean() < 0.01
-        return cls(np.asarray(points), mesh.unit(normals[chosen]) * (-1 if closed and outwards < 0 else 1), True)
+        closed = len(mesh.border_edges(faces)) < 0.01 * len(faces)
+        return cls(
+            np.asarray(points),
+            mesh.unit(normals[chosen]) * (-1 if closed and outwards < 0 else 1),
+            True,
+            (vertices, faces),
+        )
 
     @classmethod
     def from_points(cls, points: Points, camera: Float[np.ndarray, " 3"] | None = None) -> "Scan":
@@ -60,6 +67,17 @@ class Scan:
         if camera is not None:
             normals *= np.where(_dot(normals, camera - points) < 0, -1, 1)[:, None]
         return cls(points, normals, camera is not None)
+
+    def scaled(self, factor: float) -> "Scan":
+        triangles = self.triangles and (factor * self.triangles[0], self.triangles[1])
+        return Scan(factor * self.points, self.normals, self.oriented, triangles)
+
+    def distances(self, queries: Points) -> Float[np.ndarray, " points"]:
+        """To the triangles, or for a cloud to a small disc around its nearest point."""
+        if self.triangles is not None:
+            return mesh.closest_points(queries, *self.triangles).distances
+        lengths, nearest = self.tree.query(queries)
+        return np.maximum(np.abs(_dot(queries - self.points[nearest], self.normals[nearest])), lengths - self.spacing)
 
     @cached_property
     def tree(self) -> KDTree:
@@ -86,15 +104,15 @@ class Matches(NamedTuple):
         return sparse.csr_array((self.barycentric.ravel(), (rows, self.corners.ravel())), (len(self.corners), count))
 
 
-def match(vertices: mesh.Vertices, faces: mesh.Faces, scan: Scan, reach: float, samples: int) -> Matches:
+def match(vertices: mesh.Vertices, template: Template, scan: Scan, reach: float, samples: int) -> Matches:
     """Pair every vertex, and `samples` scan points, with their nearest on the other side.
 
     A pair is rejected when it is longer than `reach`, when its normals disagree, when one end lies
-    beyond a border or hole of the other surface, or when the vertex is hidden behind its own mesh.
+    beyond a border or hole of the other surface, or when no scanner could see its end on the mesh.
     The weights of each direction sum to one half if nothing is rejected.
     """
-    vertices = vertices.astype(np.float64)
-    normals, areas = mesh.vertex_normals(vertices, faces), mesh.vertex_areas(vertices, faces)
+    vertices, faces = vertices.astype(np.float64), template.faces[template.exposed[template.faces].all(axis=1)]
+    normals, areas = mesh.vertex_normals(vertices, template.faces), template.areas * template.exposed
     distances, nearest = scan.tree.query(vertices)
     chosen = np.r_[nearest, np.arange(samples) % len(scan.points)]
     points, planes = scan.points[chosen], scan.normals[chosen]
@@ -113,43 +131,54 @@ def match(vertices: mesh.Vertices, faces: mesh.Faces, scan: Scan, reach: float, 
     kept = (lengths < reach) & ((agreement if scan.oriented else np.abs(agreement)) > _AGREEMENT)
     kept &= np.abs(_dot(gaps, planes)) > 0.5 * lengths - scan.spacing
     kept[:count] &= distances < 2 * on_mesh.distances[:count] + scan.spacing
+    kept[count:] &= ~template.border[hit].any(axis=1)
     weights = np.r_[areas / areas.sum(), np.full(samples, 1 / samples)] / 2
     return Matches(corners, barycentric, points, planes, weights * kept)
 
 
-def relax(
-    vertices: mesh.Vertices,
-    faces: mesh.Faces,
-    laplacian: sparse.sparray,
-    matches: Matches,
-    stiffness: float,
-    reference: mesh.Vertices,
-) -> mesh.Vertices:
+def relax(vertices: mesh.Vertices, template: Template, matches: Matches, stiffness: float) -> mesh.Vertices:
     """The offsets u that minimise `stiffness` u'Lu plus the matches' squared point-to-plane distances.
 
     With L the Laplacian of Eq. 6, the first term is what E_prior of Eq. 14 adds to a mesh that was
-    solved from its features. Where the result folds a triangle that `reference` does not have folded,
-    the surface around it is made stiffer and the system is solved again.
+    solved from its features. Where the result has folded triangles, the surface around them is braced
+    ever more firmly to the template's shape, and the system is solved again.
     """
-    count, edges = len(vertices), mesh.edges(faces)
+    count, faces, edges = len(vertices), template.faces, template.space.edges
     sampler = sparse.kron(matches.sampler(count), sparse.eye_array(3), format="csr")
     blocks = matches.normals[:, :, None] * matches.normals[:, None] + TANGENTIAL * np.eye(3)
     places = np.arange(len(blocks) + 1)
     weighted = sampler.T @ sparse.bsr_array((blocks * matches.weights[:, None, None], places[:-1], places))
     data, pull = weighted @ sampler, weighted @ (matches.points.ravel() - sampler @ vertices.ravel())
 
-    braces = np.zeros(len(edges))
-    allowed = mesh.folded_triangles(vertices, reference, faces)
+    identity = sparse.eye_array(count, format="csr")
+    difference = identity[edges[:, 0]] - identity[edges[:, 1]]
+    braces, wanted = np.zeros(len(edges)), np.zeros((len(edges), 3))
     for attempt in range(_UNFOLD_ROUNDS):
-        bracing = sparse.csgraph.laplacian(mesh.edge_graph(edges, braces, count))
-        smooth = stiffness * (laplacian + bracing + 1e-6 * sparse.eye_array(count))
+        bracing = difference.T @ sparse.diags_array(stiffness * braces)
+        smooth = stiffness * (template.space.laplacian + 1e-6 * identity) + bracing @ difference
         system = sparse.csc_array(data + sparse.kron(smooth, sparse.eye_array(3)))
-        offsets = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(pull).reshape(-1, 3)
-        folded = mesh.folded_triangles(vertices + offsets, reference, faces) & ~allowed
+        solver = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        offsets = solver.solve(pull + (bracing @ (wanted - difference @ vertices)).ravel()).reshape(-1, 3)
+        folded = mesh.folded_triangles(vertices + offsets, template.vertices, faces)
         if not folded.any():
             break
-        braces[_around(folded, faces, count)[edges].all(axis=1)] += 10.0 ** (attempt + 1)
+        braces[_around(folded, faces, count)[edges].all(axis=1)] += 3.0**attempt
+        wanted = _rigid_edges(vertices + offsets, template)
     return offsets
+
+
+def _rigid_edges(vertices: mesh.Vertices, template: Template) -> Float[np.ndarray, "edges 3"]:
+    """The template's edges, each turned and scaled as the three rings around it are on `vertices`."""
+    edges = template.space.edges
+    before, after = (points[edges[:, 0]] - points[edges[:, 1]] for points in (template.vertices, vertices))
+    ends = mesh.incidence(edges, len(vertices))
+    moments = np.c_[(after[:, :, None] * before[:, None]).reshape(-1, 9), _dot(after, after), _dot(before, before)]
+    for _ in range(3):
+        moments = ends.T @ (ends @ moments)
+    left, _, right = np.linalg.svd(moments[:, :9].reshape(-1, 3, 3))
+    left[..., 2] *= np.linalg.det(left @ right)[:, None]
+    scale = np.sqrt(moments[:, 9] / np.maximum(moments[:, 10], 1e-30))
+    return scale[:, None] * np.einsum("eij,ej->ei", left @ right, before)
 
 
 def _around(chosen: Bool[np.ndarray, " faces"], faces: mesh.Faces, count: int) -> Bool[np.ndarray, " vertices"]:

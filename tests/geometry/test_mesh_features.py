@@ -8,19 +8,13 @@ import trimesh
 from scipy.linalg import polar
 from scipy.spatial.transform import Rotation
 
+from lightning_fit.bodies.load import load_body
+from lightning_fit.bodies.parts import body_template
 from lightning_fit.geometry import mesh
+from lightning_fit.geometry.mesh_arap import nearest_neutral_pose
 from lightning_fit.geometry.mesh_features import DeformationSpace, PartFeatures, join_gradients, split_gradients
-
-LENGTH = 2.0
-
-
-def bar(rings=121, around=12, radius=0.02):
-    """An open tube along X, whose first ring is at x = 0."""
-    x, turn = np.meshgrid(np.linspace(0, LENGTH, rings), np.arange(around) * 2 * np.pi / around, indexing="ij")
-    vertices = np.stack([x, radius * np.cos(turn), radius * np.sin(turn)], axis=-1).reshape(-1, 3)
-    ids = np.arange(rings * around).reshape(rings, around)
-    a, b, c, d = ids[:-1], np.roll(ids, -1, 1)[:-1], np.roll(ids, -1, 1)[1:], ids[1:]
-    return vertices, np.concatenate([np.stack(t, axis=-1).reshape(-1, 3) for t in ((a, b, c), (a, c, d))])
+from lightning_fit.geometry.procrustes import align
+from tests.mesh_samples import LENGTH, bar, millimetres, person
 
 
 def twisted(vertices, degrees):
@@ -147,3 +141,21 @@ def test_folds_are_found_and_rigid_motion_makes_none():
     upside_down = mesh.area_normals(dragged, faces)[:, 2] * mesh.area_normals(flat, faces)[:, 2] < 0
     assert upside_down.any()
     assert np.array_equal(mesh.folded_triangles(dragged, flat, faces), upside_down)
+
+
+def test_full_body_round_trip_is_under_a_millimetre(body):
+    template = body_template(body)
+    meshes = torch.stack([person(body, "stride", 0, heading=3).vertices(), person(body, "wave", 1).vertices()])
+    features, coarse = template.features(meshes)
+    assert coarse.shape == (2, 16, 9)
+    assert millimetres(template.space.decode(features), template.upright(meshes)) < 1
+
+
+def test_arap_puts_a_person_in_the_neutral_pose():
+    body = load_body("open-reduced")
+    template, true = body_template(body), person(body, "rest", 0).vertices()
+    posed = [person(body, pose, 0, heading=2).vertices().numpy() for pose in ("stride", "wave")]
+    neutral = torch.tensor(nearest_neutral_pose(posed, template))
+    found, guess = (millimetres(align(v, true, scale=False), true) for v in (neutral, tensor(template.vertices)))
+    assert found < 20
+    assert found < guess / 2

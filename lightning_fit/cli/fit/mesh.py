@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lightning_fit.cli.fit.shared import Body, Json, Out, run_fit
+from lightning_fit.cli.fit.shared import Body, Embedding, Json, Out, refuse_body, run_fit
 
 if TYPE_CHECKING:
     from lightning_fit.fitting.result import FitResult
@@ -17,6 +17,7 @@ def command(
     ],
     out: Out,
     body: Body = None,
+    model: Embedding = None,
     shared_shape: Annotated[
         bool | None,
         typer.Option(
@@ -32,6 +33,11 @@ def command(
     def fit() -> "FitResult":
         from lightning_fit.fitting.mesh import fit_mesh
 
+        if model is not None:
+            from lightning_fit.fitting.acap import fit_mesh_embedding
+
+            refuse_body(body)
+            return fit_mesh_embedding(source, model=model, shared_shape=bool(shared_shape), up=up, fps=fps)
         return fit_mesh(source, body=body, shared_shape=shared_shape, up=up, fps=fps)
 
-    run_fit(fit, source, out, as_json)
+    run_fit(fit, source, out, as_json, skeleton=model is None)

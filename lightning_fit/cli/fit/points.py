@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lightning_fit.cli.fit.shared import Body, Json, Out, run_fit
+from lightning_fit.cli.fit.shared import Body, Embedding, Json, Out, refuse_body, run_fit
 from lightning_fit.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ def command(
     source: Annotated[Path, typer.Argument(metavar="INPUT", help="A .c3d, .trc, .csv, .json, .npz or .npy file.")],
     out: Out,
     body: Body = None,
+    model: Embedding = None,
     label: Annotated[
         list[str] | None,
         typer.Option(metavar="MINE=KNOWN", help="Say where a point is, as in MyKnee=LKNE. Repeat it for several."),
@@ -36,9 +37,14 @@ def command(
 
         reading: dict[str, Any] = {"layout": layout, "subject": subject, "up": up, "unit": unit, "fps": fps}
         labels = dict(map(_pair, label or []))
+        if model is not None:
+            from lightning_fit.fitting.acap_points import fit_marker_embedding
+
+            refuse_body(body)
+            return fit_marker_embedding(source, model=model, labels=labels, smoothing=smoothing, **reading)
         return fit_points(source, body=body or "open", labels=labels, smoothing=smoothing, offsets=offsets, **reading)
 
-    run_fit(fit, source, out, as_json)
+    run_fit(fit, source, out, as_json, skeleton=model is None)
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from lightning_fit.cli.options import AsJson
+from lightning_fit.common.errors import InputError
 
 if TYPE_CHECKING:
     from lightning_fit.fitting.result import FitResult
@@ -34,7 +35,16 @@ Body = Annotated[
         show_default=False,
     ),
 ]
+Embedding = Annotated[
+    str | None,
+    typer.Option("--model", help="Fit a body embedding, such as acap, in place of the body. It gives bare meshes."),
+]
 Json = AsJson
+
+
+def refuse_body(body: str | None) -> None:
+    if body is not None:
+        raise InputError("A body embedding has its own mesh, so --body does not apply to it. Leave one of them out.")
 
 
 def run_fit(

@@ -41,6 +41,10 @@ class Embedding(nn.Module):
 
     def encode(self, vertices: Meshes) -> Codes:
         """Codes in one pass, from meshes in any position. `fit_mesh` refines them."""
+        with full_precision(vertices):
+            return torch.cat([self._encode(block) for block in vertices.split(32)])
+
+    def _encode(self, vertices: Meshes) -> Codes:
         raise NotImplementedError
 
     def decode(self, codes: Codes) -> Meshes:
@@ -80,9 +84,8 @@ class VaeEmbedding(Embedding):
         self.fine_scaler, self.coarse_scaler = FeatureScaler(len(template.vertices)), FeatureScaler(PARTS)
         self.network = BodyVae(config.network, template, config.variant == "hierarchical", bool(self.shape_size))
 
-    def encode(self, vertices: Meshes) -> Codes:
-        with full_precision(vertices):
-            return self.network.encoder(self.fine_scaler(self.template.features(vertices)[0]))[0]
+    def _encode(self, vertices: Meshes) -> Codes:
+        return self.network.encoder(self.fine_scaler(self.template.features(vertices)[0]))[0]
 
     def decode(self, codes: Codes) -> Meshes:
         with full_precision(codes):
@@ -137,10 +140,9 @@ class PcaEmbedding(Embedding):
         self.subspace = Subspace(self.size, len(template.vertices), 9 if self.on_features else 3)
         self.subspace.mean.requires_grad_()
 
-    def encode(self, vertices: Meshes) -> Codes:
-        with full_precision(vertices):
-            values = self.template.features(vertices)[0] if self.on_features else self.template.upright(vertices)
-            return self.subspace.coordinates(values)
+    def _encode(self, vertices: Meshes) -> Codes:
+        values = self.template.features(vertices)[0] if self.on_features else self.template.upright(vertices)
+        return self.subspace.coordinates(values)
 
     def decode(self, codes: Codes) -> Meshes:
         with full_precision(codes):

@@ -15,7 +15,7 @@ def fit_mesh(
 ) -> Placement:
     """Starts from the encoder's codes, which the paper avoids because its features were slow to extract."""
     config = model.config.fit
-    start = place_like(model, torch.cat([model.encode(block) for block in vertices.split(32)]), vertices)
+    start = place_like(model, model.encode(vertices), vertices)
     weights = vertices.new_tensor(weight or config.weight).expand(vertices.shape[:2])
     terms = PointTerm(vertices, weights), CodePrior.unit(model)
     return optimise(model, terms, start, config.iterations, shared_shape=shared_shape)

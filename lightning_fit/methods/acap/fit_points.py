@@ -38,12 +38,12 @@ def place_on_landmarks(
 
 
 def fit_markers(
-    model: Embedding, regressor: Regressor, points: Float[Tensor, "frames points 3"], *, sequence: bool = True
+    model: Embedding, regressor: Regressor, points: Float[Tensor, "frames points 3"], smoothing: float = 1.0
 ) -> Placement:
-    """In a `sequence` the frames share one shape and the pose changes smoothly."""
+    """With any `smoothing` the frames are a sequence, with one shape; at zero they are unrelated."""
     prior = CodePrior.learned(model)
     placement, term = place_on_landmarks(model, prior, regressor, points, _MARKER_NOISE)
-    return optimise(model, [term, prior], placement, 30, shared_shape=sequence, smoothness=SMOOTHNESS * sequence)
+    return optimise(model, [term, prior], placement, 30, shared_shape=smoothing > 0, smoothness=SMOOTHNESS * smoothing)
 
 
 @torch.no_grad()
@@ -54,8 +54,7 @@ def fit_joints(
     confidence: Float[Tensor, "frames points"],
     focal: Float[Tensor, " 2"],
     centre: Float[Tensor, " 2"],
-    *,
-    sequence: bool = False,
+    smoothing: float = 0.0,
 ) -> Placement:
     """Eq. 16, in the camera's frame. The fit starts facing several ways and keeps the best."""
     confidence, pixels = confidence.clamp(0, 1) * pixels.isfinite().all(dim=-1), pixels.nan_to_num()
@@ -93,7 +92,9 @@ def fit_joints(
         energies.append(torch.stack([each(vertices, placement.codes, frames) for each in terms]).sum(dim=0))
     best = torch.stack(energies).argmin(dim=0)
     placement = Placement(*(torch.stack(values)[best, frames] for values in zip(*candidates, strict=True)))
-    return optimise(model, [term, *priors], placement, 40, shared_shape=sequence, smoothness=10 * SMOOTHNESS * sequence)
+    return optimise(
+        model, [term, *priors], placement, 40, shared_shape=smoothing > 0, smoothness=10 * SMOOTHNESS * smoothing
+    )
 
 
 def _moments(

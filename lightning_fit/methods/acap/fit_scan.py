@@ -21,7 +21,7 @@ from lightning_fit.solvers.icp import TANGENTIAL, Matches, Scan, match, relax
 
 _LANDMARK_NOISE = 0.01
 _REACHES = (0.08, 0.06, 0.045, 0.035, 0.025, 0.02, 0.015, 0.015)
-_STIFFNESSES = (1e-3, 1e-4, 2e-5, 5e-6)
+_STIFFNESSES = (2e-3, 5e-4, 1e-4, 4e-5)
 _SURFACE_WEIGHT = 1e4  # on the mean squared distance in units of the reach
 _SAMPLES = 3000
 _ITERATIONS = 10
@@ -80,8 +80,7 @@ def fit_scans(
 
     def matches_within(reach: float) -> list[Matches]:
         return [
-            match(each, template.faces, scan, reach, _SAMPLES)
-            for each, scan in zip(vertices + offsets, scans, strict=True)
+            match(each, template, scan, reach, _SAMPLES) for each, scan in zip(vertices + offsets, scans, strict=True)
         ]
 
     stages = [(reach, None) for reach in _REACHES] + [(_REACHES[-1], each) for each in _STIFFNESSES * free_vertices]
@@ -97,7 +96,5 @@ def fit_scans(
         vertices = placement.vertices(model).cpu().numpy()
         if stiffness is not None:
             for frame, each in enumerate(matches_within(2 * reach)):
-                offsets[frame] = relax(
-                    vertices[frame], template.faces, template.space.laplacian, each, stiffness, template.vertices
-                )
+                offsets[frame] = relax(vertices[frame], template, each, stiffness)
     return ScanFit(placement, torch.tensor(vertices + offsets).to(landmarks))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from jaxtyping import Float
+from scipy.sparse import csgraph
 from torch import Tensor
 
 from lightning_fit.bodies.keypoints import keypoint_matrix
@@ -13,42 +14,49 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.geometry import mesh
 from lightning_fit.geometry.mesh_template import Template
 
-_WIDENING = 1.5
+_WIDENING = 1.2
 
 
-def landmark_regressor(template: Template, body: BodyModel, names: Sequence[str]) -> Float[Tensor, "points vertices"]:
-    """Weights on the template's vertices. A name is a keypoint or joint of the body, or a vertex number."""
-    count, rows = len(template.vertices), []
-    for name in names:
+def landmark_regressor(
+    template: Template, body: BodyModel, names: Sequence[str], joints: bool = False
+) -> Float[Tensor, "points vertices"]:
+    """Weights on the template's vertices. A name is a keypoint or joint of the body, or a vertex number.
+
+    Where a name is both, as the hips are, it is the keypoint unless `joints` is set.
+    """
+    count = len(template.vertices)
+    regressor = torch.zeros(len(names), count)
+    for row, name in zip(regressor, names, strict=True):
         if name.isdecimal():
             if len(name) > 9 or int(name) >= count:
                 raise InputError(f"The landmark {name} is beyond the model's {count:,} vertices, which count from 0.")
-            rows.append(torch.from_numpy(np.eye(1, count, int(name), dtype=np.float32)))
-        elif count != body.num_vertices:
+            row[int(name)] = 1
+        elif not np.array_equal(template.faces, body.data.faces):
             raise InputError(f"This model's mesh has no named points such as {name!r}. Use its vertex numbers.")
         else:
-            rows.append(on_vertices(template, body, keypoint_matrix(body, [name])))
-    return torch.cat(rows)
+            weights = keypoint_matrix(body, [name])[0]
+            if joints and name in body.joint_names:
+                weights = np.eye(1, len(weights), count + body.joint_names.index(name), dtype=np.float32)[0]
+            used = np.flatnonzero(weights[count:])
+            inside = surround(template, body.joint_template.cpu().numpy()[used])
+            row += torch.from_numpy(weights[:count]) + torch.from_numpy(weights[count + used]) @ inside
+    return regressor
 
 
-def on_vertices(
-    template: Template, body: BodyModel, matrix: Float[np.ndarray, "points vertices_and_joints"]
-) -> Float[Tensor, "points vertices"]:
-    """Replace each joint by an average of the skin around it, exact in the rest pose."""
-    count, joints = len(template.vertices), body.joint_template.cpu().numpy()
-    regressor = matrix[:, :count].astype(np.float64)
-    for joint in np.flatnonzero(matrix[:, count:].any(axis=0)):
-        regressor += np.outer(matrix[:, count + joint], _surround(template.vertices, template.areas, joints[joint]))
-    return torch.tensor(regressor, dtype=torch.float32)
+def surround(template: Template, points: Float[np.ndarray, "points 3"]) -> Float[Tensor, "points vertices"]:
+    """Points on or under the template's skin, such as joints, as averages of the skin around them.
 
-
-def _surround(
-    vertices: mesh.Vertices, areas: Float[np.ndarray, " vertices"], centre: Float[np.ndarray, " 3"]
-) -> Float[np.ndarray, " vertices"]:
-    """Affine weights nearest to a Gaussian average, whose width is set by how deep `centre` lies."""
-    offsets = vertices - centre
-    distances = np.linalg.norm(offsets, axis=1)
-    width = _WIDENING * np.sort(distances)[:6].mean()
-    kernel = areas * np.exp(-((distances / width) ** 2)) * (distances < 2 * width)
-    basis = np.c_[np.ones(len(offsets)), offsets / width]
-    return kernel * (basis @ np.linalg.lstsq(basis.T @ (kernel[:, None] * basis), np.eye(4)[0])[0])
+    The weights are the affine ones nearest to a Gaussian that is as wide as the point lies deep, and
+    they are exact on the template. The Gaussian follows the surface, so it does not leap to another limb.
+    """
+    graph = mesh.edge_lengths(template.vertices, template.faces)
+    regressor = np.zeros((len(points), len(template.vertices)), np.float32)
+    for row, point in zip(regressor, points, strict=True):
+        offsets = template.vertices.astype(np.float64) - point
+        distances = np.linalg.norm(offsets, axis=1)
+        width = _WIDENING * np.sort(distances)[:6].mean()
+        connected = np.isfinite(csgraph.dijkstra(graph, indices=distances.argmin(), limit=4 * width))
+        kernel = template.areas * np.exp(-((distances / width) ** 2)) * (connected & (distances < 2 * width))
+        basis = np.c_[np.ones(len(offsets)), offsets / width]
+        row[:] = kernel * (basis @ np.linalg.lstsq(basis.T @ (kernel[:, None] * basis), np.eye(4)[0], rcond=1e-4)[0])
+    return torch.from_numpy(regressor / regressor.sum(axis=1, keepdims=True))

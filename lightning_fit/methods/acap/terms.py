@@ -60,16 +60,16 @@ class CodePrior:
 
 @dataclass(frozen=True)
 class SparsePrior:
-    """The L1 norm of the codes, rounded off near zero."""
+    """The L1 norm of the codes, rounded off near zero, plus their squares: L1 alone lets a few run wild."""
 
     weight: float
     rounding: float = 0.1
 
     def __call__(self, vertices: Meshes, codes: Codes, rows: Rows) -> Energies:
-        return self.weight * (codes.square() + self.rounding**2).sqrt().sum(dim=1)
+        return self.weight * ((codes.square() + self.rounding**2).sqrt() + codes.square() / 2).sum(dim=1)
 
     def curvature(self, tangents: Tangents) -> Curvature:
-        return tangents.new_tensor([self.weight] * (len(tangents) - 6) + [0] * 6).diag()
+        return tangents.new_tensor([2 * self.weight] * (len(tangents) - 6) + [0] * 6).diag()
 
 
 @dataclass(frozen=True)

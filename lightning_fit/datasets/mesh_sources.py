@@ -1,0 +1,143 @@
+"""Who is in a folder of registered meshes: CAPE, D-FAUST and FAUST as downloaded, or any folder of meshes."""
+
+import warnings
+import zipfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_fit.common.errors import InputError, InputWarning, require
+from lightning_fit.common.files import natural_key
+from lightning_fit.common.pickles import load_npy, load_npz
+from lightning_fit.datasets.base import MissingDataError
+from lightning_fit.formats.meshes import MESH_SUFFIXES, Mesh, read_mesh
+from lightning_fit.geometry.mesh import Faces
+
+NEUTRAL = "neutral"
+"""The stem of the file that holds a person's neutral mesh."""
+
+_CAPE_TEST = ("00032", "03223")
+_DFAUST_TEST = ("50007", "50009", "50020")  # the paper's
+_FAUST_TEST = ("subject_8", "subject_9")
+
+
+class StoredMesh(NamedTuple):
+    """One mesh, not yet read. `name` is unique within its person."""
+
+    name: str
+    path: Path
+    read: Callable[[], Mesh]
+
+
+class Person(NamedTuple):
+    """One identity. In CAPE each outfit is one, and all outfits of a `subject` go in the same split."""
+
+    name: str
+    subject: str
+    meshes: list[StoredMesh]
+    neutral: StoredMesh | None = None
+
+
+class Collection(NamedTuple):
+    layout: str
+    people: list[Person]
+    test_subjects: tuple[str, ...] = ()
+
+
+def find_people(root: str | Path, stride: int = 1) -> Collection:
+    """Recognise the layout of `root`, keeping every `stride`-th mesh of each sequence or folder."""
+    root = Path(root).expanduser()
+    if not root.is_dir():
+        raise MissingDataError(f"{root} is not a folder. Give the folder that holds the meshes.")
+    for reader in (_cape, _dfaust, _faust, _folders):
+        collection = reader(root, stride)
+        if people := [person for person in collection.people if person.meshes or person.neutral]:
+            return collection._replace(people=people)
+    raise InputError(
+        f"{root} holds no meshes. Give a download of CAPE, D-FAUST or FAUST, or a folder with one sub-folder of "
+        ".obj or .ply files for each person."
+    )
+
+
+def _listed(folder: Path, pattern: str) -> list[Path]:
+    return sorted((path for path in folder.glob(pattern) if not path.name.startswith(".")), key=natural_key)
+
+
+def _file(path: Path, name: str) -> StoredMesh:
+    return StoredMesh(name, path, partial(read_mesh, path))
+
+
+def _folders(root: Path, stride: int) -> Collection:
+    people = []
+    for folder, pattern in [(root, "*"), *((each, "**/*") for each in _listed(root, "*") if each.is_dir())]:
+        paths = [path for path in _listed(folder, pattern) if path.suffix.lower() in MESH_SUFFIXES]
+        meshes = [_file(path, path.relative_to(folder).with_suffix("").as_posix()) for path in paths]
+        neutral = next((mesh for mesh in meshes if mesh.name.lower() == NEUTRAL), None)
+        name = folder.resolve().name if folder == root else folder.name
+        people.append(Person(name, name, [mesh for mesh in meshes if mesh is not neutral][::stride], neutral))
+    return Collection("folders", people)
+
+
+def _faust(root: Path, stride: int) -> Collection:
+    subjects: dict[str, list[StoredMesh]] = {}
+    for pattern in ("", "training/registrations/", "MPI-FAUST/training/registrations/"):
+        for path in _listed(root, f"{pattern}tr_reg_[0-9][0-9][0-9].ply"):
+            subjects.setdefault(f"subject_{int(path.stem[-3:]) // 10}", []).append(_file(path, path.stem))
+    return Collection("faust", [Person(name, name, meshes[::stride]) for name, meshes in subjects.items()], _FAUST_TEST)
+
+
+def _dfaust(root: Path, stride: int) -> Collection:
+    subjects: dict[str, list[StoredMesh]] = {}
+    for path in _listed(root, "registrations_[mf].hdf5"):
+        try:
+            with require("h5py", "dfaust").File(path, "r") as file:
+                faces, shapes = np.array(file["faces"], np.int64), {k: file[k].shape for k in file if k != "faces"}
+        except (OSError, KeyError, AttributeError) as error:
+            raise InputError(f"{path} is not a whole D-FAUST file ({error}). Download it again.") from None
+        for key, shape in shapes.items():
+            if len(shape) != 3 or shape[1] != 3:
+                raise InputError(f"{path}: {key} has shape {shape}, not (vertices, 3, frames). Download it again.")
+            subjects.setdefault(key.partition("_")[0], []).extend(
+                StoredMesh(f"{key}_{frame:05d}", path, partial(_dfaust_frame, path, key, frame, faces))
+                for frame in range(0, shape[2], stride)
+            )
+    return Collection("dfaust", [Person(name, name, meshes) for name, meshes in sorted(subjects.items())], _DFAUST_TEST)
+
+
+def _dfaust_frame(path: Path, key: str, frame: int, faces: Faces) -> Mesh:
+    with require("h5py", "dfaust").File(path, "r") as file:
+        return Mesh(np.array(file[key][:, :, frame], np.float32), faces)
+
+
+def _cape(root: Path, stride: int) -> Collection:
+    root = root / "cape_release" if (root / "cape_release").is_dir() else root
+    frames = [_listed(folder, "*.npz")[::stride] for folder in _listed(root, "sequences/*/*")]
+    if not any(frames):
+        return Collection("cape", [])
+    if not (triangles := root / "misc" / "smpl_tris.npy").is_file():
+        raise InputError(f"{root} has CAPE's sequences but no misc/smpl_tris.npy. Unpack the whole release there.")
+    faces, damaged = load_npy(triangles).astype(np.int64), []
+    people: dict[str, Person] = {}
+    for path in (path for sequence in frames for path in sequence):
+        if not zipfile.is_zipfile(path):
+            damaged.append(path)
+            continue
+        subject = path.parent.parent.name
+        name = f"{subject}_{path.parent.name.partition('_')[0]}"
+        neutral = StoredMesh(NEUTRAL, path, partial(_cape_frame, path, "v_cano", faces))
+        person = people.setdefault(name, Person(name, subject, [], neutral))
+        person.meshes.append(StoredMesh(path.stem, path, partial(_cape_frame, path, "v_posed", faces)))
+    if damaged:
+        message = f"{len(damaged)} damaged frames of CAPE are left out, the first being {damaged[0]}."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return Collection("cape", list(people.values()), _CAPE_TEST)
+
+
+def _cape_frame(path: Path, key: str, faces: Faces) -> Mesh:
+    vertices = load_npz(path, [key]).get(key)
+    if vertices is None or vertices.shape[1:] != (3,):
+        raise InputError(f"{path} has no {key} of shape (vertices, 3). Remove it, or download CAPE again.")
+    return Mesh(vertices.astype(np.float32), faces)
