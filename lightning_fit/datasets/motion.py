@@ -42,6 +42,8 @@ class MotionConfig(DataConfig):
     """Frames in a training clip."""
     balance: float = 0.5
     """0 draws all frames equally often and 1 all subjects; at 0.5 a subject weighs the root of its frames."""
+    lively: float = 0.0
+    """Favours moving legs: a window weighs 1 + this x the speed of its hips and knees at its end, in rad/s up to 3."""
     mirror: float = 0.5
     """The share of training clips that are mirrored."""
     reshape: float = 0.5
@@ -59,12 +61,17 @@ class MotionConfig(DataConfig):
 _RANGES = {
     "window": (1, 100_000),
     "balance": (0, 1),
+    "lively": (0, 100),
     "mirror": (0, 1),
     "reshape": (0, 1),
     "shape_std": (0, 2),
     "stretch": (1, 10),
     "eval_frames": (1, 10_000_000),
 }
+_HIPS_AND_KNEES = [1, 2, 4, 5]
+
+_Windows = tuple[Int[np.ndarray, " clips"], Float[np.ndarray, "clips frames"]]
+"""Sequences of the training split, and times within them in frames."""
 
 
 class _Split(NamedTuple):
@@ -105,14 +112,10 @@ class MotionData(DataModule[MotionBatch]):
 
     def train_batch(self, rng: np.random.Generator) -> MotionBatch:
         config, store, split = self.config, self.store, self._train_split
-        clips, steps = config.batch_size, np.arange(config.window)
-        drawn = np.searchsorted(self._cumulative_weights, rng.random(clips))
+        clips = config.batch_size
+        drawn, times = self._draw_lively_windows(rng) if config.lively else self._draw_windows(rng, clips)
         sequences = split.members[drawn]
         last = store.lengths[sequences, None] - 1
-
-        speed = config.stretch ** rng.uniform(-1, 1, (clips, 1))
-        room = np.maximum(last - speed * steps[-1], 0)
-        times = np.floor(rng.random((clips, 1)) * (np.floor(room) + 1)) + speed * steps
         frames = np.minimum(times, last).astype(np.int64)
         rows = store.starts[sequences, None] + frames
         poses, translation, betas = store.poses[rows], store.translation[rows], store.betas[sequences]
@@ -133,6 +136,27 @@ class MotionData(DataModule[MotionBatch]):
 
         index = split.firsts[drawn, None] + frames
         return _batch(poses, translation, shapes, times <= last, index, drawn, store.fps[sequences])
+
+    def _draw_windows(self, rng: np.random.Generator, clips: int) -> _Windows:
+        config, steps = self.config, np.arange(self.config.window)
+        drawn = np.searchsorted(self._cumulative_weights, rng.random(clips))
+        last = self.store.lengths[self._train_split.members[drawn], None] - 1
+        speed = config.stretch ** rng.uniform(-1, 1, (clips, 1))
+        room = np.maximum(last - speed * steps[-1], 0)
+        return drawn, np.floor(rng.random((clips, 1)) * (np.floor(room) + 1)) + speed * steps
+
+    def _draw_lively_windows(self, rng: np.random.Generator) -> _Windows:
+        """Draw many, and keep each in proportion to its weight."""
+        store, clips = self.store, self.config.batch_size
+        drawn, times = self._draw_windows(rng, 8 * clips)
+        sequences = self._train_split.members[drawn]
+        ends = np.minimum(times[:, -1].astype(np.int64), store.lengths[sequences] - 1)
+        rows = store.starts[sequences] + np.stack([np.maximum(ends - 1, 0), ends])
+        before, after = store.poses[rows[..., None], _HIPS_AND_KNEES]
+        speeds = np.linalg.norm(after - before, axis=-1).mean(axis=-1) * store.fps[sequences]
+        weights = 1 + self.config.lively * speeds.clip(max=3).astype(np.float64)
+        kept = rng.choice(len(drawn), clips, p=weights / weights.sum())
+        return drawn[kept], times[kept]
 
     def eval_set(self, split: str, max_samples: int | None) -> EvalSet[MotionBatch]:
         store, chosen = self.store, self._split(split)

@@ -85,6 +85,17 @@ def test_a_short_subject_s_share_of_training(data, balance, share):
     )
 
 
+def test_lively_favours_moving_legs_in_proportion(data):
+    def speeds(lively):
+        legs = data(window=2, batch_size=3000, lively=lively, **PLAIN).draw(0).poses[:, :, [1, 2, 4, 5]]
+        return (30 * legs.diff(dim=1).norm(dim=-1).mean(dim=(1, 2))).clamp(max=3)
+
+    plain, lively = speeds(0), speeds(100)
+    weights = 1 + 100 * plain
+    assert lively.mean() > plain.mean()
+    assert float(lively.mean()) == pytest.approx(float(weights @ plain / weights.sum()), rel=0.04)
+
+
 def test_windows_are_consecutive_and_padding_is_not_scored(data):
     module = data(window=16, batch_size=64, **PLAIN)
     batch = module.draw(0)
