@@ -16,10 +16,9 @@ from lightning_fit.fitting.result import FitResult, Observations, records_warnin
 from lightning_fit.fitting.tracker import Follower, load_fitter, wearer_shape
 from lightning_fit.formats.headset import HeadsetRecording, read_headset
 from lightning_fit.formats.headset_poses import Axes, Hands
-from lightning_fit.methods.fitter.headset import TRACKED
+from lightning_fit.methods.fitter.headset import TRACKED_JOINTS
+from lightning_fit.methods.fitter.hmd import CHUNK
 
-PIECE = 2048
-"""Frames fitted at a time, so that memory does not grow with the recording."""
 STANDING_EYES = (1.35, 2.0)
 """Heights of a headset, in metres, that are taken for those of someone standing on the floor."""
 NO_FLOOR = 0.6
@@ -46,13 +45,12 @@ def fit_hmd(
     recording, betas = _calibrated(recording.resampled(), method.body, height, source)
 
     follower, pieces, errors = Follower(method, betas), [], []
-    tracked = [method.body.joint_names.index(name) for name in TRACKED]
-    for start in range(0, len(recording), PIECE):
-        frames = slice(start, start + PIECE)
+    for start in range(0, len(recording), CHUNK):
+        frames = slice(start, start + CHUNK)
         signals = follower.signals(recording[frames])
         poses, translation, joints = follower(signals, recording.times[frames])
         pieces.append((poses, translation))
-        distances = np.linalg.norm(joints[:, tracked] - signals.positions[:, :3].numpy(), axis=-1)
+        distances = np.linalg.norm(joints[:, TRACKED_JOINTS] - signals.positions[:, :3].numpy(), axis=-1)
         errors.append(distances[signals.visible[:, :3].numpy()])
 
     poses, translation = (np.concatenate(field) for field in zip(*pieces, strict=True))

@@ -22,8 +22,7 @@ from lightning_fit.formats.headset_poses import Axes, Hands, HeadsetFrame, Pose,
 from lightning_fit.geometry.rotations import rotate, to_rotvec
 from lightning_fit.methods.fitter.headset import OWNERS, Signals
 from lightning_fit.methods.fitter.hmd import HmdFitter
-from lightning_fit.methods.fitter.memory import Recall
-from lightning_fit.methods.fitter.temporal import TemporalHmdFitter
+from lightning_fit.methods.fitter.temporal import Stream, TemporalHmdFitter
 
 HEIGHTS = (1.0, 2.4)
 
@@ -86,7 +85,7 @@ class Follower:
     def __init__(self, method: HmdFitter, betas: Float[Tensor, " betas"]) -> None:
         self.method, self.betas = method, betas
         self.device_offset = method.headset.offset(betas)
-        self.recall = Recall(method.memory, betas) if isinstance(method, TemporalHmdFitter) else None
+        self.stream = Stream(method, betas) if isinstance(method, TemporalHmdFitter) else None
 
     def signals(self, frames: HeadsetFrame) -> Signals:
         """What the fitter sees of frames that all have a head pose."""
@@ -99,8 +98,10 @@ class Follower:
 
     @torch.inference_mode()
     def __call__(self, signals: Signals, seconds: Float[np.ndarray, " frames"]) -> TrackedBody:
-        hint = None if self.recall is None else self.recall(signals, torch.tensor(seconds, dtype=torch.float64))
-        fit = self.method.fit(signals, self.betas.expand(len(seconds), -1), hint)
+        if self.stream is None:
+            fit = self.method.fit(self.method.task.observe(signals, self.betas.expand(len(seconds), -1)))
+        else:
+            fit = self.stream(signals, torch.tensor(seconds, dtype=torch.float64))
         posed = self.method.body.pose(fit.rotations[-1], fit.translation[-1], self.betas)
         return TrackedBody(to_rotvec(posed.rotations).numpy(), fit.translation[-1].numpy(), posed.joints.numpy())
 

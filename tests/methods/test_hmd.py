@@ -15,6 +15,7 @@ from lightning_fit.methods.fitter.hmd import HmdConfig, HmdFitter
 from lightning_fit.methods.fitter.hmd_base import HmdPrediction
 from lightning_fit.methods.fitter.hmd_task import HeadFrame, HmdLossConfig
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
+from lightning_fit.methods.fitter.steadying import Steadier, SteadyConfig
 from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.methods.fitter.temporal import Stream, TemporalHmdConfig, TemporalHmdFitter
 from lightning_fit.solvers.linear import damped_step
@@ -159,6 +160,17 @@ def test_the_temporal_fitter_is_causal_and_streams(body, fps):
     torch.testing.assert_close(HmdPrediction.joined(pieces), whole, atol=2e-3, rtol=0)
     alone = Stream(method, batch.betas[0])(signals.at(slice(11, 12)), seconds[11:])
     assert not torch.allclose(alone.rotations[0, 0], whole.rotations[0, 11], atol=1e-3)
+
+
+def test_steadying_takes_out_noise_and_keeps_the_sensors(body):
+    method, batch = small(body, TemporalHmdFitter), swaying(body, 1, 40)
+    observation = method.task.observe(method.signals(batch).at(0), batch.betas.expand(40, -1))
+    poses = batch.poses[0, :, :52]
+    noisy = Parameters(from_rotvec(poses + 0.02 * torch.randn_like(poses)), batch.translation[0])
+    steady = Steadier(method.task, SteadyConfig())(noisy, observation, torch.arange(40).double() / 30)
+    before, after, true = (body.pose(*p, batch.betas).joints for p in (noisy, steady, (from_rotvec(poses), noisy[1])))
+    assert after.diff(n=3, dim=0).norm(dim=-1).mean() < 0.2 * before.diff(n=3, dim=0).norm(dim=-1).mean()
+    assert (after - true)[:, [15, 20, 21]].norm(dim=-1).mean() < 0.004
 
 
 @pytest.mark.parametrize("lags", [[], [0.2, 0.1], [-1.0], [math.nan]])

@@ -24,6 +24,7 @@ class FitterConfig:
     control_widths: list[int] = field(default_factory=lambda: [96])
     """The network that gives lambda and gamma, or the damping."""
     dropout: float = 0.0
+    """On the cells' outputs, and inside the initial regressor's residual blocks."""
 
     gamma: float = 0.02
     """The rate of the gradient step: its constant value, or where a learned one starts."""

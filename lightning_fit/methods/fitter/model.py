@@ -31,7 +31,7 @@ class LearnedFitter(nn.Module):
         self.register_buffer("start", task.start().flat(), persistent=False)
         features, size = task.num_features, len(self.start)
 
-        self.initial_features = mlp(features, config.initial_widths, config.initial_blocks)
+        self.initial_features = mlp(features, config.initial_widths, config.initial_blocks, config.dropout)
         self.initial_estimate = output_layer(config.initial_widths[-1], size)
         count = config.iterations if config.per_step_weights else min(config.iterations, 1)
         steps = [Step(RULES[config.rule](config, task), features, size) for _ in range(count)]

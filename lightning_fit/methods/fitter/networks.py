@@ -18,10 +18,10 @@ def output_layer(inputs: int, outputs: int) -> nn.Linear:
     return layer
 
 
-def mlp(inputs: int, widths: Sequence[int], blocks: int = 0) -> nn.Sequential:
+def mlp(inputs: int, widths: Sequence[int], blocks: int = 0, dropout: float = 0.0) -> nn.Sequential:
     """Linear layers, each with batch normalisation and a ReLU, then some residual blocks."""
     layers = ((nn.Linear(a, b, bias=False), nn.BatchNorm1d(b), nn.ReLU()) for a, b in pairwise([inputs, *widths]))
-    deeper = (ResidualCell(widths[-1], widths[-1]) for _ in range(blocks))
+    deeper = (ResidualCell(widths[-1], widths[-1], dropout) for _ in range(blocks))
     return nn.Sequential(*(part for layer in layers for part in layer), *deeper)
 
 
@@ -45,11 +45,12 @@ class NormalisedGRUCell(nn.Module):
 class ResidualCell(nn.Module):
     """A residual block. It takes a hidden state, and ignores it, to stand in for the GRU as in Table 4."""
 
-    def __init__(self, inputs: int, width: int) -> None:
+    def __init__(self, inputs: int, width: int, dropout: float = 0.0) -> None:
         super().__init__()
+        activation = nn.Sequential(nn.SiLU(), nn.Dropout(dropout))
         self.skip = nn.Identity() if inputs == width else nn.Linear(inputs, width, bias=False)
         self.block = nn.Sequential(
-            nn.LayerNorm(inputs), nn.Linear(inputs, 2 * width), nn.SiLU(), nn.Linear(2 * width, width)
+            nn.LayerNorm(inputs), nn.Linear(inputs, 2 * width), activation, nn.Linear(2 * width, width)
         )
 
     def forward(self, inputs: Rows, hidden: Rows | None = None) -> Rows:

@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion import MotionBatch
@@ -20,15 +21,19 @@ from lightning_fit.methods.fitter.history import FEATURES_PER_LAG, History, enco
 from lightning_fit.methods.fitter.hmd import CHUNK, HmdConfig, HmdFitter, frames_at
 from lightning_fit.methods.fitter.hmd_base import HmdPrediction
 from lightning_fit.methods.fitter.steadying import Steadier, SteadyConfig
+from lightning_fit.methods.fitter.task import Parameters
 
 YOUNG_SHARE = 0.2
 """The share of training samples taken anywhere in their window, not at its end, as at the start of a recording."""
+_LEGS = [place for place, name in enumerate(BODY_JOINTS) if name.endswith(("hip", "knee", "ankle", "foot"))]
 
 
 @dataclass
 class TemporalHmdConfig(HmdConfig):
     lags: list[float] = field(default_factory=lambda: [n / 30 for n in (1, 2, 4, 6, 9, 12, 16, 21, 27)])
-    """How many seconds ago the signals that the networks see were read. `data.window` should span the longest."""
+    """How many seconds ago the signals that the networks see were read. `data.window` spans these and `lead`."""
+    lead: float = 0.067
+    """The networks learn where the legs will be this many seconds from now, which cancels the filter's delay."""
     steady: SteadyConfig = field(default_factory=SteadyConfig)
 
 
@@ -64,12 +69,15 @@ class TemporalHmdFitter(HmdFitter):
 
     def losses(self, batch: MotionBatch) -> dict[str, Float[Tensor, ""]]:
         """Each window is one sample: a frame, and those at the lags before it."""
-        lengths = batch.scored.sum(dim=1, keepdim=True)
-        young, anywhere = torch.rand(2, *lengths.shape, device=lengths.device)
-        now = torch.where(young < YOUNG_SHARE, (anywhere * lengths).long(), lengths - 1)
-        places = now - (batch.fps[:, None] * batch.fps.new_tensor([0.0, *self.config.lags])).round().long()
+        last, fps = batch.scored.sum(dim=1, keepdim=True) - 1, batch.fps[:, None]
+        lead = (fps * self.config.lead).round().long()
+        young, anywhere = torch.rand(2, *last.shape, device=last.device)
+        now = torch.where(young < YOUNG_SHARE, (anywhere * last).long(), (last - lead).clamp(min=0))
+        places = now - (fps * fps.new_tensor([0.0, *self.config.lags])).round().long()
         clips = torch.arange(len(places), device=places.device)
-        frames, trail = self.augmented(frames_at(batch, clips, places.clamp(min=0)))
+        frames = frames_at(batch, clips, places.clamp(min=0))
+        frames.poses[:, 0, _LEGS] = batch.poses[clips, torch.minimum(now + lead, last)[:, 0]][:, _LEGS]
+        frames, trail = self.augmented(frames)
         trail = trail._replace(visible=trail.visible & (places >= 0)[..., None])
         observation = self.task.observe(trail.at((slice(None), 0)), frames.betas)
         return self.losses_on(observation._replace(past=encode_past(trail, self.config.lags)), frames)
@@ -87,7 +95,7 @@ class Stream:
         method, past = self.method, encode_past(self.history.extend(signals, seconds), self.method.config.lags)
         observation = method.task.observe(signals, self.betas.expand(len(seconds), -1))._replace(past=past)
         fit = method.fit(observation)
-        steadied = self.steadier(fit.rotations[-1], fit.translation[-1], observation, seconds)
+        steadied = self.steadier(Parameters(fit.rotations[-1], fit.translation[-1]), observation, seconds)
         return HmdPrediction(*(torch.cat([iterates, last[None]]) for iterates, last in zip(fit, steadied, strict=True)))
 
 
