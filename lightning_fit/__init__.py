@@ -1,1 +1,78 @@
-"""Fit 3D humans to observations."""
+"""Fit 3D humans to observations.
+
+    import lightning_fit
+
+    lightning_fit.fit_hmd("session.csv", height=1.8).save("session.glb")
+
+The names in `__all__` are the public interface. Each is imported on first use, so that `import lightning_fit`, and
+with it the command line, starts without torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lightning_fit.bodies.load import load_body as load_body
+    from lightning_fit.bodies.model import BodyModel as BodyModel
+    from lightning_fit.bodies.motion import Motion as Motion
+    from lightning_fit.common.errors import InputError as InputError
+    from lightning_fit.common.errors import InputWarning as InputWarning
+    from lightning_fit.experiment.checkpoints import load_model as load_model
+    from lightning_fit.experiment.evaluation import evaluate as evaluate
+    from lightning_fit.experiment.leaderboard.publish import leaderboard as leaderboard
+    from lightning_fit.experiment.results import Result as Result
+    from lightning_fit.experiment.sweep.runner import sweep as sweep
+    from lightning_fit.experiment.training import train as train
+    from lightning_fit.fitting.acap import interpolate_meshes as interpolate_meshes
+    from lightning_fit.fitting.acap import sample_bodies as sample_bodies
+    from lightning_fit.fitting.acap import transfer_pose as transfer_pose
+    from lightning_fit.fitting.convert import convert as convert
+    from lightning_fit.fitting.export import export as export
+    from lightning_fit.fitting.face import fit_face as fit_face
+    from lightning_fit.fitting.hmd import fit_hmd as fit_hmd
+    from lightning_fit.fitting.keypoints import fit_keypoints as fit_keypoints
+    from lightning_fit.fitting.mesh import fit_mesh as fit_mesh
+    from lightning_fit.fitting.points import fit_points as fit_points
+    from lightning_fit.fitting.result import FitResult as FitResult
+    from lightning_fit.fitting.scan import fit_scan as fit_scan
+    from lightning_fit.fitting.tracker import HeadsetTracker as HeadsetTracker
+    from lightning_fit.formats.motion_file import read_motion as read_motion
+
+_MODULES = {
+    "BodyModel": "bodies.model",
+    "FitResult": "fitting.result",
+    "HeadsetTracker": "fitting.tracker",
+    "InputError": "common.errors",
+    "InputWarning": "common.errors",
+    "Motion": "bodies.motion",
+    "Result": "experiment.results",
+    "convert": "fitting.convert",
+    "evaluate": "experiment.evaluation",
+    "export": "fitting.export",
+    "fit_face": "fitting.face",
+    "fit_hmd": "fitting.hmd",
+    "fit_keypoints": "fitting.keypoints",
+    "fit_mesh": "fitting.mesh",
+    "fit_points": "fitting.points",
+    "fit_scan": "fitting.scan",
+    "interpolate_meshes": "fitting.acap",
+    "leaderboard": "experiment.leaderboard.publish",
+    "load_body": "bodies.load",
+    "load_model": "experiment.checkpoints",
+    "read_motion": "formats.motion_file",
+    "sample_bodies": "fitting.acap",
+    "sweep": "experiment.sweep.runner",
+    "train": "experiment.training",
+    "transfer_pose": "fitting.acap",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
