@@ -1,4 +1,4 @@
-"""A GPU's placement rules without a GPU: real arithmetic on the CPU, and a note of which tensors "are on the device"."""
+"""A GPU's placement rules without a GPU: arithmetic on the CPU, and a note of which tensors would be on one."""
 
 import torch
 from torch import Tensor
