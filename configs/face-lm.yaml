@@ -4,4 +4,4 @@ method:
   prior: {pose: 30, identity: 0.25, expression: 1}
   iterations: 4
   damping: 0.0001
-data: {name: faces}
+data: {name: faces, max_samples: 2000}

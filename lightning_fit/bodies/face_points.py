@@ -14,7 +14,8 @@ def outer_vertices(
 ) -> Bool[np.ndarray, "vertices"]:
     """What can be seen from outside: not the inside of the mouth, or the backs of the eyes."""
     directions = np.array(_OUTSIDE, np.float32)[:, None]
-    return ~RayCaster(template, faces).occluded(template + 5e-4 * directions, directions).all(axis=0)
+    hidden = RayCaster(template, faces).occluded(template + 5e-4 * directions, directions)
+    return ~np.logical_and.reduce(hidden)
 
 
 def chart_face(

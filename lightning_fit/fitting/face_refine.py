@@ -129,7 +129,8 @@ class _Problem:
         first, moving = 3 * task.joints + 3, len(leeway)
 
         def jacobian() -> Float[Tensor, "frames points 2 columns"]:
-            rigid, identity, expression = task.jacobian(parameters, self.seen).split([first, *task.sizes[1:]], dim=-1)
+            _, whole = task.linearise(parameters, self.seen)
+            rigid, identity, expression = whole.split([first, *task.sizes[1:]], dim=-1)
             return torch.cat([rigid, expression, identity][: 2 + with_identity], dim=-1).unflatten(1, (-1, 2))
 
         change = self.prior.step_to(state)

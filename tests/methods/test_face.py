@@ -43,8 +43,8 @@ def test_the_head_alone_moves_as_it_does_on_the_body(model):
     alone = head.pose(from_rotvec(batch.poses), model.joint_template[head.joints[0]], batch.identity, batch.expression)
     expected = whole.points(keypoint_set(model, LANDMARKS))
     assert (alone.points(head.landmarks) - expected).norm(dim=-1).quantile(0.95) < 1e-5
-    # A landmark inside a triangle is skinned as one point, which differs a little where the corners' weights do.
-    torch.testing.assert_close(alone.points(head.landmarks), expected, atol=1e-3, rtol=0)
+    # A few points on the nape are held by the spine too, and one inside a triangle is skinned as a single point.
+    torch.testing.assert_close(alone.points(head.landmarks), expected, atol=5e-3, rtol=0)
 
 
 def test_the_jacobian_matches_finite_differences(model):
@@ -58,7 +58,7 @@ def test_the_jacobian_matches_finite_differences(model):
     state = Articulation(from_rotvec(0.3 * draw(task.joints, 3)), vector)
     seen, step = FaceObservation(0.1 * draw(90, 2), draw(90).abs()), 1e-6 * draw(state.freedoms)
     ahead, behind = (task.residuals(Parameters(*state.retract(sign * step)), seen) for sign in (1, -1))
-    predicted = (task.jacobian(Parameters(*state), seen) @ step[..., None])[..., 0]
+    predicted = (task.linearise(Parameters(*state), seen)[1] @ step[..., None])[..., 0]
     torch.testing.assert_close(predicted, (ahead - behind) / 2, atol=1e-12, rtol=1e-5)
 
 

@@ -65,7 +65,7 @@ def face_energy(
     _, identity, expression = state.vector.split(task.sizes, dim=-1)
     errors, first = task.residuals(parameters, observation).unflatten(1, (-1, 2)), 3 * task.joints + 3
     return [
-        Residuals(errors, lambda: task.jacobian(parameters, observation).unflatten(1, (-1, 2)), loss=loss),
+        Residuals(errors, lambda: task.linearise(parameters, observation)[1].unflatten(1, (-1, 2)), loss=loss),
         Ridge(to_rotvec(state.rotations[:, 1:]).flatten(1), prior.pose * PIXEL**2, start=3),
         Ridge(identity, prior.identity * PIXEL**2, start=first),
         Ridge(expression, prior.expression * PIXEL**2, start=first + identity.shape[-1]),

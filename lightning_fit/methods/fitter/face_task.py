@@ -84,26 +84,23 @@ class FaceTask(Task[FaceObservation]):
     def linearise(
         self, parameters: Parameters, observation: FaceObservation
     ) -> tuple[Residuals, Float[Tensor, "batch residuals freedoms"]]:
-        """Near a fit the problem is almost linear, so training takes the Jacobian for a constant."""
-        return self.residuals(parameters, observation), self.jacobian(parameters, observation)
+        """Exact. The projection is applied before the bases, so that the large array is written only twice.
 
-    @torch.no_grad()
-    def jacobian(
-        self, parameters: Parameters, observation: FaceObservation
-    ) -> Float[Tensor, "batch residuals freedoms"]:
-        """Exact. The projection is applied before the bases, so that the large array is written only twice."""
+        Training differentiates the pose columns, or it would propose turns far beyond where they hold. It takes
+        the many shape columns for constants.
+        """
         posed, marks, rigid = self.pose(parameters), self.landmarks, 3 * self.joints + 3
-        flip, batch = marks.template.new_tensor(TO_OPENCV), len(observation.rays)
-        seen = projection_jacobian(posed.points(marks) * flip, flip.new_full((2,), _GAIN)) * flip
+        points, flip = posed.points(marks), marks.template.new_tensor(TO_OPENCV)
+        seen = projection_jacobian(points * flip, flip.new_full((2,), _GAIN)) * flip
         seen = seen * observation.weights[..., None, None]
-
-        at_rest = _chain(seen, rest_jacobian(posed, marks)).permute(1, 2, 0, 3).flatten(1, 2)
-        jacobian = (at_rest @ pad(marks.basis, (rigid, 0))).view(2 * len(marks), batch, -1).transpose(0, 1)
-        by_bone = (marks.weights[:, None, :, None] * seen[..., None, :]).flatten(-2).flatten(1, 2)
-        jacobian.baddbmm_(by_bone, pad(shape_jacobian(posed, self.bones).flatten(1, 2), (rigid, 0)))
-        jacobian[..., :rigid] = _chain(seen, pose_jacobian(posed, marks)).flatten(1, 2)
-        jacobian[..., rigid - 3 : rigid] *= UNIT
-        return jacobian
+        with torch.no_grad():
+            at_rest = _chain(seen, rest_jacobian(posed, marks)).permute(1, 2, 0, 3).flatten(1, 2)
+            jacobian = (at_rest @ pad(marks.basis, (rigid, 0))).view(2 * len(marks), len(points), -1).transpose(0, 1)
+            by_bone = (marks.weights[:, None, :, None] * seen[..., None, :]).flatten(-2).flatten(1, 2)
+            jacobian.baddbmm_(by_bone, pad(shape_jacobian(posed, self.bones).flatten(1, 2), (rigid, 0)))
+        jacobian, units = jacobian.detach(), flip.new_tensor([1] * (rigid - 3) + [UNIT] * 3)
+        jacobian[..., :rigid] = units * _chain(seen, pose_jacobian(posed, marks)).flatten(1, 2)
+        return self._compare(points, observation), jacobian
 
     def losses(self, iterates: Parameters, truth: PosedBody) -> dict[str, Float[Tensor, ""]]:
         posed, surface = self.pose(iterates), self.body_losses.surface
