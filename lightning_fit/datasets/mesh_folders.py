@@ -138,7 +138,7 @@ class MeshFolderData(MeshData):
                     samples.append(_Sample(number, mesh))
         if required and not samples:
             raise InputError(
-                f"{self.config.root} has too few meshes for a {split} split. Give at least three people or four meshes, "
+                f"{self.config.root} has too few meshes for a {split} split. Give three people or four meshes, "
                 "or evaluate with data.split=all."
             )
         return samples

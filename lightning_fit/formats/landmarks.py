@@ -58,7 +58,7 @@ def locate(
 def _place(value: object, name: str, path: str | Path) -> Place:
     if type(value) is int:
         return value
-    if isinstance(value, list) and len(value) in (2, 3):
-        if all(type(number) in (int, float) and abs(number) < MAX_MAGNITUDE for number in value):
-            return tuple(map(float, value))
+    numbers = value if isinstance(value, list) else []
+    if len(numbers) in (2, 3) and all(type(each) in (int, float) and abs(each) < MAX_MAGNITUDE for each in numbers):
+        return tuple(map(float, numbers))
     raise InputError(f"{path}: the landmark {name!r} is {str(value)[:40]}. Give [x, y, z], a vertex number or a pixel.")

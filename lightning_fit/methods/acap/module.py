@@ -46,9 +46,11 @@ class Acap(Method[Any, MeshPrediction]):
 
     def __init__(self, config: AcapConfig, body: BodyModel) -> None:
         super().__init__(config, body)
-        sizes = config.network.shape_size, config.network.pose_size, config.network.encoder_width, config.pca_samples
-        if min(*sizes, *config.network.decoder_widths) < 1:
-            raise InputError("Each size under method.network, and method.pca_samples, must be at least 1.")
+        network = config.network
+        sizes = network.shape_size, network.pose_size, network.encoder_width, *network.decoder_widths
+        optional = network.encoder_rank, network.decoder_rank, config.loss.vertices
+        if any(size is not None and size < 1 for size in (*sizes, *optional, config.pca_samples)):
+            raise InputError("Sizes under method.network, method.loss.vertices and method.pca_samples start at 1.")
         self._adopt(body_template(body))
 
     def setup(self, stage: str) -> None:
