@@ -30,7 +30,7 @@ _LEEWAY = {
 }
 _CAMERA_LEEWAY, _BETA_LEEWAY = (1.0, 1.0, 0.05, 1.0, 1.0), 0.4
 # Usual speeds and accelerations of a joint (rad), the pelvis (m) and the logarithm of the scale.
-_SPEEDS, _ACCELERATIONS = (4.0, 4.0, 0.2), (30.0, 10.0, 0.5)
+_SPEEDS, _ACCELERATIONS = (4.0, 4.0, 0.2), (12.0, 4.0, 0.3)
 
 _MOVING = 3 * JOINTS + 3
 _ROWS, _SHAPE_ROWS, _WINDOW, _OVERLAP = 256, 96, 512, 32

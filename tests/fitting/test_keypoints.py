@@ -75,7 +75,7 @@ def test_noise_is_smoothed_and_faults_are_repaired_and_named(body, model, tmp_pa
     assert any("frames 20-23 and 30" in note for note in fit.warnings)
     assert any("swapped in frame 10," in note for note in fit.warnings)
     assert np.linalg.norm(fit.motion.extras["keypoints"] - clean[..., :2], axis=-1).mean(1).max() < 0.04 * SCALE
-    assert roughness(joints(fit)) < min(roughness(joints(rough)) / 3, 2 * roughness(truth))
+    assert roughness(joints(fit)) < min(roughness(joints(rough)) / 5, 3 * roughness(truth))
 
 
 def test_windows_join_without_a_seam(body, model, tmp_path, monkeypatch):
