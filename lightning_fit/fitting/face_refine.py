@@ -35,7 +35,7 @@ _MEDIAN_NORM = 1.177
 _OUTLIER = Cauchy(3.0)
 
 # Each for the root's turn, the other joints' turns, translation (m), and expression.
-_LEEWAY = (0.3, 0.15, 1.0, 0.3)
+_LEEWAY = (0.3, 0.15, 1.0, 0.2)
 _SPEEDS = (1.0, 3.0, 0.5, 5.0)
 _ACCELERATIONS = (10.0, 40.0, 3.0, 100.0)
 _OUT_OF_RANGE = 0.03

@@ -70,7 +70,7 @@ def _deformation(source: Source, rig: Rig) -> Arrays:
 def _labels(source: Source, arrays: Arrays) -> Arrays:
     template, faces, weights = arrays["template"], arrays["faces"].astype(np.int64), arrays["weights"]
     joints = arrays["joint_regressor"] @ template
-    landmarks = find_landmarks(*map(torch.from_numpy, (template, joints, weights)), source.mirror)
+    landmarks = find_landmarks(torch.tensor(template), torch.tensor(joints), torch.tensor(weights), source.mirror)
     groups = groups_from_weights(weights, NAMES)
     groups |= {f"{side}_eye": np.flatnonzero(weights[:, NAMES.index(f"{side}_eye")] > 0.5) for side in SIDES}
     groups["tongue"] = np.flatnonzero(source.segment("tongue"))
