@@ -58,7 +58,7 @@ class ThreeDPWBatch(NamedTuple):
     orientations: Float[Tensor, "frames 22 3 3"]
     regressed: Float[Tensor, "frames regressed 3"]
     """Human3.6M's 17 joints on the true mesh, or none if the protocol uses no mesh."""
-    index: Int[Tensor, " frames"]
+    index: Int[Tensor, " frames"]  # type: ignore[assignment]
     sequence: Int[Tensor, " frames"]
     scorer: "Scorer"
 

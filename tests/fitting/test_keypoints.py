@@ -11,6 +11,7 @@ from lightning_fit.fitting import keypoints_refine
 from lightning_fit.fitting.keypoints import fit_keypoints
 from lightning_fit.geometry.procrustes import align
 from lightning_fit.geometry.rotations import from_rotvec
+from tests.fakes.bodies import write_body
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fit.common.errors.InputWarning")
 
@@ -109,6 +110,13 @@ def test_preview_cameras_reproduce_the_keypoints(body, model, tmp_path):
         np.testing.assert_allclose(view.project(in_world)[:, :2], pixels, atol=1.5)
 
 
+def test_a_downloaded_body_takes_the_fit(body, model, tmp_path):
+    path = save(tmp_path / "walk.json", walk(body, frames=4)[1])
+    fit = fit_keypoints(path, model=model, body=write_body(tmp_path, "smpl-1.0", "female"), fps=30)
+    assert (fit.motion.poses.shape, fit.motion.gender) == ((4, 24, 3), "female")
+    assert fit.metrics["reprojection_percent"] < 1
+
+
 def test_too_few_points_everywhere_is_an_error(body, model, tmp_path):
     seen = walk(body, "coco18", frames=2)[1]
     seen[:, 4:] = 0
@@ -118,7 +126,8 @@ def test_too_few_points_everywhere_is_an_error(body, model, tmp_path):
 
 def test_the_command_writes_a_motion_file(body, cli, tmp_path):
     seen = walk(body, "body25b", frames=3)[1]
-    done = cli("fit", "keypoints", save(tmp_path / "walk.json", seen), "--out", "walk.npz", "--fps", 25, "--json")
+    options = ["--out", "walk.npz", "--out", "walk.png", "--fps", 25, "--json"]
+    done = cli("fit", "keypoints", save(tmp_path / "walk.json", seen), *options)
     assert done.exit_code == 0, done.stderr
     assert json.loads(done.stdout)["protocol"]["layout"] == "body25b"
     with np.load(tmp_path / "walk.npz") as stored:
