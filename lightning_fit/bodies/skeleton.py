@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.points import PointSet
 from lightning_fit.geometry.kinematics import KinematicTree
+from lightning_fit.geometry.layout import batch_first, batch_last, cross
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import rotate, skew
 
@@ -96,15 +97,16 @@ class PosedSkeleton:
         self, oriented: int = 0, weights: Float[Tensor, "*batch sites_and_oriented 1"] | None = None
     ) -> Float[Tensor, "*batch sites_and_oriented 3 columns"]:
         """The velocity of every site, then the angular velocity in the world of the first `oriented` sites."""
-        batch, moves = self.sites.shape[:-2], self.skeleton.moves
-        identity = torch.eye(6, dtype=self.sites.dtype, device=self.sites.device)
-        linear = torch.cat([skew(-self.sites), identity[:3, :3].expand(*self.sites.shape, 3)], dim=-1)
-        readers = torch.cat([linear, identity[:3].expand(*batch, oriented, 3, 6)], dim=-3)
-        if weights is not None:
-            readers = readers * weights[..., None]
-        with full_precision(self.sites):
-            velocities = (readers.flatten(-3, -2) @ self.twists()).unflatten(-2, (-1, 3))
-        return velocities * torch.cat([moves, moves[:oriented]])
+        skeleton, axes = self.skeleton, batch_last(self.orientations).transpose(1, 2)[:, None]
+        sites, joints = batch_last(self.sites[..., None]), batch_last(self.joints[..., None])
+        count, flat_batch = sites.shape[2:]
+        turns = cross(axes, (sites[:, 0, :, None] - joints)[..., None, :])
+        turns = torch.cat([turns, axes.expand(-1, oriented, -1, -1, -1)], dim=1).flatten(2, 3)
+        shifts = torch.eye(3, dtype=turns.dtype, device=turns.device)[:, None, :, None].expand(3, count, 3, flat_batch)
+        velocities = torch.cat([turns, nn.functional.pad(shifts, (0, 0, 0, 0, 0, oriented))], dim=2)
+        scale = torch.cat([skeleton.moves, skeleton.moves[:oriented]])
+        scale = scale if weights is None else scale * weights[..., None]
+        return batch_first(velocities.transpose(1, 2), self.sites.shape[:-2]) * scale
 
     def shape_jacobian(self, betas: int) -> Float[Tensor, "*batch sites 3 betas"]:
         """The derivative of the sites in the first `betas` shape coefficients."""

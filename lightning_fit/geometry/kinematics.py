@@ -48,6 +48,11 @@ class KinematicTree(nn.Module):
         """The orientation of each joint's parent; the root's parent is the world."""
         return batch_first(_of_parents(batch_last(orientations), self), orientations.shape[:-3])
 
+    def relative(self, orientations: Orientations) -> Orientations:
+        """The parent-relative rotations that give these world orientations."""
+        world = batch_last(orientations)
+        return batch_first(product(_of_parents(world, self).transpose(0, 1), world), orientations.shape[:-3])
+
     def forward(self, rotations: Orientations, bones: Positions) -> tuple[Orientations, Positions]:
         """World orientations and positions from parent-relative rotations, which must be orthonormal."""
         with full_precision(rotations):
@@ -72,8 +77,9 @@ class _Kinematics(torch.autograd.Function):
         for jump in tree.jumps:
             chained = product(chained.index_select(2, jump), chained)
         turned = product(chained.index_select(2, tree.jumps[0, :-1]), batch_last(bones[..., None]))
-        orientations = batch_first(chained[:, :, :-1], batch).clone()
-        positions = batch_first(tree.ancestors @ turned, batch)[..., 0].clone()
+        # Detached, because callers may not write into a view that a custom function returns.
+        orientations = batch_first(chained[:, :, :-1], batch).detach()
+        positions = batch_first(tree.ancestors @ turned, batch)[..., 0].detach()
         ctx.tree = tree
         ctx.save_for_backward(orientations, positions)
         return orientations, positions

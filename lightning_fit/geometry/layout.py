@@ -11,16 +11,14 @@ from torch import Tensor
 
 def batch_last(values: Float[Tensor, "*batch joints rows columns"]) -> Float[Tensor, "rows columns joints flat_batch"]:
     *batch, joints, rows, columns = values.shape
-    # A plain transpose has a fast kernel, and the permutation that is left moves whole rows.
-    transposed = values.reshape(torch.Size(batch).numel(), joints * rows * columns).T.contiguous()
-    return transposed.unflatten(0, (joints, rows, columns)).permute(1, 2, 0, 3).contiguous()
+    return values.reshape(torch.Size(batch).numel(), joints, rows, columns).permute(2, 3, 1, 0).contiguous()
 
 
 def batch_first(
     values: Float[Tensor, "rows columns joints flat_batch"], batch: torch.Size
 ) -> Float[Tensor, "*batch joints rows columns"]:
     rows, columns, joints, _ = values.shape
-    return values.permute(2, 0, 1, 3).flatten(0, 2).T.contiguous().view(*batch, joints, rows, columns)
+    return values.permute(3, 2, 0, 1).contiguous().view(*batch, joints, rows, columns)
 
 
 def product(
@@ -29,5 +27,15 @@ def product(
     (first, *columns), (top, *rows) = left[:, :, None].unbind(1), right.unbind(0)
     total = first * top
     for column, row in zip(columns, rows, strict=True):
-        total = torch.addcmul(total, column, row)
+        total.addcmul_(column, row)
     return total
+
+
+def cross(left: Float[Tensor, "3 *#batch"], right: Float[Tensor, "3 *#batch"]) -> Float[Tensor, "3 *batch"]:
+    (a, b, c), (x, y, z) = left.unbind(), right.unbind()
+    return torch.stack([b * z - c * y, c * x - a * z, a * y - b * x])
+
+
+def transposed(matrix: Float[Tensor, "rows columns"]) -> Float[Tensor, "columns rows"]:
+    """A contiguous transpose. The added axis avoids torch's kernel for two dimensions, which is half as fast."""
+    return matrix.T[None].contiguous()[0]

@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from lightning_fit.geometry.layout import transposed
 from lightning_fit.geometry.precision import full_precision
 
 Rotation = Float[Tensor, "*batch 3 3"]
@@ -20,7 +21,7 @@ def from_rotvec(rotvec: Float[Tensor, "*batch 3"]) -> Rotation:
     w = half_angle.cos()
     xx, yy, zz, xy, xz, yz, wx, wy, wz = x * x, y * y, z * z, x * y, x * z, y * z, w * x, w * y, w * z
     halves = [0.5 - yy - zz, xy - wz, xz + wy, xy + wz, 0.5 - xx - zz, yz - wx, xz - wy, yz + wx, 0.5 - xx - yy]
-    return (2 * torch.stack(halves)).movedim(0, -1).contiguous().unflatten(-1, (3, 3))
+    return transposed(2 * torch.stack(halves).view(9, -1)).view(*rotvec.shape, 3)
 
 
 def to_rotvec(rotation: Rotation) -> Float[Tensor, "*batch 3"]:
@@ -31,12 +32,12 @@ def to_rotvec(rotation: Rotation) -> Float[Tensor, "*batch 3"]:
 def from_6d(columns: Float[Tensor, "*batch 6"]) -> Rotation:
     """Gram-Schmidt on two columns that need be neither unit nor orthogonal."""
     # With the components first, every operation below runs over long contiguous rows.
-    first, second = columns.reshape(-1, 6).T.contiguous().split(3)
+    first, second = transposed(columns.reshape(-1, 6)).chunk(2)
     first = _unit(first)
     second = _unit(second - (first * second).sum(0) * first)
-    (a, b, c), (d, e, f) = first, second
+    (a, b, c), (d, e, f) = first.unbind(), second.unbind()
     rows = torch.stack([a, d, b * f - c * e, b, e, c * d - a * f, c, f, a * e - b * d])
-    return rows.T.contiguous().view(*columns.shape[:-1], 3, 3)
+    return transposed(rows).view(*columns.shape[:-1], 3, 3)
 
 
 def _unit(vector: Float[Tensor, "3 *batch"]) -> Float[Tensor, "3 *batch"]:
@@ -44,7 +45,7 @@ def _unit(vector: Float[Tensor, "3 *batch"]) -> Float[Tensor, "3 *batch"]:
 
 
 def to_6d(rotation: Rotation) -> Float[Tensor, "*batch 6"]:
-    return rotation.mT[..., :2, :].flatten(-2)
+    return torch.cat(rotation.unbind(-1)[:2], dim=-1)
 
 
 def skew(vector: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3 3"]:

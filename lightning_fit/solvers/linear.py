@@ -7,6 +7,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from lightning_fit.geometry.precision import full_precision
+
 _MIN_DUAL_DAMPING = 1e-12  # the dual form divides by the damping
 
 
@@ -75,7 +77,7 @@ class _DampedStep(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, jacobian: Tensor, residuals: Tensor, damping: Tensor) -> Tensor:
         ctx.dual = jacobian.shape[-2] < jacobian.shape[-1]
-        with torch.autocast(jacobian.device.type, enabled=False):
+        with full_precision(jacobian):
             if ctx.dual:
                 damping = damping.clamp_min(_MIN_DUAL_DAMPING)
                 system = (jacobian / damping.unsqueeze(-2)) @ jacobian.mT
@@ -89,7 +91,7 @@ class _DampedStep(torch.autograd.Function):
                 factor, failure = torch.linalg.cholesky_ex(system)
                 step = -_solve(factor, matvec(jacobian.mT, residuals))
                 remainder = residuals + matvec(jacobian, step)
-        solved = (failure == 0) & step.isfinite().all(-1) & remainder.isfinite().all(-1)
+        solved = (failure == 0) & (step.sum(-1) + remainder.sum(-1)).isfinite()
         step = _keep(step, solved)
         ctx.save_for_backward(jacobian, damping, factor, step, _keep(remainder, solved), solved)
         return step
@@ -98,7 +100,7 @@ class _DampedStep(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
         jacobian, damping, factor, step, remainder, solved = ctx.saved_tensors
-        with torch.autocast(jacobian.device.type, enabled=False):
+        with full_precision(jacobian):
             if ctx.dual:
                 image = _solve(factor, matvec(jacobian, gradient / damping))
                 adjoint = (gradient - matvec(jacobian.mT, image)) / damping

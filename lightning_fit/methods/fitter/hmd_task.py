@@ -13,18 +13,19 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.keypoints import FINGERTIPS, keypoint_set
 from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.skeleton import PosedSkeleton, Skeleton
-from lightning_fit.geometry.layout import batch_first, batch_last
+from lightning_fit.geometry.layout import batch_first, batch_last, cross, product
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import about_y, heading, rotate, to_6d
 from lightning_fit.methods.fitter.headset import SITES, TRACKED, TRACKED_JOINTS, Headset, Signals
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
 from lightning_fit.methods.fitter.task import Flat, Parameters, Residuals, Tangent, Task
-from lightning_fit.solvers.linear import damped_step, matvec
+from lightning_fit.solvers.linear import damped_step
 
 RADIAN = 0.2
 """In the data term, an orientation error of one radian weighs as much as this many metres."""
@@ -85,7 +86,7 @@ class HmdObservation(NamedTuple):
 
 class HmdJacobian(NamedTuple):
     body: Float[Tensor, "batch 18 69"]
-    fingers: Float[Tensor, "batch fingers 3 9"]
+    fingers: Float[Tensor, "3 9 fingers batch"]
 
 
 class HmdTask(Task[HmdObservation]):
@@ -95,6 +96,8 @@ class HmdTask(Task[HmdObservation]):
     """The joints of each finger, in the order of the fingertips; none for a body without fingers."""
     columns: Int[Tensor, " solved"]
     """The freedoms that the columns of the blocks stand for."""
+    reach: Float[Tensor, "joints sites"]
+    """1 where a joint changes a site's residual. A fingertip's depends on its own finger alone."""
 
     extras = 3
     num_residuals = 3 * (len(SITES) + len(TRACKED))
@@ -111,6 +114,9 @@ class HmdTask(Task[HmdObservation]):
         triples = torch.tensor([*range(len(BODY_JOINTS)), self.joints, *knuckles])
         self.register_buffer("knuckles", torch.tensor(knuckles, dtype=torch.long).view(-1, 3), persistent=False)
         self.register_buffer("columns", (3 * triples[:, None] + torch.arange(3)).flatten(), persistent=False)
+        reach = headset.skeleton.tree.ancestors[headset.skeleton.carriers].T.clone()
+        reach[: len(BODY_JOINTS), len(TRACKED) :] = 0
+        self.register_buffer("reach", reach, persistent=False)
 
     def observe(self, signals: Signals, betas: Float[Tensor, "*#batch betas"]) -> HmdObservation:
         with full_precision(betas):
@@ -156,11 +162,12 @@ class HmdTask(Task[HmdObservation]):
         trunk = PosedSkeleton(
             self.trunk, posed.orientations[:, body], posed.joints[:, body], posed.site_orientations, posed.sites[:, :3]
         )
-        knuckles = self.knuckles.flatten()
-        pivots = posed.joints.index_select(1, knuckles).unflatten(1, (fingers, 3))
-        levers = (posed.sites[:, 3 : 3 + fingers, None] - pivots) * weights[:, 6 : 6 + fingers, None]
-        sweeps = _sweeps(posed.orientations.index_select(1, knuckles), levers.flatten(1, 2))
-        by_fingers = sweeps.unflatten(1, (fingers, 3)).transpose(2, 3).flatten(-2)
+        knuckles, grid = self.knuckles.flatten(), (fingers, 3, len(weights))
+        axes = batch_last(posed.orientations.index_select(1, knuckles)).view(3, 3, *grid)
+        pivots = batch_last(posed.joints.index_select(1, knuckles)[..., None]).view(3, 1, *grid)
+        levers = batch_last(posed.sites[:, 3 : 3 + fingers, :, None])[:, :, :, None] - pivots
+        sweeps = cross(axes, levers * weights[:, 6 : 6 + fingers].permute(1, 2, 0))
+        by_fingers = sweeps.permute(0, 3, 1, 2, 4).flatten(1, 2)
         by_body = trunk.jacobian(oriented=3, weights=weights[:, :6]).flatten(1, 2)
         return self._compare(posed, observation), HmdJacobian(by_body, by_fingers)
 
@@ -170,13 +177,21 @@ class HmdTask(Task[HmdObservation]):
         of_body, of_fingers = self._split(residuals)
         return self._gather(
             damped_step(jacobian.body, of_body, stiff_body),
-            damped_step(jacobian.fingers, of_fingers, stiff_fingers.unflatten(1, (fingers, 9))),
+            _finger_step(jacobian.fingers, of_fingers, stiff_fingers.unflatten(1, (fingers, 9))),
         )
 
     def gradient(self, parameters: Parameters, observation: HmdObservation) -> tuple[Residuals, Flat]:
-        residuals, jacobian = self.linearise(parameters, observation)
-        parts = (matvec(block.mT, part) for block, part in zip(jacobian, self._split(residuals), strict=True))
-        return residuals, parameters.lift(self._gather(*parts))
+        """Each residual pulls on its site like a spring, and a joint's gradient is the moment of the pulls on it."""
+        posed = self.headset.skeleton.pose(*parameters, observation.offsets)
+        residuals = self._compare(posed, observation)
+        pulls = batch_last((residuals.view(-1, 16, 3) * observation.weights)[..., None])
+        tracked, torques, tips = pulls.split([3, 3, 10], dim=2)
+        forces = torch.cat([tracked, tips], dim=2)
+        moments = cross(batch_last(posed.sites[..., None]), forces) + pad(torques, (0, 0, 0, 10))
+        moments = self.reach @ moments - cross(batch_last(posed.joints[..., None]), self.reach @ forces)
+        turns = product(batch_last(posed.orientations).transpose(0, 1), moments)
+        tangent = batch_first(torch.cat([turns, tracked.sum(dim=2, keepdim=True)], dim=2), residuals.shape[:1])
+        return residuals, parameters.lift(tangent.flatten(1))
 
     def _split(self, residuals: Residuals) -> tuple[Float[Tensor, "batch 18"], Float[Tensor, "batch fingers 3"]]:
         return residuals[:, :18], residuals[:, 18:].unflatten(1, (10, 3))[:, : len(self.knuckles)]
@@ -205,9 +220,16 @@ class HmdTask(Task[HmdObservation]):
         }
 
 
-def _sweeps(
-    orientations: Float[Tensor, "batch joints 3 3"], levers: Float[Tensor, "batch joints 3"]
-) -> Float[Tensor, "batch joints 3 3"]:
-    """The velocity of each lever's end under a turn about each of its joint's axes."""
-    (a, b, c), (x, y, z) = batch_last(orientations), batch_last(levers[..., None])
-    return batch_first(torch.stack([b * z - c * y, c * x - a * z, a * y - b * x]), orientations.shape[:1])
+def _finger_step(
+    jacobian: Float[Tensor, "3 9 fingers batch"],
+    residuals: Float[Tensor, "batch fingers 3"],
+    damping: Float[Tensor, "batch fingers 9"],
+) -> Float[Tensor, "batch fingers 9"]:
+    """`damped_step` by Cramer's rule, which for 3 x 3 systems costs less than calling a factorisation."""
+    yielding = jacobian / batch_last(damping[..., None, :])
+    identity = torch.eye(3, dtype=jacobian.dtype, device=jacobian.device)[..., None, None]
+    system = (yielding[:, None] * jacobian).sum(dim=2) + identity
+    adjugate = cross(system.roll(-1, dims=1), system.roll(1, dims=1))
+    determinant = (system[:, 0] * adjugate[:, 0]).sum(dim=0)
+    remainder = (adjugate * batch_last(residuals[..., None, :])).sum(dim=1, keepdim=True) / determinant
+    return batch_first(-(remainder * yielding).sum(dim=0, keepdim=True), residuals.shape[:1])[:, :, 0]

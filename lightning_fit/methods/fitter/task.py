@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from lightning_fit.geometry.layout import batch_first, batch_last
 from lightning_fit.geometry.rotations import from_6d, to_6d
 from lightning_fit.solvers.linear import damped_step
 
@@ -44,9 +45,10 @@ class Parameters(NamedTuple):
         """The update that makes this turn, to first order. The same map takes a tangent gradient to a flat one."""
         joints = self.rotations.shape[-3]
         turns, vector = tangent.split([3 * joints, self.vector.shape[-1]], dim=-1)
-        x, y, z = turns.unflatten(-1, (joints, 3, 1)).unbind(-2)
-        _, second, third = self.rotations.unbind(-1)
-        return torch.cat([torch.cat([z * second - y * third, x * third], dim=-1).flatten(-2), vector], dim=-1)
+        x, y, z = batch_last(turns.unflatten(-1, (joints, 3, 1)))[:, 0].unbind()
+        _, second, third = batch_last(self.rotations.expand(*turns.shape[:-1], joints, 3, 3)).unbind(1)
+        columns = batch_first(torch.stack([z * second - y * third, x * third]), turns.shape[:-1])
+        return torch.cat([columns.flatten(-3), vector], dim=-1)
 
 
 class Task(nn.Module, Generic[ObservationT]):
