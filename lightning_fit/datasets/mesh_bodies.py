@@ -23,6 +23,7 @@ from lightning_fit.datasets.base import SPLITS, EvalSet, fingerprint, spread
 from lightning_fit.datasets.cmu import CmuData
 from lightning_fit.datasets.mesh_pairs import MeshBatch, MeshConfig, MeshData, TrainingMeshes, eval_chunks
 from lightning_fit.datasets.motion import MotionData
+from lightning_fit.datasets.sampled import SampledData
 from lightning_fit.geometry.mesh import Vertices
 from lightning_fit.geometry.mesh_template import Template
 from lightning_fit.geometry.rotations import from_rotvec
@@ -66,9 +67,8 @@ class BodyMeshData(MeshData):
 
     @cached_property
     def motion(self) -> MotionData:
-        from lightning_fit.datasets.sampled import SampledData
-
-        kind = {"sampled": SampledData, "cmu": CmuData, "amass": AmassData}[self.config.motion]
+        kinds: dict[str, type[MotionData]] = {"sampled": SampledData, "cmu": CmuData, "amass": AmassData}
+        kind = kinds[self.config.motion]
         config = kind.Config(self.config.motion, self.config.root, batch_size=self.config.poses, random_hands=False)
         return kind(config, self.body)
 

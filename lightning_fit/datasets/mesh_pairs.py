@@ -42,7 +42,7 @@ class MeshBatch(NamedTuple):
     transferred: Float[Tensor, "batch vertices 3"] | None
     """Each person in the pose of the sample before theirs, where that is known."""
     sequence: Int[Tensor, " batch"]
-    index: Int[Tensor, " batch"]
+    index: Int[Tensor, " batch"]  # type: ignore[assignment]
 
 
 class TrainingMeshes(NamedTuple):

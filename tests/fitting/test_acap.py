@@ -90,7 +90,8 @@ def test_samples_repeat_differ_and_have_human_proportions(cli, model):
 
 
 def test_markers_with_a_lost_frame(model):
-    labels = [side + site for site in ["FHD", "BHD", "SHO", "ELB", "WRA", "FIN", "ASI", "PSI", "KNE", "ANK", "HEE", "TOE"] for side in "LR"]
+    sites = ("FHD", "BHD", "SHO", "ELB", "WRA", "FIN", "ASI", "PSI", "KNE", "ANK", "HEE", "TOE")
+    labels = [side + site for site in sites for side in "LR"]
     posed = person(model.body, "stride", 3, heading=-2)
     points = posed.points(place_markers(model.body, match_points(labels, model.body, {}, "").names).points).numpy()
     positions = np.stack([points, points * np.nan, points + np.float32([0.04, 0, 0])])

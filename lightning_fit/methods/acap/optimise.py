@@ -32,9 +32,14 @@ _DAMPING = 1e-2  # of the mean curvature; without it, codes that do little at th
 class Generator(Protocol):
     """Codes in, meshes out. The first `shape_size` codes can be shared between frames."""
 
-    template: Template
-    size: int
-    shape_size: int
+    @property
+    def template(self) -> Template: ...
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def shape_size(self) -> int: ...
 
     def decode(self, codes: Codes) -> Meshes: ...
 
