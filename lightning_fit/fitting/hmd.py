@@ -71,7 +71,7 @@ def _calibrated(
     betas = wearer_shape(body, height)
     eyes = float(np.percentile(recording.positions[:, 0, 1], 90))
     if eyes < NO_FLOOR:
-        lift = np.float32([0, standing_height(body, betas, to_eyes=True) - eyes, 0])
+        lift = np.array([0, standing_height(body, betas, to_eyes=True) - eyes, 0], dtype=np.float32)
         message = (
             f"{source}: the headset stays near y = {eyes:.2f} m, so y = 0 is not the floor. "
             f"Everything was raised by {lift[1]:.2f} m, taking the wearer to be standing."

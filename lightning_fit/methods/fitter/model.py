@@ -79,7 +79,8 @@ class Step(nn.Module):
             residuals, gradient = task.gradient(current, observation)
 
         def compressed(values: Rows) -> Rows:
-            return (values.detach() / task.resolution).asinh()
+            scaled = values.detach() / task.resolution
+            return (scaled.abs() + (scaled * scaled + 1).sqrt()).log().copysign(scaled)  # torch's asinh is slower
 
         inputs = torch.cat([compressed(gradient), current.flat(), features], dim=-1)
         proposal, states[0] = self.propose(inputs, states[0])

@@ -77,7 +77,7 @@ class Steadier:
             columns, translation, sensors = filtered.split([6 * _BODY, 3, 9], dim=1)
 
             orientations = from_6d(columns.unflatten(1, (_BODY, 6)))
-            rotations = torch.cat([tree.of_parents(orientations).mT @ orientations, fit.rotations[:, _BODY:]], dim=1)
+            rotations = torch.cat([tree.relative(orientations), fit.rotations[:, _BODY:]], dim=1)
             steady = task.from_world(Parameters(rotations, translation), observation)
             targets = signals._replace(positions=frame.inverse().move_points(sensors.unflatten(1, (3, 3))))
             residuals, jacobian = task.linearise(steady, observation._replace(signals=targets))
