@@ -15,7 +15,7 @@ from lightning_fit.common.errors import require
 from lightning_fit.fitting.mesh_estimate import MeshEstimator
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 
-_PER_JOINT = 3
+_PER_JOINT = 2
 _RIVAL_ITERATIONS, _OUR_ITERATIONS = 1, 2
 """The rival's fastest setting, and the fewest with which we are as accurate."""
 
@@ -55,8 +55,13 @@ class Smplfitter:
     def __init__(self, backend: str, body: BodyModel, ids: Tensor) -> None:
         self.ids, self.in_torch = ids, backend == "pt"
         if backend == "nb":
-            require("numba", "bench").set_num_threads(torch.get_num_threads())
-        # Some back ends regress joints from the subset even when they are given. This does so exactly, at rest.
+            threads = torch.get_num_threads()
+            require("numba", "bench").set_num_threads(threads)
+            torch.set_num_threads(threads)  # starting Numba resets the OpenMP pool that the two share
+        # Numba's back end regresses joints from the subset even when they are given, unless it has a starting pose.
+        rest = np.zeros((BATCH, 3 * body.num_joints), np.float32)
+        self.options = {"initial_pose_rotvecs": rest} if backend == "nb" else {}
+        self.options |= {"num_iter": _RIVAL_ITERATIONS, "beta_regularizer": 0.0, "requested_keys": ["pose_rotvecs"]}
         points, joints = (np.c_[x.cpu(), np.ones(len(x))] for x in (body.mesh.template[ids], body.joint_template))
         module = importlib.import_module(f"smplfitter.{backend}")
         model = module.BodyModel(
@@ -72,7 +77,7 @@ class Smplfitter:
     def __call__(self, meshes: Tensor, joints: Tensor) -> Fit:
         targets: list[Any] = [meshes.index_select(1, self.ids), joints]
         targets = targets if self.in_torch else [target.numpy() for target in targets]
-        fit = self.fitter.fit(*targets, num_iter=_RIVAL_ITERATIONS, beta_regularizer=0, requested_keys=["pose_rotvecs"])
+        fit = self.fitter.fit(*targets, **self.options)
         poses, translation, betas = (
             torch.as_tensor(fit[key]).float() for key in ("pose_rotvecs", "trans", "shape_betas")
         )
