@@ -59,7 +59,7 @@ def plot(results: Results, path: Path) -> None:
     for row, comparison in enumerate(comparisons.values()):
         axes.barh(row, comparison.ratio - 1, 0.6, left=1, color="#3b78b8" if comparison.met else "#d9a441")
         axes.vlines(comparison.target, row - 0.42, row + 0.42, color="black")
-        end = max(comparison.ratio, comparison.target), row
+        end = comparison.ratio, row
         axes.annotate(f"{comparison.ratio:.3g}", end, (5, 0), textcoords="offset points", va="center")
     axes.set_yticks(range(len(comparisons)), list(comparisons))
     axes.set(xscale="log", xlabel="times faster than the rival (black: target; yellow: not met)")
