@@ -5,6 +5,7 @@ parallel. Each is made ready for a device the first time it meets a tensor from 
 """
 
 import warnings
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -81,6 +82,7 @@ class SparseSolve(_Prepared):
             arrays = entries.row.astype(np.int32), entries.col.astype(np.int32), entries.data.astype(np.float64)
             tensors = (torch.tensor(array, device=values.device) for array in arrays)
             self._prepared[values.device] = CholeskySolverD(entries.shape[0], *tensors, MatrixType.COO)
+            weakref.finalize(self, self._prepared.clear)  # cholespy reports a solver still alive at exit as a leak
         solutions = []
         for block in values.detach().split(_MAX_COLUMNS, dim=1):
             given = block.double().contiguous()
