@@ -23,9 +23,14 @@ if TYPE_CHECKING:
     from lightning_fit.experiment.results import Result as Result
     from lightning_fit.experiment.sweep.runner import sweep as sweep
     from lightning_fit.experiment.training import train as train
+    from lightning_fit.fitting.acap import fit_mesh_embedding as fit_mesh_embedding
     from lightning_fit.fitting.acap import interpolate_meshes as interpolate_meshes
     from lightning_fit.fitting.acap import sample_bodies as sample_bodies
     from lightning_fit.fitting.acap import transfer_pose as transfer_pose
+    from lightning_fit.fitting.acap_dataset import build_mesh_dataset as build_mesh_dataset
+    from lightning_fit.fitting.acap_points import fit_joint_embedding as fit_joint_embedding
+    from lightning_fit.fitting.acap_points import fit_marker_embedding as fit_marker_embedding
+    from lightning_fit.fitting.acap_registration import register_scan as register_scan
     from lightning_fit.fitting.convert import convert as convert
     from lightning_fit.fitting.export import export as export
     from lightning_fit.fitting.face import fit_face as fit_face
@@ -46,13 +51,17 @@ _MODULES = {
     "InputWarning": "common.errors",
     "Motion": "bodies.motion",
     "Result": "experiment.results",
+    "build_mesh_dataset": "fitting.acap_dataset",
     "convert": "fitting.convert",
     "evaluate": "experiment.evaluation",
     "export": "fitting.export",
     "fit_face": "fitting.face",
     "fit_hmd": "fitting.hmd",
+    "fit_joint_embedding": "fitting.acap_points",
     "fit_keypoints": "fitting.keypoints",
+    "fit_marker_embedding": "fitting.acap_points",
     "fit_mesh": "fitting.mesh",
+    "fit_mesh_embedding": "fitting.acap",
     "fit_points": "fitting.points",
     "fit_scan": "fitting.scan",
     "interpolate_meshes": "fitting.acap",
@@ -60,6 +69,7 @@ _MODULES = {
     "load_body": "bodies.load",
     "load_model": "experiment.checkpoints",
     "read_motion": "formats.motion_file",
+    "register_scan": "fitting.acap_registration",
     "sample_bodies": "fitting.acap",
     "sweep": "experiment.sweep.runner",
     "train": "experiment.training",

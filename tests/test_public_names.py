@@ -7,7 +7,8 @@ RELEASED = {
     *("BodyModel", "FitResult", "HeadsetTracker", "InputError", "InputWarning", "Motion", "Result"),
     *("train", "evaluate", "sweep", "leaderboard", "load_model", "load_body", "read_motion", "convert", "export"),
     *("fit_face", "fit_hmd", "fit_keypoints", "fit_mesh", "fit_points", "fit_scan"),
-    *("interpolate_meshes", "sample_bodies", "transfer_pose"),
+    *("interpolate_meshes", "sample_bodies", "transfer_pose", "register_scan", "build_mesh_dataset"),
+    *("fit_mesh_embedding", "fit_marker_embedding", "fit_joint_embedding"),
 }
 
 
