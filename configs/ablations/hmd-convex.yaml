@@ -1,4 +1,4 @@
-# Eq. 10, first line.
+# The first convex rule of Equation 10.
 base: ablations/hmd-gauss-newton
 method:
   fitter: {rule: convex}

@@ -1,4 +1,4 @@
-# Eq. 1: the paper's update rule.
+# The paper's update rule, Equation 1.
 base: ablations/hmd-gauss-newton
 method:
   fitter: {rule: weighted}
