@@ -58,7 +58,7 @@ class MeshSolver:
             rotations[:, joint] = rotations[:, max(body.parents[joint], 0)]
 
         vector = torch.nn.functional.pad(identity, (3 + body.num_expression, 0)).repeat(len(meshes), 1)
-        state = Articulation(body.tree.of_parents(rotations).mT @ rotations, vector)
+        state = Articulation(body.tree.relative(rotations), vector)
         misses = meshes[:, self.vertex_ids] - self.pose(state).points(self.points)
         vector[:, :3] = self.weights @ misses
         return state

@@ -30,6 +30,8 @@ BatchT = TypeVar("BatchT")
 PredictionT = TypeVar("PredictionT")
 
 Colour = tuple[float, float, float]
+FIT_COLOUR, TRUE_COLOUR = (0.93, 0.68, 0.25), (0.38, 0.56, 0.84)
+"""In previews: yellow and blue."""
 SavedRows = Callable[[str, Int[Tensor, "*batch"]], Tensor]
 """``saved(name, index)``: the rows of one saved array for the samples ``index``, in its shape."""
 

@@ -12,7 +12,7 @@ from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.faces import CENTRE, FOCAL, FaceBatch, to_pixels
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
-from lightning_fit.methods.base import Method, MethodConfig, Preview, SavedRows
+from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
 from lightning_fit.methods.fitter.face_task import UNIT, FaceLossConfig, FaceObservation, FaceTask
 from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.metrics.base import SequenceMean
@@ -23,7 +23,6 @@ CHUNK = 16
 """Faces fitted at once. Each has a Jacobian of 0.7 MB, and few enough of them stay in the processor's cache."""
 
 _REGIONS = ("v2v_mm", "v2v_head_mm", "landmark_mm")
-_FIT_COLOUR, _TRUE_COLOUR = (0.93, 0.68, 0.25), (0.38, 0.56, 0.84)
 
 
 @dataclass
@@ -96,7 +95,7 @@ class FaceMethod(Method[FaceBatch, Parameters]):
     def previews(self, batch: FaceBatch, prediction: Parameters) -> list[Preview]:
         head, last = self.task.head, Parameters(*(field[-1] for field in prediction))
         meshes = []
-        for posed, colour, side in ((self.task.pose(last), _FIT_COLOUR, -0.1), (self.truth(batch), _TRUE_COLOUR, 0.1)):
+        for posed, colour, side in ((self.task.pose(last), FIT_COLOUR, -0.1), (self.truth(batch), TRUE_COLOUR, 0.1)):
             vertices = posed.points(head.surface)[0].numpy(force=True)
             meshes.append((vertices - vertices.mean(axis=0) + np.array([side, 0.15, 0]), head.model.data.faces, colour))
         return [Preview(f"face {int(batch.sequence[0])}: fit in yellow, truth in blue", meshes)]

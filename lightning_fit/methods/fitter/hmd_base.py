@@ -13,7 +13,7 @@ from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.datasets.motion import MotionBatch
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
-from lightning_fit.methods.base import Method, MethodConfig, Preview, SavedRows
+from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
 from lightning_fit.methods.fitter.headset import TRACKED, TRACKED_JOINTS, Headset, Signals
 from lightning_fit.methods.fitter.losses import spread_edges
 from lightning_fit.metrics.base import SequenceMean
@@ -22,7 +22,6 @@ from lightning_fit.metrics.temporal import MPJVE, Jitter
 
 _BODY = slice(len(BODY_JOINTS))
 _REGIONS = {"v2v_mm": (), "v2v_head_mm": ("head",), "v2v_hands_mm": ("left_hand", "right_hand")}
-_FIT_COLOUR, _TRUE_COLOUR = (0.93, 0.68, 0.25), (0.38, 0.56, 0.84)
 
 
 @dataclass
@@ -146,7 +145,7 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         true = self.body.pose(truth.rotations[middle], batch.translation[batch.scored][middle], betas)
         meshes = [
             (posed.vertices().cpu().numpy(), self.body.data.faces, colour)
-            for posed, colour in ((fit, _FIT_COLOUR), (true, _TRUE_COLOUR))
+            for posed, colour in ((fit, FIT_COLOUR), (true, TRUE_COLOUR))
         ]
         caption = f"frame {int(batch.index[batch.scored][middle])}: fit in yellow, truth in blue"
         return [Preview(caption, meshes, signals.positions[middle, signals.visible[middle]].cpu().numpy())]

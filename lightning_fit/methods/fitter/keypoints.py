@@ -17,7 +17,7 @@ from lightning_fit.datasets.motion import MotionBatch
 from lightning_fit.datasets.threedpw_protocols import METRICS, ThreeDPWBatch
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
-from lightning_fit.methods.base import Method, MethodConfig, Preview, SavedRows
+from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
 from lightning_fit.methods.fitter.config import FitterConfig
 from lightning_fit.methods.fitter.keypoints_detector import (
     PIXELS_PER_METRE,
@@ -39,7 +39,6 @@ Batch = MotionBatch | ThreeDPWBatch
 
 _CHUNK = 256
 _CURVES = {"pa_mpjpe_mm": PAMPJPE, "mpjpe_mm": MPJPE, "reprojection_px": SequenceMean}
-_FIT_COLOUR, _TRUE_COLOUR = (0.93, 0.68, 0.25), (0.38, 0.56, 0.84)
 
 
 @dataclass
@@ -163,9 +162,9 @@ class KeypointFitter(Method[Batch, Parameters]):
 
     def previews(self, batch: Batch, prediction: Parameters) -> list[Preview]:
         middle = prediction.vector.shape[1] // 2
-        shown = [(Parameters(*(part[-1, middle] for part in prediction)), _FIT_COLOUR)]
+        shown = [(Parameters(*(part[-1, middle] for part in prediction)), FIT_COLOUR)]
         if isinstance(batch, MotionBatch):
-            shown.append((Parameters(*(part[middle] for part in self._example(batch).truth)), _TRUE_COLOUR))
+            shown.append((Parameters(*(part[middle] for part in self._example(batch).truth)), TRUE_COLOUR))
         bodies = [self.task.pose(parameters).vertices().cpu().numpy() for parameters, _ in shown]
         lift = [0, -min(vertices[:, 1].min() for vertices in bodies), 0]
         meshes = [
