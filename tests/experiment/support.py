@@ -56,6 +56,10 @@ def loopback():
     return {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "GLOO_SOCKET_IFNAME": interface}
 
 
+ALONE = {"OMP_NUM_THREADS": "1", "WANDB_SERVICE": ""}
+"""A job that joined this process's wandb service would leave its run open there when it is killed."""
+
+
 class Job:
     """A command in a process group of its own, which is ended with the `with` block."""
 
@@ -66,7 +70,7 @@ class Job:
             self.process = subprocess.Popen(
                 list(map(str, command)),
                 cwd=folder,
-                env={**os.environ, "OMP_NUM_THREADS": "1", **environment},
+                env={**os.environ, **ALONE, **environment},
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
