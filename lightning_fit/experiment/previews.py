@@ -70,7 +70,10 @@ class Previews(Callback):
         images: dict[str, np.ndarray] = {}
         for number, preview in enumerate(self._found, start=1):
             caption = f"{preview.caption} ({number})" if preview.caption in images else preview.caption
-            images[caption] = render_meshes(preview.meshes, points=preview.points, size=_IMAGE_SIZE)
+            if preview.image is None:
+                images[caption] = render_meshes(preview.meshes, points=preview.points, size=_IMAGE_SIZE)
+            else:
+                images[caption] = preview.image
         return images
 
 

@@ -79,7 +79,7 @@ def log_objects(run: "wandb.Run", key: str, previews: Sequence["Preview"]) -> No
 
     with tempfile.TemporaryDirectory() as folder:
         objects = []
-        for number, preview in enumerate(previews):
+        for number, preview in enumerate(preview for preview in previews if preview.meshes):
             scene = trimesh.Scene()
             for vertices, faces, colour in preview.meshes:
                 scene.add_geometry(trimesh.Trimesh(vertices, faces, vertex_colors=_bytes(colour), process=False))

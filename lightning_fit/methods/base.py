@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt8
 from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
@@ -50,6 +50,8 @@ class Preview:
     caption: str
     meshes: Sequence[tuple[Float[np.ndarray, "vertices 3"], Int[np.ndarray, "faces 3"], Colour]]
     points: Float[np.ndarray, "points 3"] | None = None
+    image: UInt8[np.ndarray, "height width 3"] | None = None
+    """A finished picture, shown in place of a render of the meshes."""
 
 
 class Method(LightningModule, Generic[BatchT, PredictionT]):
