@@ -125,13 +125,17 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
         settings = {**self.protocol(), "body": self.body.name, **data.protocol()}
         return {key: str(value) for key, value in settings.items()}
 
+    def make_optimizer(self, fused: bool) -> torch.optim.Optimizer:
+        """The optimiser that the schedule drives."""
+        return make_optimizer(self.parameters(), self.optim, fused)
+
     def configure_optimizers(self) -> OptimizerLRScheduler:
         trainer = self.trainer
         # A fused optimiser unscales fp16 gradients itself, too late for them to be clipped.
         precision = trainer.precision_plugin
         clips_scaled = isinstance(precision, MixedPrecision) and bool(trainer.gradient_clip_val)
         fused = self.device.type in _FUSED_DEVICES and not clips_scaled
-        optimizer = make_optimizer(self.parameters(), self.optim, fused)
+        optimizer = self.make_optimizer(fused)
         trainer.fit_loop.setup_data()  # so that the length of an epoch is known
         total_steps = trainer.estimated_stepping_batches
         epoch_steps = trainer.num_training_batches / trainer.accumulate_grad_batches
