@@ -137,11 +137,19 @@ _Loader.add_implicit_resolver(
 )
 
 
+class _StringLoader(_Loader):
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+
+
 def read_yaml(path: str | Path) -> Any:
     """Parse a YAML file into plain values. Tags that would build Python objects are refused."""
-    text = read_text(path, MAX_YAML_BYTES)
+    return parse_yaml(read_text(path, MAX_YAML_BYTES), path)
+
+
+def parse_yaml(text: str, path: str | Path, *, strings: bool = False) -> Any:
+    """The same for text that came from `path`. With `strings`, every scalar stays as it was written."""
     try:
-        value = yaml.load(text, _Loader)
+        value = yaml.load(text, _StringLoader if strings else _Loader)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         remedy = "Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else "Correct that line."
