@@ -11,9 +11,25 @@ from jaxtyping import Float, Int
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.formats.meshes import MeshSequence
+from lightning_fit.formats.video import Video
+from lightning_fit.geometry.cameras import Camera
 from lightning_fit.synth.view import View
 
 _FRAMES_AT_ONCE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Footage:
+    """What one calibrated camera saw, for the body to be drawn over."""
+
+    camera: Camera
+    """In the motion's world, and covering the video's whole frame. One, or a batch with one for each frame."""
+    video: Video | None = None
+    numbers: Sequence[int] | None = None
+    """The video's frame for each of the motion's, or -1 where it has none. By default they run together."""
+    points: Float[np.ndarray, "frames points 2"] | None = None
+    """Observed pixels of `camera`, NaN where unseen."""
+    name: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +42,8 @@ class Observations:
     """The camera of a fit to pixels: one for all frames, or one for each."""
     backgrounds: Sequence[Path | None] = ()
     """The image behind each view, where there is one."""
+    footage: Sequence[Footage] = ()
+    """Where given, previews are these cameras' frames side by side, with the body drawn over them."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,20 +1,19 @@
 """Pictures and videos of a clip. The camera follows the subject, or is the one that the fit was made through."""
 
 import math
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 from PIL import Image, ImageOps
-from rich.console import Console
-from rich.progress import track
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputError
+from lightning_fit.common.progress import with_progress
 from lightning_fit.fitting.clip import Clip, Observations
+from lightning_fit.fitting.overlay import Overlay
 from lightning_fit.formats.video import write_video
 from lightning_fit.synth.preview import BLUE, Picture, contact_sheet, floor_under, render_meshes
 from lightning_fit.synth.studio import BACKDROP
@@ -31,6 +30,9 @@ _THREE_QUARTER_VIEW = 0.45  # radians from the subject's front
 
 def write_sheet(clip: Clip, observations: Observations | None, path: Path) -> None:
     """One picture of up to eight evenly spread frames."""
+    if observations and observations.footage:
+        Image.fromarray(Overlay(clip, observations.footage).sheet(_SHEET_FRAMES)).save(path, "PNG")
+        return
     frames = np.unique(np.linspace(0, len(clip) - 1, _SHEET_FRAMES).round().astype(int)).tolist()
     camera = _Camera(clip, observations, _TILE_SIZE if len(frames) > 1 else _SINGLE_SIZE, steady=False)
     images = [camera.draw(frame, next(clip.vertices(range(frame, frame + 1)))) for frame in frames]
@@ -42,10 +44,14 @@ def write_movie(clip: Clip, observations: Observations | None, path: Path) -> No
     """The clip at its true speed, leaving out frames to come near 30 a second. Unrelated rows are a slide show."""
     step = 1 if clip.unrelated_rows else max(1, round(clip.source.fps / _VIDEO_FPS))
     frames = range(0, len(clip), step)
-    camera = _Camera(clip, observations, _VIDEO_SIZE, steady=not clip.unrelated_rows)
-    images = map(camera.draw, frames, clip.vertices(frames))
+    if observations and observations.footage:
+        overlay = Overlay(clip, observations.footage)
+        images, size = overlay.pictures(frames), overlay.size
+    else:
+        camera = _Camera(clip, observations, _VIDEO_SIZE, steady=not clip.unrelated_rows)
+        images, size = map(camera.draw, frames, clip.vertices(frames)), _VIDEO_SIZE
     fps = _ROWS_PER_SECOND if clip.unrelated_rows else clip.source.fps / step
-    write_video(_with_progress(images, len(frames), "Drawing the video"), _VIDEO_SIZE, fps, path)
+    write_video(with_progress(images, len(frames), "Drawing the video"), size, fps, path)
 
 
 class _Camera:
@@ -120,8 +126,3 @@ def _background(path: Path, view: View, box: tuple[float, float, float, float], 
     extent = (np.array(box) * np.tile(np.divide(image.size, view.size), 2)).tolist()
     margin = tuple((255 * BACKDROP).astype(int).tolist())
     return np.array(image.transform(size, Image.Transform.EXTENT, extent, Image.Resampling.BICUBIC, fillcolor=margin))
-
-
-def _with_progress(images: Iterable[Picture], total: int, description: str) -> Iterator[Picture]:
-    console = Console(stderr=True)
-    yield from track(images, description, total, console=console, transient=True) if console.is_terminal else images
