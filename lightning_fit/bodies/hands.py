@@ -7,6 +7,7 @@ pointing and pinching, and nothing that a hand cannot do. Poses are relative to 
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 _SYNERGIES = 10
 _WAVES = 2
@@ -48,12 +49,14 @@ def _joint_ranges() -> tuple[Float[np.ndarray, " 45"], Float[np.ndarray, "contro
 
 _START, _RANGES = _joint_ranges()
 _LEFT_THEN_RIGHT = np.tile(np.array([[1, 1, 1], [1, -1, -1]], dtype=np.float32), 15)
+_BOTH_STARTS, _BOTH_RANGES = (_START * _LEFT_THEN_RIGHT).ravel(), block_diag(*(_RANGES * _LEFT_THEN_RIGHT[:, None]))
 
 
 def _poses(synergies: Float[np.ndarray, "*batch 2 synergies"]) -> Float[np.ndarray, "*batch 30 3"]:
     controls = 1 / (1 + np.exp(-_RELAXED - synergies.reshape(-1, _SYNERGIES) @ _LOADINGS))
     controls[:, 8] *= 1 - controls[:, 1]
-    hands = (_START + controls @ _RANGES).reshape(-1, 2, 45) * _LEFT_THEN_RIGHT
+    hands = controls.reshape(-1, 2 * len(_RANGES)) @ _BOTH_RANGES
+    hands += _BOTH_STARTS
     return hands.reshape(*synergies.shape[:-2], 30, 3)
 
 
@@ -69,5 +72,7 @@ def random_hands(
     clips, frames = seconds.shape
     speed, phase = rng.random((2, _WAVES, clips, 1, 2 * _SYNERGIES), dtype=np.float32)
     hertz = _WAVE_HERTZ[0] * (_WAVE_HERTZ[1] / _WAVE_HERTZ[0]) ** speed
-    waves = np.sin(np.float32(2 * np.pi) * (hertz * seconds[..., None].astype(np.float32) + phase))
-    return _poses(waves.sum(axis=0).reshape(clips, frames, 2, _SYNERGIES) * (2 / _WAVES) ** 0.5)
+    waves = hertz * seconds[..., None].astype(np.float32)
+    waves += phase
+    waves *= np.float32(2 * np.pi)
+    return _poses(np.sin(waves, out=waves).sum(axis=0).reshape(clips, frames, 2, _SYNERGIES) * (2 / _WAVES) ** 0.5)

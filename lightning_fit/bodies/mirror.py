@@ -20,4 +20,6 @@ def mirror_poses(
     poses: Float[np.ndarray, "*batch joints 3"], names: Sequence[str]
 ) -> Float[np.ndarray, "*batch joints 3"]:
     """Axis-angle poses as seen in a mirror."""
-    return poses.take(opposite_joints(tuple(names)), axis=-2) * _REFLECT_ROTATION
+    mirrored = poses.take(opposite_joints(tuple(names)), axis=-2)
+    mirrored *= np.tile(_REFLECT_ROTATION, (len(names), 1))  # NumPy is slow to broadcast over rows of three
+    return mirrored

@@ -70,8 +70,8 @@ _RANGES = {
 }
 _HIPS_AND_KNEES = [1, 2, 4, 5]
 
-_Windows = tuple[Int[np.ndarray, " clips"], Float[np.ndarray, "clips frames"]]
-"""Sequences of the training split, and times within them in frames."""
+_Windows = tuple[Int[np.ndarray, " clips"], Float[np.ndarray, " clips"], Float[np.ndarray, " clips"]]
+"""Sequences of the training split, the frames at which windows start in them, and how fast those play."""
 
 
 class _Split(NamedTuple):
@@ -113,16 +113,17 @@ class MotionData(DataModule[MotionBatch]):
     def train_batch(self, rng: np.random.Generator) -> MotionBatch:
         config, store, split = self.config, self.store, self._train_split
         clips = config.batch_size
-        drawn, times = self._draw_lively_windows(rng) if config.lively else self._draw_windows(rng, clips)
-        sequences = split.members[drawn]
+        drawn, start, speed = self._draw_lively_windows(rng) if config.lively else self._draw_windows(rng, clips)
+        sequences, times = split.members[drawn], start[:, None] + speed[:, None] * np.arange(config.window)
         last = store.lengths[sequences, None] - 1
         frames = np.minimum(times, last).astype(np.int64)
         rows = store.starts[sequences, None] + frames
-        poses, translation, betas = store.poses[rows], store.translation[rows], store.betas[sequences]
+        poses, translation = store.poses.take(rows, axis=0), store.translation.take(rows, axis=0)
+        betas = store.betas[sequences]
         if config.window > 1 and config.stretch > 1:
             following, weight = rows + (frames < last), (times % 1).astype(np.float32)
-            poses = blend_poses(poses, store.poses[following], weight)
-            translation += weight[..., None] * (store.translation[following] - translation)
+            poses = blend_poses(poses, store.poses.take(following, axis=0), weight)
+            translation += weight[..., None] * (store.translation.take(following, axis=0) - translation)
 
         hands = None
         if config.random_hands:
@@ -138,25 +139,26 @@ class MotionData(DataModule[MotionBatch]):
         return _batch(poses, translation, shapes, times <= last, index, drawn, store.fps[sequences])
 
     def _draw_windows(self, rng: np.random.Generator, clips: int) -> _Windows:
-        config, steps = self.config, np.arange(self.config.window)
         drawn = np.searchsorted(self._cumulative_weights, rng.random(clips))
-        last = self.store.lengths[self._train_split.members[drawn], None] - 1
-        speed = config.stretch ** rng.uniform(-1, 1, (clips, 1))
-        room = np.maximum(last - speed * steps[-1], 0)
-        return drawn, np.floor(rng.random((clips, 1)) * (np.floor(room) + 1)) + speed * steps
+        last = self.store.lengths[self._train_split.members[drawn]] - 1
+        speed = self.config.stretch ** rng.uniform(-1, 1, clips)
+        room = np.maximum(last - speed * (self.config.window - 1), 0)
+        return drawn, np.floor(rng.random(clips) * (np.floor(room) + 1)), speed
 
     def _draw_lively_windows(self, rng: np.random.Generator) -> _Windows:
         """Draw many, and keep each in proportion to its weight."""
         store, clips = self.store, self.config.batch_size
-        drawn, times = self._draw_windows(rng, 8 * clips)
+        drawn, start, speed = self._draw_windows(rng, 8 * clips)
         sequences = self._train_split.members[drawn]
-        ends = np.minimum(times[:, -1].astype(np.int64), store.lengths[sequences] - 1)
+        ends = np.minimum((start + speed * (self.config.window - 1)).astype(np.int64), store.lengths[sequences] - 1)
         rows = store.starts[sequences] + np.stack([np.maximum(ends - 1, 0), ends])
-        before, after = store.poses[rows[..., None], _HIPS_AND_KNEES]
+        before, after = store.poses.reshape(-1, 3).take(
+            store.poses.shape[1] * rows[..., None] + _HIPS_AND_KNEES, axis=0
+        )
         speeds = np.linalg.norm(after - before, axis=-1).mean(axis=-1) * store.fps[sequences]
         weights = 1 + self.config.lively * speeds.clip(max=3).astype(np.float64)
         kept = rng.choice(len(drawn), clips, p=weights / weights.sum())
-        return drawn[kept], times[kept]
+        return drawn[kept], start[kept], speed[kept]
 
     def eval_set(self, split: str, max_samples: int | None) -> EvalSet[MotionBatch]:
         store, chosen = self.store, self._split(split)

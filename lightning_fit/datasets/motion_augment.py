@@ -14,11 +14,12 @@ Betas = Float[np.ndarray, "clips betas"]
 
 def blend_poses(first: Poses, second: Poses, weight: Float[np.ndarray, "clips frames"]) -> Poses:
     """Between neighbouring frames. A rotation vector that flips at half a turn is first flipped back."""
-    step = second - first
-    flipped = np.nonzero(np.einsum("...i,...i", step, step) > np.pi**2)
-    vectors = second[flipped]
-    step[flipped] -= 2 * np.pi * vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-6)
-    return first + weight[..., None, None] * step
+    step = np.subtract(second, first, order="C")
+    flipped = np.flatnonzero(np.square(step).reshape(-1, 3) @ np.ones(3, step.dtype) > np.pi**2)
+    vectors = second.reshape(-1, 3)[flipped]
+    step.reshape(-1, 3)[flipped] -= 2 * np.pi * vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-6)
+    step *= weight[..., None, None]
+    return np.add(first, step, out=step)
 
 
 def random_betas(rng: np.random.Generator, clips: int, size: int, std: float = 1.0) -> Betas:
