@@ -6,6 +6,7 @@ for seconds, head, left, right in device:       # poses are x y z qx qy qz qw; N
 """
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,11 +17,13 @@ from torch import Tensor
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.stature import betas_for_height
+from lightning_fit.common.compiling import compiled
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.formats.headset_poses import Axes, Hands, HeadsetFrame, Pose, headset_frame
 from lightning_fit.geometry.rotations import rotate, to_rotvec
 from lightning_fit.methods.fitter.headset import OWNERS, Signals
+from lightning_fit.methods.fitter.history import Recent
 from lightning_fit.methods.fitter.hmd import HmdFitter
 from lightning_fit.methods.fitter.temporal import Stream, TemporalHmdFitter
 
@@ -39,7 +42,8 @@ class HeadsetTracker:
     """Follows one wearer. Positions are in metres over a floor at y = 0, and the head's is the device's own.
 
     `height` is the wearer's, in metres; unset, the body is an average one. `hands` says whether hand poses are those
-    of a tracked wrist or of a controller's grip.
+    of a tracked wrist or of a controller's grip. With `compile`, making the tracker takes minutes the first time,
+    and each step is several times faster.
     """
 
     def __init__(
@@ -50,15 +54,20 @@ class HeadsetTracker:
         axes: Axes = "openxr",
         hands: Hands = "wrist",
         body: str | Path | None = None,
+        compile: bool = False,
     ) -> None:
         self._method, self._axes, self._hands = load_fitter(model, body), axes, hands
         self.body = self._method.body
         self.betas = wearer_shape(self.body, height).numpy()
+        self._fit = compiled(Follower.fit) if compile else Follower.fit
         self.reset()
+        if compile:  # now, and not while the first frame waits
+            self.step(0.0, [0, 1.6, 0, 0, 0, 0, 1])
+            self.reset()
 
     def reset(self) -> None:
         """Forget the past, before a new recording."""
-        self._follower, self._seconds = Follower(self._method, torch.tensor(self.betas)), -math.inf
+        self._follower, self._seconds = Follower(self._method, torch.tensor(self.betas), self._fit), -math.inf
 
     def step(
         self,
@@ -82,8 +91,10 @@ class HeadsetTracker:
 class Follower:
     """Fits the frames of one recording in order, any number at a time."""
 
-    def __init__(self, method: HmdFitter, betas: Float[Tensor, " betas"]) -> None:
-        self.method, self.betas = method, betas
+    @torch.inference_mode()
+    def __init__(self, method: HmdFitter, betas: Float[Tensor, " betas"], fit: "Fit | None" = None) -> None:
+        """`fit` stands in for `Follower.fit`."""
+        self.method, self.betas, self._fit = method, betas, fit or Follower.fit
         self.device_offset = method.headset.offset(betas)
         self.stream = Stream(method, betas) if isinstance(method, TemporalHmdFitter) else None
 
@@ -98,12 +109,22 @@ class Follower:
 
     @torch.inference_mode()
     def __call__(self, signals: Signals, seconds: Float[np.ndarray, " frames"]) -> TrackedBody:
-        if self.stream is None:
-            fit = self.method.fit(self.method.task.observe(signals, self.betas.expand(len(seconds), -1)))
+        times = torch.tensor(seconds, dtype=torch.float64)
+        recent = None if self.stream is None else self.stream.history.extend(signals, times)
+        rotations, translation, joints = self._fit(self, signals, recent)
+        return TrackedBody(to_rotvec(rotations).numpy(), translation.numpy(), joints.numpy())
+
+    def fit(self, signals: Signals, recent: Recent | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Rotations, translation and joints."""
+        if self.stream is None or recent is None:
+            fit = self.method.fit(self.method.task.observe(signals, self.betas.expand(len(signals.visible), -1)))
         else:
-            fit = self.stream(signals, torch.tensor(seconds, dtype=torch.float64))
+            fit = self.stream.fit(signals, recent)
         posed = self.method.body.pose(fit.rotations[-1], fit.translation[-1], self.betas)
-        return TrackedBody(to_rotvec(posed.rotations).numpy(), fit.translation[-1].numpy(), posed.joints.numpy())
+        return posed.rotations, fit.translation[-1], posed.joints
+
+
+Fit = Callable[[Follower, Signals, Recent | None], tuple[Tensor, Tensor, Tensor]]
 
 
 def load_fitter(model: str | Path, body: str | Path | None) -> HmdFitter:

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -45,6 +46,22 @@ def joints_of(result):
 
 def distance(first, second):
     return np.linalg.norm(first - second, axis=-1).mean()
+
+
+def test_the_compiled_tracker_is_one_graph_whatever_is_seen_and_gives_the_same_body(wearer, monkeypatch):
+    graphs = []
+    monkeypatch.setattr(
+        torch, "compile", partial(torch.compile, backend=lambda graph, _: graphs.append(graph) or graph)
+    )
+    poses, tips = to_devices(wearer[0][:], "openxr", "wrist")
+    poses[2, 1], tips[3] = np.nan, np.nan
+    tracks = []
+    for tracker in (HeadsetTracker(), HeadsetTracker(compile=True)):
+        tracks.append([tracker.step(n / 30, *poses[n], tips[n]).joints for n in range(5)])
+        tracker.reset()
+        tracks[-1].append(tracker.step(0.0, poses[0, 0]).joints)
+    np.testing.assert_allclose(*tracks, atol=1e-5)
+    assert len(graphs) == 1
 
 
 def test_a_height_gives_a_mesh_of_that_height(body):

@@ -3,9 +3,10 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch._dynamo.exc import BackendCompilerFailed
 
 from lightning_fit.bodies.load import load_body
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.datasets.motion import MotionBatch
 from lightning_fit.geometry.rotations import about_y, from_rotvec
 from lightning_fit.methods.fitter.config import FitterConfig
@@ -135,6 +136,18 @@ def test_a_hand_model_is_refused(tmp_path):
         HmdFitter(HmdConfig(), load_body(write_body(tmp_path, "mano-left")))
 
 
+def test_without_a_working_compiler_the_padded_fit_warns_once_and_gives_the_same_answer(body, method, monkeypatch):
+    def fail(*_, **__):
+        raise BackendCompilerFailed(fail, RuntimeError("No working C++ compiler found"), None)
+
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: fail)
+    padded, batch = small(body, compile=True), swaying(body)
+    with pytest.warns(InputWarning, match="without torch.compile.*compiler") as caught:
+        fits = [padded.predict(batch) for _ in range(2)]
+    assert len(caught) == 1
+    torch.testing.assert_close(fits[1], method.predict(batch), atol=1e-3, rtol=0)
+
+
 def test_history_reads_the_past_at_uneven_times_and_keeps_little():
     seconds = torch.tensor(np.cumsum(np.random.default_rng(0).uniform(0.005, 0.03, 300)) + 1.7e9)
     seconds[250:] += 5
@@ -143,7 +156,7 @@ def test_history_reads_the_past_at_uneven_times_and_keeps_little():
         walked[:, None, None].expand(-1, 13, 3), torch.eye(3).expand(300, 3, 3, 3), torch.ones(300, 13) > 0
     )
     history = History([0.1, 0.5])
-    trail = history.extend(signals, seconds)
+    trail = history.extend(signals, seconds).trail
     wanted = walked[:, None] - torch.tensor([0, 0.1, 0.5])
     known = (wanted > -1e-3) & ~((wanted > walked[249] + 1e-3) & (wanted < walked[250] - 1e-3))
     assert torch.equal(trail.visible[..., 0], known)
@@ -167,7 +180,7 @@ def test_steadying_takes_out_noise_and_keeps_the_sensors(body):
     observation = method.task.observe(method.signals(batch).at(0), batch.betas.expand(40, -1))
     poses = batch.poses[0, :, :52]
     noisy = Parameters(from_rotvec(poses + 0.02 * torch.randn_like(poses)), batch.translation[0])
-    steady = Steadier(method.task, SteadyConfig())(noisy, observation, torch.arange(40).double() / 30)
+    steady = Steadier(method.task, SteadyConfig())(noisy, observation, torch.tensor([torch.inf] + 39 * [1 / 30]))
     before, after, true = (body.pose(*p, batch.betas).joints for p in (noisy, steady, (from_rotvec(poses), noisy[1])))
     assert after.diff(n=3, dim=0).norm(dim=-1).mean() < 0.2 * before.diff(n=3, dim=0).norm(dim=-1).mean()
     assert (after - true)[:, [15, 20, 21]].norm(dim=-1).mean() < 0.004

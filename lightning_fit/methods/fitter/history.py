@@ -1,6 +1,8 @@
 """The recent past of a headset: how it is kept, read at any frame rate, and shown to the networks."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -18,6 +20,15 @@ _ROUNDING = 1e-3
 """Times this close count as the same."""
 
 
+class Recent(NamedTuple):
+    """What led up to each of some frames."""
+
+    trail: Signals
+    """The signals now and at every lag, on a second axis."""
+    gaps: Float[Tensor, " frames"]
+    """Seconds since the frame before; infinite at the start of a recording."""
+
+
 class History:
     """The frames of one recording that the longest lag can still reach. Times are float64 and stay on the CPU."""
 
@@ -26,8 +37,9 @@ class History:
         self.seconds = self.lags[:0]
         self.frames: Signals | None = None
 
-    def extend(self, signals: Signals, seconds: Float[Tensor, " frames"]) -> Signals:
-        """Add some frames. For each, give the signals now and at every lag, on a second axis."""
+    def extend(self, signals: Signals, seconds: Float[Tensor, " frames"]) -> Recent:
+        """Add some frames."""
+        gaps = seconds.diff(prepend=self.seconds[-1:] if len(self.seconds) else seconds.new_tensor([-math.inf]))
         tracked = len(TRACKED)
         frames = Signals(signals.positions[:, :tracked], signals.orientations, signals.visible[:, :tracked])
         if self.frames is not None:
@@ -42,11 +54,12 @@ class History:
         known = ((wanted >= times[0] - _ROUNDING) & (gap <= LONGEST_GAP)).to(frames.visible)
         share = ((wanted - times[before]) / gap.clamp(min=_ROUNDING)).to(frames.positions)[..., None, None]
         earlier, later = frames.at(before), frames.at(after)
-        return Signals(
+        trail = Signals(
             torch.lerp(earlier.positions, later.positions, share),
             torch.lerp(earlier.orientations, later.orientations, share[..., None]),
             earlier.visible & later.visible & known[..., None],
         )
+        return Recent(trail, gaps.to(frames.positions))
 
 
 def encode_past(trail: Signals, lags: Sequence[float]) -> Float[Tensor, "batch features"]:

@@ -1,6 +1,8 @@
 """`hmd`: the learned fitter on one frame of head and hand signals at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from jaxtyping import Float, Int
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
+from lightning_fit.common.compiling import compiled
 from lightning_fit.datasets.motion import MotionBatch
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import from_rotvec
@@ -20,6 +23,8 @@ from lightning_fit.methods.fitter.task import Parameters
 
 CHUNK = 512
 """Frames fitted at once, which bounds the memory."""
+COMPILED_CHUNK = 256
+"""The one number of frames that the compiled fit takes. Fewer are padded."""
 _ARMS = [BODY_JOINTS.index(f"{side}_{joint}") for side in ("left", "right") for joint in ("shoulder", "elbow")]
 
 
@@ -41,6 +46,8 @@ class HmdConfig(HmdProtocolConfig):
     fitter: FitterConfig = field(default_factory=FitterConfig)
     loss: HmdLossConfig = field(default_factory=HmdLossConfig)
     augment: AugmentConfig = field(default_factory=AugmentConfig)
+    compile: bool = False
+    """Predict through torch.compile, which pays for its start on long evaluations."""
 
 
 class HmdFitter(HmdMethod):
@@ -62,11 +69,20 @@ class HmdFitter(HmdMethod):
         return HmdPrediction(*self.task.to_world(self.fitter(observation), observation))
 
     def predict(self, batch: MotionBatch) -> HmdPrediction:
-        pieces = []
-        for places in batch.scored.nonzero().split(CHUNK):
-            frames = frames_at(batch, places[:, 0], places[:, 1:])
-            pieces.append(self.fit(self.task.observe(self.signals(frames).at((slice(None), 0)), frames.betas)))
-        return HmdPrediction.joined(pieces)
+        places, fit, size = batch.scored.nonzero(), self._fit_frames, CHUNK
+        count = len(places)
+        if self.config.compile:
+            fit, size = self._compiled, COMPILED_CHUNK
+            places = torch.cat([places, places[-1:].expand(-count % size, -1)])
+        pieces = [fit(frames_at(batch, piece[:, 0], piece[:, 1:])) for piece in places.split(size)]
+        return HmdPrediction(*(field[:, :count] for field in HmdPrediction.joined(pieces)))
+
+    @cached_property
+    def _compiled(self) -> Callable[[MotionBatch], HmdPrediction]:
+        return compiled(self._fit_frames)
+
+    def _fit_frames(self, frames: MotionBatch) -> HmdPrediction:
+        return self.fit(self.task.observe(self.signals(frames).at((slice(None), 0)), frames.betas))
 
     def losses(self, batch: MotionBatch) -> dict[str, Float[Tensor, ""]]:
         places = torch.cartesian_prod(*(torch.arange(size, device=self.device) for size in batch.scored.shape))

@@ -63,17 +63,17 @@ class Steadier:
         self.wrists, self.arms = of_each_side("wrist"), of_each_side("shoulder", "elbow", "hand")
         freedoms = [*task.body.joint_names[: task.joints], "translation"]
         self.damping = new([next(v for k, v in _DAMPING.items() if k in name) for name in freedoms for _ in range(3)])
-        self.seconds, self.seen = -math.inf, new([[0, 0]]).bool()
-        self.first = self.second = torch.zeros_like(self.constants)
+        self.seen = new([[0, 0]]).bool()
+        self.first, self.second = torch.zeros_like(self.constants), torch.zeros_like(self.constants)
 
-    def __call__(self, fit: Parameters, observation: HmdObservation, seconds: Float[Tensor, " frames"]) -> Parameters:
-        """The next frames' fits, in the world, made steady."""
+    def __call__(self, fit: Parameters, observation: HmdObservation, gaps: Float[Tensor, " frames"]) -> Parameters:
+        """The next frames' fits, in the world, made steady. `gaps` are the seconds since the frame before."""
         task, tree, frame, signals = self.task, self.task.trunk.tree, observation.frame, observation.signals
         with full_precision(fit.vector):
             orientations, _ = tree(fit.rotations[:, :_BODY], observation.offsets[:, :_BODY])
             sensors = frame.move_points(signals.positions[:, :3])
             readings = torch.cat([to_6d(orientations).flatten(1), fit.vector, sensors.flatten(1)], dim=1)
-            filtered = self._filter(readings, self._constants(signals.visible[:, 1:3]), seconds.tolist())
+            filtered = self._filter(readings, self._constants(signals.visible[:, 1:3]), gaps[:, None])
             columns, translation, sensors = filtered.split([6 * _BODY, 3, 9], dim=1)
 
             orientations = from_6d(columns.unflatten(1, (_BODY, 6)))
@@ -81,20 +81,18 @@ class Steadier:
             steady = task.from_world(Parameters(rotations, translation), observation)
             targets = signals._replace(positions=frame.inverse().move_points(sensors.unflatten(1, (3, 3))))
             residuals, jacobian = task.linearise(steady, observation._replace(signals=targets))
-            step = task.solve(jacobian, residuals, self.damping.expand(len(seconds), -1))
+            step = task.solve(jacobian, residuals, self.damping.expand(len(gaps), -1))
             return task.to_world(steady.moved(steady.lift(step)), observation)
 
     def _constants(self, seen: Bool[Tensor, "frames 2"]) -> Channels:
         """A wrist in view turns as it is read, and an arm that comes back into view starts afresh."""
         returned = seen & ~torch.cat([self.seen, seen[:-1]])
-        self.seen = seen[-1:]
+        self.seen = seen[-1:].clone(memory_format=torch.contiguous_format)  # a new layout would compile again
         return self.constants * (1 - seen.to(self.wrists) @ self.wrists - returned.to(self.arms) @ self.arms)
 
-    def _filter(self, readings: Channels, constants: Channels, times: list[float]) -> Channels:
-        values = []
-        for reading, constant, now in zip(readings, constants, times, strict=True):
-            gap, self.seconds = now - self.seconds, now
-            kept = (-gap / constant).exp() if gap <= LONGEST_GAP else torch.zeros_like(constant)
+    def _filter(self, readings: Channels, constants: Channels, gaps: Float[Tensor, "frames 1"]) -> Channels:
+        values, shares = [], torch.where(gaps <= LONGEST_GAP, (-gaps / constants).exp(), 0)
+        for reading, kept in zip(readings, shares, strict=True):
             self.first = torch.lerp(reading, self.first, kept)
             self.second = torch.lerp(self.first, self.second, kept)
             values.append(torch.lerp(self.second, self.first, self.lead))

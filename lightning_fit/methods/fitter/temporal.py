@@ -17,7 +17,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion import MotionBatch
 from lightning_fit.methods.fitter.headset import Signals
-from lightning_fit.methods.fitter.history import FEATURES_PER_LAG, History, encode_past
+from lightning_fit.methods.fitter.history import FEATURES_PER_LAG, History, Recent, encode_past
 from lightning_fit.methods.fitter.hmd import CHUNK, HmdConfig, HmdFitter, frames_at
 from lightning_fit.methods.fitter.hmd_base import HmdPrediction
 from lightning_fit.methods.fitter.steadying import Steadier, SteadyConfig
@@ -46,6 +46,8 @@ class TemporalHmdFitter(HmdFitter):
     def __init__(self, config: TemporalHmdConfig, body: BodyModel) -> None:
         if not config.lags or not all(earlier < later for earlier, later in pairwise([0, *config.lags])):
             raise InputError(f"method.lags is {config.lags}; give rising, positive numbers of seconds.")
+        if config.compile:
+            raise InputError("method.compile is for hmd. hmd-temporal is compiled live: HeadsetTracker(compile=True).")
         super().__init__(config, body, FEATURES_PER_LAG * len(config.lags))
 
     @property
@@ -92,10 +94,14 @@ class Stream:
 
     def __call__(self, signals: Signals, seconds: Float[Tensor, " frames"]) -> HmdPrediction:
         """`seconds` rise, and are float64 on the CPU."""
-        method, past = self.method, encode_past(self.history.extend(signals, seconds), self.method.config.lags)
-        observation = method.task.observe(signals, self.betas.expand(len(seconds), -1))._replace(past=past)
+        return self.fit(signals, self.history.extend(signals, seconds))
+
+    def fit(self, signals: Signals, recent: Recent) -> HmdPrediction:
+        """All that follows the look into the history: its shapes never change, so it compiles as one graph."""
+        method, past = self.method, encode_past(recent.trail, self.method.config.lags)
+        observation = method.task.observe(signals, self.betas.expand(len(past), -1))._replace(past=past)
         fit = method.fit(observation)
-        steadied = self.steadier(Parameters(fit.rotations[-1], fit.translation[-1]), observation, seconds)
+        steadied = self.steadier(Parameters(fit.rotations[-1], fit.translation[-1]), observation, recent.gaps)
         return HmdPrediction(*(torch.cat([iterates, last[None]]) for iterates, last in zip(fit, steadied, strict=True)))
 
 
