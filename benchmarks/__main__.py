@@ -14,7 +14,7 @@ import torch
 import typer
 from threadpoolctl import threadpool_limits
 
-from benchmarks import headset, mesh_fit, posing, report, training
+from benchmarks import headset, mesh_fit, posing, report, runs, training
 from benchmarks.timing import Bench
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.config import load_config
@@ -36,6 +36,8 @@ MEASUREMENTS: dict[str, Callable[[Bench], object]] = {
     "streaming": headset.streaming,
     "training": training.training,
     "scaling": headset.scaling,
+    "data_size": runs.data_size,
+    "ddp": runs.ddp,
     "help": help_seconds,
 }
 
@@ -50,6 +52,7 @@ def main(
     threads: Annotated[int, typer.Option(min=1, help="For every library.")] = 1,
     seconds: Annotated[float, typer.Option(min=0, help="How long each measurement repeats for.")] = Bench.seconds,
     cpu_time: Annotated[bool, typer.Option("--cpu-time", help="Count CPU time, for a busy machine.")] = False,
+    compile: Annotated[bool, typer.Option(help="Also time the headset fitters through torch.compile.")] = True,
     as_json: Annotated[bool, typer.Option("--json/--markdown", help="What to print.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the ratios in this image.", dir_okay=False)] = None,
 ) -> None:
@@ -60,7 +63,7 @@ def main(
         )
     if other := [key for key in overrides or () if not key.startswith(("data=", "data."))]:
         raise typer.BadParameter(f"{other[0]} is not a data key, and only the data can be changed.")
-    bench = Bench(_device(device), seconds, cpu_time, tuple(overrides or ()))
+    bench = Bench(_device(device), seconds, cpu_time, tuple(overrides or ()), compile)
     if cpu_time and bench.device.type != "cpu":
         raise typer.BadParameter("it would leave out the device's time.", param_hint="--cpu-time")
     torch.set_num_threads(threads)

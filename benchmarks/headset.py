@@ -25,7 +25,8 @@ _WARM_UP_FRAMES, _LIVE_FRAMES = 50, 1000
 
 def hmd_vs_lbfgs(bench: Bench) -> Comparison:
     batch = move_data_to_device(_test_frames(bench, _FRAMES), bench.device)
-    methods = {name: load_model(name).to(bench.device) for name in ("hmd", BASELINE)}
+    settings = {"hmd": ("hmd", []), "hmd, compiled": ("hmd", ["method.compile=true"]), BASELINE: (BASELINE, [])}
+    methods = {name: load_model(*s).to(bench.device) for name, s in settings.items() if bench.compile or not s[1]}
     body = methods["hmd"].body
     truth = body.pose(from_rotvec(batch.poses[:, 0]), batch.translation[:, 0], batch.betas).joints
 
@@ -34,8 +35,10 @@ def hmd_vs_lbfgs(bench: Bench) -> Comparison:
         return 1000 * float((joints - truth)[:, : len(BODY_JOINTS)].norm(dim=-1).mean())
 
     with torch.no_grad():
-        us, rival = race(bench, [Contender(name, partial(m.predict, batch), error) for name, m in methods.items()])
-    return Comparison(f"headset fit of {len(truth)} test frames", "MPJPE, mm", us, rival, 100, us.error <= rival.error)
+        contenders = [Contender(name, partial(method.predict, batch), error) for name, method in methods.items()]
+        *eager, us, rival = race(bench, contenders)
+    work = f"headset fit of {len(truth)} test frames"
+    return Comparison(work, "MPJPE, mm", us, rival, 100, us.error <= rival.error, tuple(eager))
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,12 @@ class Latency:
     median_ms: float
     p99_ms: float
     frames: int
+    start_seconds: float
+    difference_mm: float
+    """The furthest that any joint is from where the eager tracker puts it."""
 
 
-def streaming(bench: Bench) -> Latency:
+def streaming(bench: Bench) -> dict[str, Latency]:
     """`HeadsetTracker.step` on one thread of the CPU, whatever the device, with both hands and all fingertips."""
     method, clip = load_model("hmd-temporal"), _test_clip(bench, _WARM_UP_FRAMES + _LIVE_FRAMES)
     positions, orientations, visible = method.signals(clip).at(0)
@@ -53,13 +59,23 @@ def streaming(bench: Bench) -> Latency:
     fields = positions[:, :3], orientations, visible[:, :3], positions[:, 3:].unflatten(1, (2, 5))
     poses, tips = to_devices(HeadsetFrame(*(field.numpy() for field in fields)), "openxr", "wrist")
 
-    tracker, threads, fps = HeadsetTracker(), torch.get_num_threads(), float(clip.fps)
+    latencies, tracks, threads, fps = {}, [], torch.get_num_threads(), float(clip.fps)
     torch.set_num_threads(1)
     try:
-        times = [bench.time(partial(tracker.step, n / fps, *poses[n], tips[n])) for n in range(len(poses))]
+        for name in ("eager", "compiled")[: 1 + bench.compile]:
+            start = bench.clock()
+            tracker = HeadsetTracker(compile=name == "compiled")
+            ticks, joints = [bench.clock()], []
+            for n in range(len(poses)):
+                joints.append(tracker.step(n / fps, *poses[n], tips[n]).joints)
+                ticks.append(bench.clock())
+            tracks.append(np.stack(joints))
+            median, slowest = (1000 * np.percentile(np.diff(ticks)[_WARM_UP_FRAMES:], [50, 99])).tolist()
+            difference = 1000 * float(np.linalg.norm(tracks[-1] - tracks[0], axis=-1).max())
+            latencies[name] = Latency(median, slowest, _LIVE_FRAMES, ticks[0] - start, difference)
     finally:
         torch.set_num_threads(threads)
-    return Latency(*(1000 * np.percentile(times[_WARM_UP_FRAMES:], [50, 99])).tolist(), _LIVE_FRAMES)
+    return latencies
 
 
 @dataclass(frozen=True)

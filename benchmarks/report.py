@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from benchmarks.runs import ALONE
 from benchmarks.timing import Comparison, Timing
 
 Results = dict[str, Any]
@@ -29,7 +30,9 @@ def as_markdown(results: Results, setting: str) -> str:
         ]
         parts.append(_table(("Key", "Work", "Times faster", "Target", "Met"), rows))
         rows = [
-            (f"`{key}`", *_cells(side), c.error_unit) for key, c in comparisons.items() for side in (c.ours, c.rival)
+            (f"`{key}`", *_cells(side), c.error_unit)
+            for key, c in comparisons.items()
+            for side in (c.ours, *c.also, c.rival)
         ]
         parts.append(_table(("Key", "Who", "Median, ms", "Calls", "Peak MB", "Error", "Which is"), rows))
     if rates := results.get("training"):
@@ -45,8 +48,21 @@ def as_markdown(results: Results, setting: str) -> str:
         rows = [(f"{cost.frames:,}", f"{cost.seconds:.2f}", _megabytes(cost.peak_mb)) for cost in costs]
         parts.append(_table(("Frames through `hmd-temporal`", "Seconds", "Peak MB"), rows))
     if live := results.get("streaming"):
-        times = f"median {live.median_ms:.2f} ms, 99th percentile {live.p99_ms:.2f} ms"
-        parts.append(f"`HeadsetTracker.step` on one thread, over {live.frames:,} frames: {times}.")
+        header = "`HeadsetTracker.step`", "Median, ms", "99th percentile, ms", "Start, s", "From eager, mm"
+        rows = [
+            (name, f"{t.median_ms:.2f}", f"{t.p99_ms:.2f}", f"{t.start_seconds:.1f}", f"{t.difference_mm:.3f}")
+            for name, t in live.items()
+        ]
+        parts.append(_table(header, rows))
+    if runs := results.get("data_size"):
+        rows = [
+            (f"{r.frames:,}", f"{r.prepare_seconds:.1f}", f"{r.samples_per_second:,.0f}", _megabytes(r.peak_mb))
+            for r in runs
+        ]
+        parts.append(_table(("Training frames of `hmd`", "Preparation, s", "Samples/s", "Peak MB"), rows))
+    if ddp := results.get("ddp"):
+        rows = [(name, f"{rate:,.0f}", f"{rate / ddp[ALONE]:.2f}") for name, rate in ddp.items()]
+        parts.append(_table(("`train hmd`, one thread a process", "Samples/s", "Speed-up"), rows))
     if seconds := results.get("help"):
         parts.append(f"`lightning-fit --help`: {seconds:.2f} s.")
     return "\n\n".join(parts)

@@ -27,6 +27,8 @@ class Bench:
     cpu_time: bool = False
     overrides: tuple[str, ...] = ()
     """For the experiments that read motion."""
+    compile: bool = True
+    """Whether the headset fitters are also timed through torch.compile."""
 
     def clock(self) -> float:
         torch.get_device_module(self.device).synchronize()
@@ -63,6 +65,8 @@ class Comparison:
     target: float
     accurate: bool
     """Whether our error is what the target asks for. If not, no ratio meets it."""
+    also: tuple[Timing, ...] = ()
+    """Other settings that ran in the same race."""
 
     @property
     def ratio(self) -> float:
