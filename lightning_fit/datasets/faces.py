@@ -3,7 +3,6 @@
 The camera is at the origin and looks along -Z with Y up, so a head that is not turned faces it.
 """
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +12,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from lightning_fit.bodies.expressions import blend_shapes
 from lightning_fit.bodies.head import LANDMARKS, Head
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
@@ -31,7 +31,6 @@ _GENERATOR_VERSION = 1
 # Deviations of pitch, yaw and roll, in radians.
 _NECK_TURN, _HEAD_TURN, _GAZE = (0.12, 0.3, 0.08), (0.15, 0.25, 0.1), (0.1, 0.2, 0.0)
 DISTANCES = (0.45, 0.95)
-_ACTIVE, _BOTH_SIDES = 0.15, 0.8
 
 
 @dataclass
@@ -81,7 +80,7 @@ class FaceData(DataModule[FaceBatch]):
         translation = aim * rng.uniform(*DISTANCES, (count, 1)) - (0, head.landmarks.template[:, 1].mean().item(), 0)
         identity = rng.standard_normal((count, head.num_identity), np.float32)
         names = head.model.data.expression_names
-        expression = _blend_shapes(rng, count, names) if names else rng.standard_normal((count, head.num_expression))
+        expression = blend_shapes(rng, count, names) if names else rng.standard_normal((count, head.num_expression))
         return [torch.from_numpy(values).float() for values in (poses, translation, identity, expression)]
 
     def train_samples(self) -> int:
@@ -119,16 +118,3 @@ class FaceData(DataModule[FaceBatch]):
 def to_pixels(points: Float[Tensor, "*batch points 3"]) -> Float[Tensor, "*batch points 2"]:
     """Where points appear in the data set's camera."""
     return project(points * points.new_tensor(TO_OPENCV), points.new_full((2,), FOCAL), points.new_full((2,), CENTRE))
-
-
-def _blend_shapes(rng: np.random.Generator, count: int, names: tuple[str, ...]) -> Float[np.ndarray, "count names"]:
-    """A few of ARKit's shapes at a time, mostly on both sides alike. Gaze is left to the eye joints."""
-    weights = rng.random((count, len(names))) * (rng.random((count, len(names))) < _ACTIVE)
-    for column, name in enumerate(names):
-        if name.startswith(("eyeLook", "tongue")):
-            weights[:, column] = 0
-        elif re.fullmatch(r"[a-z]+[A-Z]\w+Right", name):  # But jawRight and mouthRight are directions, not sides.
-            alike = rng.random(count) < _BOTH_SIDES
-            weights[alike, column] = weights[alike, names.index(name.replace("Right", "Left"))]
-    weights[:, names.index("mouthClose")] *= weights[:, names.index("jawOpen")]
-    return weights
