@@ -73,13 +73,19 @@ class Source:
         mask[self.faces[get_face_segmentation_mask(self._model, labels)]] = True
         return mask
 
-    def sample_adults(self, count: int) -> Figures:
-        """Left-right symmetric adults from Anny's WHO-calibrated population; uses torch's seed."""
+    def sample_adults(self, count: int, gender: tuple[float, float] | None = None) -> Figures:
+        """Left-right symmetric adults from Anny's WHO-calibrated population; uses torch's seed.
+
+        `gender` narrows the range of that phenotype, which runs from 0 (male) to 1 (female).
+        """
         from anny.shape_distribution import SimpleShapeDistribution
 
         model = self._model
         years = torch.distributions.Uniform(*_ADULT_YEARS)
-        _, phenotypes = SimpleShapeDistribution(model, years).sample(count)
+        population = SimpleShapeDistribution(model, years)
+        if gender is not None:
+            population.gender_distribution = torch.distributions.Uniform(*gender)
+        _, phenotypes = population.sample(count)
         changes: dict[str, Tensor] = {}
         unsided: dict[str, Tensor] = {}
         for label in model.local_change_labels:
