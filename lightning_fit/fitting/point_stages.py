@@ -8,7 +8,6 @@ import roma
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.nn.functional import pad
 
 from lightning_fit.bodies.markers import Markers
 from lightning_fit.fitting.point_energy import MIN_OBSERVED, PointEnergy, Targets
@@ -60,7 +59,8 @@ def track(energy: PointEnergy, targets: Targets, joints: int, fps: float, smooth
     for chunk in anchors.split(_CHUNK):
         state = _from_scratch(energy, targets[chunk], joints)
         states.append(_try_neighbours(energy, targets[chunk], state) if smoothing else state)
-    state = _interpolate(Articulation.join(states), anchors, len(targets))
+    solved = Articulation.join(states)
+    state = Articulation.join(solved.interpolate(anchors, run) for run in torch.arange(len(targets)).split(16 * _CHUNK))
     return _smooth(energy, targets, state, fps, smoothing) if smoothing else state
 
 
@@ -135,15 +135,6 @@ def _try_neighbours(energy: PointEnergy, targets: Targets, state: Articulation) 
         start = _fit_poses(replace(energy, loss=Huber(2.0)), targets, start, 3).state
         state = _better(energy, targets, state, _fit_poses(energy, targets, start, 3).state)
     return state
-
-
-def _interpolate(state: Articulation, anchors: Int[Tensor, " anchors"], frames: int) -> Articulation:
-    steps, lengths = pad(state.differences(), (0, 0, 0, 1)), pad(anchors.diff(), (0, 1), value=1)
-    parts = []
-    for times in torch.arange(frames).clamp(anchors[0], anchors[-1]).split(16 * _CHUNK):
-        before = torch.searchsorted(anchors, times, right=True) - 1
-        parts.append(state.take(before).retract(steps[before] * ((times - anchors[before]) / lengths[before])[:, None]))
-    return Articulation.join(parts)
 
 
 def _smooth(energy: PointEnergy, targets: Targets, state: Articulation, fps: float, smoothing: float) -> Articulation:

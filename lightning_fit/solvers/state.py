@@ -68,3 +68,12 @@ class Articulation(NamedTuple):
     def differences(self) -> Float[Tensor, "intervals freedoms"]:
         """The step from each row to the next."""
         return self.take(slice(None, -1)).step_to(self.take(slice(1, None)))
+
+    def interpolate(self, anchors: Int[Tensor, " batch"], times: Int[Tensor, " times"]) -> "Articulation":
+        """With each row at the time of its anchor, move evenly from one to the next, and hold the first and last."""
+        times = times.clamp(anchors[0], anchors[-1])
+        before = torch.searchsorted(anchors, times, right=True) - 1
+        after = (before + 1).clamp_max(len(anchors) - 1)
+        share = (times - anchors[before]) / (anchors[after] - anchors[before]).clamp_min(1)
+        start = self.take(before)
+        return start.retract(start.step_to(self.take(after)) * share[:, None])

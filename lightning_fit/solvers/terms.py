@@ -11,12 +11,12 @@ there, and each term puts off its Jacobian until the solver asks for it::
         ]
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -66,7 +66,26 @@ class Ridge:
         return (self.weights * self.values.square()).sum(-1)
 
 
-Term = Residuals | Ridge
+class Block(NamedTuple):
+    """J'J and J'r of some residuals, in the only columns that move them."""
+
+    columns: Int[Tensor, " columns"]
+    hessian: Float[Tensor, "batch columns columns"]
+    gradient: Float[Tensor, "batch columns"]
+
+
+@dataclass(frozen=True)
+class Assembled:
+    """A term that forms its own normal equations, because its Jacobian is too tall and sparse to write out whole."""
+
+    total: Float[Tensor, " batch"]
+    blocks: Callable[[], Iterable[Block]]
+
+    def energy(self) -> Float[Tensor, " batch"]:
+        return self.total
+
+
+Term = Residuals | Ridge | Assembled
 
 
 def total_energy(terms: Sequence[Term]) -> Float[Tensor, " batch"]:
@@ -101,8 +120,52 @@ class Linearisation(NamedTuple):
         return origin + damped_step(self.jacobian, self.residuals + matvec(self.jacobian, origin), diagonal)
 
 
-def linearise(terms: Sequence[Term], parameters: int) -> Linearisation:
-    """Stack the terms' Jacobians, for a step of `parameters` columns."""
+class NormalEquations(NamedTuple):
+    """The model ``d' matrix d + 2 pull . d``, with the methods of `Linearisation`."""
+
+    matrix: Float[Tensor, "batch parameters parameters"]
+    pull: Float[Tensor, "batch parameters"]
+
+    def gradient(self) -> Float[Tensor, "batch parameters"]:
+        return self.pull
+
+    def hessian(self) -> Float[Tensor, "batch parameters parameters"]:
+        return self.matrix
+
+    def curvature(self) -> Float[Tensor, "batch parameters"]:
+        return self.matrix.diagonal(dim1=-2, dim2=-1)
+
+    def step(self, damping: Float[Tensor, "batch parameters"]) -> Float[Tensor, "batch parameters"]:
+        """Zero for a sample whose system is not positive definite."""
+        factor, failure = torch.linalg.cholesky_ex(self.matrix + torch.diag_embed(damping))
+        step = -torch.cholesky_solve(self.pull[..., None], factor)[..., 0]
+        return step.where(((failure == 0) & step.sum(-1).isfinite())[:, None], 0)
+
+
+def _assemble(terms: Sequence[Term], parameters: int) -> NormalEquations:
+    energy = terms[0].energy()
+    matrix, pull = energy.new_zeros(len(energy), parameters, parameters), energy.new_zeros(len(energy), parameters)
+    for term in terms:
+        if isinstance(term, Assembled):
+            for places, hessian, gradient in term.blocks():
+                matrix.flatten(1).index_add_(1, (places[:, None] * parameters + places).flatten(), hessian.flatten(1))
+                pull.index_add_(1, places, gradient)
+        elif isinstance(term, Ridge):
+            columns = slice(term.start, term.start + term.values.shape[-1])
+            matrix.diagonal(dim1=-2, dim2=-1)[:, columns] += term.weights
+            pull[:, columns] += term.weights * term.values
+        else:
+            jacobian, values = term.rows(parameters=0)
+            columns = slice(term.start, term.start + jacobian.shape[-1])
+            matrix[:, columns, columns] += jacobian.mT @ jacobian
+            pull[:, columns] += matvec(jacobian.mT, values)
+    return NormalEquations(matrix, pull)
+
+
+def linearise(terms: Sequence[Term], parameters: int) -> Linearisation | NormalEquations:
+    """Stack the terms' Jacobians, for a step of `parameters` columns, or sum their products if any is `Assembled`."""
+    if any(isinstance(term, Assembled) for term in terms):
+        return _assemble(terms, parameters)
     jacobians, residuals = zip(*(term.rows(parameters) for term in terms if isinstance(term, Residuals)), strict=True)
     stiffness, pull = residuals[0].new_zeros(2, len(residuals[0]), parameters)
     for term in terms:
