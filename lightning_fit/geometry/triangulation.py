@@ -59,5 +59,5 @@ def nearest_to_rays(
     aligned = ((share * directions)[..., None] * directions[..., None, :]).sum(axis - 2)
     system = torch.eye(3).to(aligned) * (1 + 1e-6) - aligned
     with full_precision(system):
-        points = torch.linalg.solve_ex(system, (share * across).sum(axis - 1)).result
+        points = torch.linalg.solve_ex(system, (share * across).sum(axis - 1)[..., None]).result[..., 0]
         return points.nan_to_num(0, 0, 0), torch.linalg.det(system) * (weights.sum(axis) > 0)
