@@ -132,7 +132,7 @@ def _loggers(run: RunFolder | None, config: Experiment) -> Iterator[list[Logger]
 
 class _LearningRate(Callback):
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        pl_module.log("lr", trainer.optimizers[0].param_groups[0]["lr"])
+        pl_module.log("lr", max(group["lr"] for group in trainer.optimizers[0].param_groups))
 
 
 class _Finish(Callback):

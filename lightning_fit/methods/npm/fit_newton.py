@@ -1,0 +1,151 @@
+"""Eq. 5 over a sequence by Gauss-Newton, for the part decoder.
+
+ICP finds only the nearest minimum, so each frame is solved from several starts: the encoder's hypotheses, and the
+solutions of the frames before and after it. Dynamic programming then picks the path of least energy through them.
+Between these passes the shape code is solved jointly with the poses of a few frames. Time is linear in the number of
+frames, and memory does not grow with it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from lightning_fit.datasets.base import spread
+from lightning_fit.geometry.partial_sdf import DepthFrame
+from lightning_fit.methods.npm.config import NewtonConfig
+from lightning_fit.methods.npm.latents import NpmFit
+from lightning_fit.methods.npm.model import Encoding, NeuralParametricModel
+from lightning_fit.methods.npm.pose import PartPose, levers
+from lightning_fit.methods.npm.surface import surface_points
+from lightning_fit.methods.npm.tracking import Pose, Surface, Tracker
+from lightning_fit.solvers.linear import shared_step
+
+_KEYFRAMES = 10
+_PROBE = 0.1  # the step of the finite differences in the shape code, in standard deviations
+_POLISH = 3  # iterations for a frame that is already near its minimum
+
+
+class Candidate(NamedTuple):
+    pose: Pose
+    energy: float
+
+
+def fit_newton(
+    model: NeuralParametricModel, frames: Sequence[DepthFrame], start: Encoding, config: NewtonConfig
+) -> NpmFit:
+    """`start` has one shape code, and hypotheses for every frame."""
+    decoder = model.pose
+    assert isinstance(decoder, PartPose)
+    rotations = _array(start.placement.rotation[:, :, None] @ decoder.rotations(start.pose_code))
+    starts = [list(map(Pose, *each)) for each in zip(rotations, _array(start.placement.translation), strict=True)]
+    shape = _Shape(model, decoder, start.shape_code[0], config)
+
+    def from_starts(number: int) -> list[Candidate]:
+        return [Candidate(*shape.tracker.solve(frames[number], pose)) for pose in starts[number]]
+
+    keys = spread(len(frames), _KEYFRAMES)
+    best = sorted(((min(from_starts(key), key=_energy), key) for key in keys), key=lambda pair: pair[0].energy)
+    trusted = best[: (len(best) + 1) // 2]
+    shape.refine([frames[key] for _, key in trusted], [candidate.pose for candidate, _ in trusted])
+
+    pools = [from_starts(number) for number in range(len(frames))]
+    for order in (slice(None), slice(None, None, -1)):
+        _propagate(shape.tracker, frames[order], pools[order])
+    poses = _cheapest_path(shape.tracker, pools)
+
+    shape.refine([frames[key] for key in keys], [poses[key] for key in keys])
+    for number in (*range(len(frames)), *reversed(range(len(frames)))):
+        neighbours = [poses[other] for other in (number - 1, number + 1) if 0 <= other < len(frames)]
+        poses[number], _ = shape.tracker.solve(
+            frames[number], poses[number], neighbours, min(_POLISH, config.iterations)
+        )
+
+    found, translation = (torch.as_tensor(np.stack(values)).to(shape.code) for values in zip(*poses, strict=True))
+    return NpmFit(shape.code, decoder.code(found), found[:, 0], translation)
+
+
+def _propagate(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[list[Candidate]]) -> None:
+    """Add to each frame's candidates the one that is tracked from the best of the frame before."""
+    for frame, before, pool in zip(frames[1:], pools, pools[1:], strict=False):
+        pose = min(before, key=_energy).pose
+        pool.append(Candidate(*tracker.solve(frame, pose, [pose])))
+
+
+def _cheapest_path(tracker: Tracker, pools: Sequence[list[Candidate]]) -> list[Pose]:
+    """Viterbi's algorithm, with Eq. 8 as the cost of going from one frame's candidate to the next one's."""
+    totals, sources = np.array([each.energy for each in pools[0]]), []
+    for before, pool in zip(pools, pools[1:], strict=False):
+        costs = totals + np.array([[tracker.transition(b.pose, a.pose) for a in before] for b in pool])
+        sources.append(costs.argmin(1))
+        totals = costs.min(1) + [each.energy for each in pool]
+    chosen = [int(totals.argmin())]
+    for source in reversed(sources):
+        chosen.append(int(source[chosen[-1]]))
+    return [pool[index].pose for pool, index in zip(pools, reversed(chosen), strict=True)]
+
+
+class _Shape:
+    """The shape code as it stands, with a tracker for points on its surface."""
+
+    def __init__(
+        self, model: NeuralParametricModel, decoder: PartPose, code: Float[Tensor, " size"], config: NewtonConfig
+    ) -> None:
+        self.model, self.decoder, self.config = model, decoder, config
+        self.axes = model.shape_codes.axes()
+        self._adopt(code)
+
+    def refine(self, frames: Sequence[DepthFrame], poses: Sequence[Pose]) -> None:
+        """Joint steps in the shape code and these frames' poses. Between steps the surface is sampled anew."""
+        size = len(self.code)
+        for _ in range(self.config.shape_rounds):
+            slopes = self._slopes()
+            systems = [self._normal_equations(frame, pose, *slopes) for frame, pose in zip(frames, poses, strict=True)]
+            hessian, gradient = (np.stack(values) for values in zip(*systems, strict=True))
+            whitened = np.linalg.solve(_array(self.axes).T, _array(self.code - self.model.shape_codes.mean))
+            hessian[:, -size:, -size:] += self.config.shape_prior * np.eye(size)
+            gradient[:, -size:] += self.config.shape_prior * whitened
+            steps = shared_step(torch.from_numpy(hessian), torch.from_numpy(gradient), size).numpy()
+            self._adopt(self.code + torch.from_numpy(steps[0, -size:]).to(self.code) @ self.axes)
+            moved = (pose.moved(step[:-size]) for pose, step in zip(poses, steps, strict=True))
+            poses = [self.tracker.solve(*each, iterations=1)[0] for each in zip(frames, moved, strict=True)]
+
+    def _adopt(self, code: Float[Tensor, " size"]) -> None:
+        self.code = code
+        self.points, normals = surface_points(self.model.shape, code, self.config.surface_points)
+        anchors = self.model.shape.anchors(code[None], self.points[None])
+        bound = self.decoder.bind(code[None], self.points[None], anchors)
+        surface = Surface(_array(bound.features[0]), _array(levers(self.decoder.weights(anchors)[0], normals)))
+        self.tracker = Tracker(self.config, surface, _array(self.decoder.mean), _array(self.decoder.whitening))
+
+    def _slopes(self) -> tuple[Float[np.ndarray, "points size axes_by_parts"], Float[np.ndarray, "points size"]]:
+        """How each point's levers and signed distance change with the whitened shape code."""
+        codes = torch.cat([self.code[None], self.code + _PROBE * self.axes])
+        points = self.points.expand(len(codes), -1, -1)
+        values = self.model.bind(codes, points).features, self.model.shape(codes, points)
+        of_levers, of_distance = (
+            _array(((each[1:] - each[0]) / _PROBE).transpose(0, 1).contiguous()) for each in values
+        )
+        return of_levers, of_distance
+
+    def _normal_equations(
+        self, frame: DepthFrame, pose: Pose, of_levers: np.ndarray, of_distance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A rise in the signed distance moves the surface inwards, along its normal."""
+        tracker = self.tracker
+        rows = tracker.data_rows(frame, pose)
+        pulled = rows.direction @ pose.stacked.T
+        along_normal = (pulled * tracker.surface.normal_levers[rows.point]).sum(1, keepdims=True)
+        by_shape = (of_levers[rows.point] @ pulled[..., None])[..., 0] - along_normal * of_distance[rows.point]
+        return tracker.normal_equations(pose, rows, np.concatenate([tracker.jacobian(pose, rows), by_shape], axis=1))
+
+
+def _energy(candidate: Candidate) -> float:
+    return candidate.energy
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
