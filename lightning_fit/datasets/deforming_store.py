@@ -155,7 +155,7 @@ def _entry(identity: Identity, scale: float, sdf_points: int, surface_points: in
 def _write(identity: Identity, scale: float, sdf_points: int, surface_points: int, folder: Path) -> None:
     rng = np.random.default_rng(list(identity.name.encode(errors="replace")))
     vertices, faces = normalised(identity.canonical(), scale)
-    if not 0.05 < (reach := np.abs(vertices).max()) <= 0.55:
+    if not 0.01 < (reach := np.abs(vertices).max()) <= 0.55:
         raise InputError(
             f"{identity.name} reaches {reach / scale:.3g} m from its centre, which is {reach:.3g} in normalised units, "
             "and should nearly fill the unit cube. Check the files' unit, or set data.scale."

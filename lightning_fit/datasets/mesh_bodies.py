@@ -67,10 +67,7 @@ class BodyMeshData(MeshData):
 
     @cached_property
     def motion(self) -> MotionData:
-        kinds: dict[str, type[MotionData]] = {"sampled": SampledData, "cmu": CmuData, "amass": AmassData}
-        kind = kinds[self.config.motion]
-        config = kind.Config(self.config.motion, self.config.root, batch_size=self.config.poses, random_hands=False)
-        return kind(config, self.body)
+        return motion_source(self.config.motion, self.config.root, self.body, self.config.poses)
 
     def protocol(self) -> dict[str, str]:
         return {**super().protocol(), "motion": self.config.motion}
@@ -79,8 +76,7 @@ class BodyMeshData(MeshData):
         """The same for every seed, so that runs share one cache."""
         rng = np.random.default_rng(0)
         poses = self.motion.train_batch(rng).poses[:, 0, : len(BODY_JOINTS)].numpy()
-        mixed = poses[: round(self.config.mix_arms * len(poses))]
-        mixed[:, _ARMS] = poses[rng.permutation(len(poses))[: len(mixed)]][:, _ARMS]
+        mixed = mix_arms(poses, self.config.mix_arms, rng)
         mixed += self.config.pose_noise * rng.standard_normal(mixed.shape)
         return torch.from_numpy(poses)
 
@@ -126,3 +122,18 @@ class BodyMeshData(MeshData):
         like = self.body.joint_template
         poses = torch.cat([torch.zeros_like(poses[:, :1]), poses[:, 1:]], dim=1)
         return self.body.pose(from_rotvec(poses.to(like)), betas=betas.to(like)).vertices().cpu()
+
+
+def motion_source(name: str, root: str | None, body: BodyModel, batch_size: int) -> MotionData:
+    """A motion data set with relaxed or recorded fingers, whose one training batch supplies all the poses."""
+    kinds: dict[str, type[MotionData]] = {"sampled": SampledData, "cmu": CmuData, "amass": AmassData}
+    return kinds[name](kinds[name].Config(name, root, batch_size=batch_size, random_hands=False), body)
+
+
+def mix_arms(
+    poses: Float[np.ndarray, "poses joints 3"], share: float, rng: np.random.Generator
+) -> Float[np.ndarray, "mixed joints 3"]:
+    """Give the first poses the arms of random others, in place, and return those."""
+    mixed = poses[: round(share * len(poses))]
+    mixed[:, _ARMS] = poses[rng.permutation(len(poses))[: len(mixed)]][:, _ARMS]
+    return mixed

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,7 +19,7 @@ from lightning_fit.bodies.parts import body_template
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import EvalSet, MissingDataError, fingerprint, spread
 from lightning_fit.datasets.mesh_pairs import MeshBatch, MeshConfig, MeshData, TrainingMeshes, eval_chunks
-from lightning_fit.datasets.mesh_sources import Collection, Person, StoredMesh, find_people
+from lightning_fit.datasets.mesh_sources import Collection, Sample, Splits, StoredMesh, find_people
 from lightning_fit.datasets.motion_store import file_stamps
 from lightning_fit.geometry.mesh import Faces, Vertices, in_template_order, welded
 from lightning_fit.geometry.mesh_arap import nearest_neutral_pose
@@ -38,11 +37,6 @@ class MeshFolderConfig(MeshConfig):
     """Metres to the files' unit."""
     test_subjects: list[str] | None = None
     """Unset, they are the data set's usual ones, or the last fifth. The last tenth of the rest validate."""
-
-
-class _Sample(NamedTuple):
-    person: int
-    mesh: StoredMesh
 
 
 class MeshFolderData(MeshData):
@@ -63,7 +57,7 @@ class MeshFolderData(MeshData):
 
     @cached_property
     def template(self) -> Template:
-        samples = self._samples("train", required=False) or self._samples("all")
+        samples = self._splits.samples("train", required=False) or self._splits.samples("all")
         first = self.collection.people[samples[0].person].neutral or samples[0].mesh
         vertices, faces = first.read()
         if not len(faces) or not 0 <= faces.min() <= faces.max() < len(vertices):
@@ -78,17 +72,17 @@ class MeshFolderData(MeshData):
         return template_from_examples(reference, faces, torch.tensor(np.stack(examples)))
 
     def protocol(self) -> dict[str, str]:
-        held_out = "people" if self._subject_splits else "meshes"
+        held_out = "people" if self._splits.by_subject else "meshes"
         return {**super().protocol(), "layout": self.collection.layout, "held out": held_out}
 
     def training_key(self) -> tuple[object, ...]:
-        samples = self._samples("train")
+        samples = self._splits.samples("train")
         neutrals = [person.neutral.path for person in self.collection.people if person.neutral]
         paths = dict.fromkeys([*neutrals, *(sample.mesh.path for sample in samples)])
         return self.config.scale, self._names(samples), file_stamps(paths)
 
     def training_meshes(self) -> TrainingMeshes:
-        samples = self._samples("train")
+        samples = self._splits.samples("train")
         people, owners = np.unique([sample.person for sample in samples], return_inverse=True)
 
         def meshes() -> Iterator[Vertices]:
@@ -98,12 +92,12 @@ class MeshFolderData(MeshData):
         return TrainingMeshes(len(people), owners, meshes())
 
     def eval_set(self, split: str, max_samples: int | None) -> EvalSet[MeshBatch]:
-        samples = self._samples(split)
+        samples = self._splits.samples(split)
         rows = spread(len(samples), max_samples)
         names = self._names([samples[row] for row in rows])
         return EvalSet(eval_chunks(rows), partial(self._eval_batch, samples), len(rows), fingerprint(names))
 
-    def _eval_batch(self, samples: list[_Sample], rows: Int[np.ndarray, " batch"]) -> MeshBatch:
+    def _eval_batch(self, samples: list[Sample], rows: Int[np.ndarray, " batch"]) -> MeshBatch:
         people = [samples[row].person for row in rows]
         for person in set(people) - set(self._neutrals):
             self._neutrals[person] = self._neutral(person)
@@ -112,38 +106,10 @@ class MeshFolderData(MeshData):
         return MeshBatch(vertices, neutral, None, torch.tensor(people), torch.tensor(rows))
 
     @cached_property
-    def _subject_splits(self) -> dict[str, str]:
-        """Empty when there are too few people to hold any out."""
-        subjects = list(dict.fromkeys(person.subject for person in self.collection.people))
-        if unknown := set(self.config.test_subjects or ()) - set(subjects):
-            raise InputError(f"{self.config.root} has no subject {min(unknown)!r}. It has {', '.join(subjects[:20])}.")
-        usual = [subject for subject in subjects if subject in self.collection.test_subjects]
-        test = self.config.test_subjects or usual or subjects[-math.ceil(len(subjects) / 5) :]
-        rest = [subject for subject in subjects if subject not in test]
-        if len(rest) < 2:
-            if self.config.test_subjects:
-                raise InputError("data.test_subjects must leave two subjects, to train and to validate on.")
-            return {}
-        val = rest[-math.ceil(len(rest) / 10) :]
-        return dict.fromkeys(rest, "train") | dict.fromkeys(val, "val") | dict.fromkeys(test, "test")
+    def _splits(self) -> Splits:
+        return Splits(self.collection, self.config.test_subjects, str(self.config.root))
 
-    def _samples(self, split: str, required: bool = True) -> list[_Sample]:
-        samples = []
-        for number, person in enumerate(self.collection.people):
-            meshes = _all_meshes(person)
-            for place, mesh in enumerate(meshes):
-                left = (len(meshes) - 1 - place) / len(meshes)
-                by_mesh = "test" if left < 0.2 else "val" if left < 0.4 else "train"
-                if split in ("all", self._subject_splits.get(person.subject, by_mesh)):
-                    samples.append(_Sample(number, mesh))
-        if required and not samples:
-            raise InputError(
-                f"{self.config.root} has too few meshes for a {split} split. Give three people or four meshes, "
-                "or evaluate with data.split=all."
-            )
-        return samples
-
-    def _names(self, samples: list[_Sample]) -> list[str]:
+    def _names(self, samples: list[Sample]) -> list[str]:
         return [f"{self.collection.people[person].name}/{mesh.name}" for person, mesh in samples]
 
     def _neutral(self, number: int) -> Vertices:
@@ -169,8 +135,3 @@ class MeshFolderData(MeshData):
         if (size := np.ptp(vertices, axis=0).max() * self.config.scale) > _LARGEST_METRES:
             raise InputError(f"{mesh.path} would be {size:,.0f} m across. Set data.scale: 0.001 for millimetres.")
         return vertices * np.float32(self.config.scale)
-
-
-def _all_meshes(person: Person) -> list[StoredMesh]:
-    """The posed meshes, or the neutral one of a person who has no other."""
-    return person.meshes or ([person.neutral] if person.neutral else [])

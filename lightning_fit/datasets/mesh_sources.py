@@ -1,5 +1,6 @@
 """Who is in a folder of registered meshes: CAPE, D-FAUST and FAUST as downloaded, or any folder of meshes."""
 
+import math
 import warnings
 import zipfile
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from lightning_fit.formats.meshes import MESH_SUFFIXES, Mesh, read_mesh
 from lightning_fit.geometry.mesh import Faces
 
 NEUTRAL = "neutral"
-"""The stem of the file that holds a person's neutral mesh."""
+"""The stem of the file that holds a person's neutral mesh; "canonical" does as well."""
 
 _CAPE_TEST = ("00032", "03223")
 _DFAUST_TEST = ("50007", "50009", "50020")  # the paper's
@@ -45,6 +46,47 @@ class Collection(NamedTuple):
     layout: str
     people: list[Person]
     test_subjects: tuple[str, ...] = ()
+
+
+class Sample(NamedTuple):
+    person: int
+    mesh: StoredMesh
+
+
+class Splits:
+    """A collection cut by subject or, where there are too few to hold any out, along each person's meshes."""
+
+    def __init__(self, collection: Collection, test_subjects: list[str] | None, root: str) -> None:
+        self.people, self.root = collection.people, root
+        self.by_subject: dict[str, str] = {}
+        subjects = list(dict.fromkeys(person.subject for person in self.people))
+        if unknown := set(test_subjects or ()) - set(subjects):
+            raise InputError(f"{root} has no subject {min(unknown)!r}. It has {', '.join(subjects[:20])}.")
+        usual = [subject for subject in subjects if subject in collection.test_subjects]
+        test = test_subjects or usual or subjects[-math.ceil(len(subjects) / 5) :]
+        rest = [subject for subject in subjects if subject not in test]
+        if len(rest) >= 2:
+            val = rest[-math.ceil(len(rest) / 10) :]
+            self.by_subject = dict.fromkeys(rest, "train") | dict.fromkeys(val, "val") | dict.fromkeys(test, "test")
+        elif test_subjects:
+            raise InputError("data.test_subjects must leave two subjects, to train and to validate on.")
+
+    def samples(self, split: str, required: bool = True) -> list[Sample]:
+        """A person who has only a neutral mesh takes part with that."""
+        samples = []
+        for number, person in enumerate(self.people):
+            meshes = person.meshes or ([person.neutral] if person.neutral else [])
+            for place, mesh in enumerate(meshes):
+                left = (len(meshes) - 1 - place) / len(meshes)
+                by_mesh = "test" if left < 0.2 else "val" if left < 0.4 else "train"
+                if split in ("all", self.by_subject.get(person.subject, by_mesh)):
+                    samples.append(Sample(number, mesh))
+        if required and not samples:
+            raise InputError(
+                f"{self.root} has too few meshes for a {split} split. Give three people or four meshes, "
+                "or evaluate with data.split=all."
+            )
+        return samples
 
 
 def find_people(root: str | Path, stride: int = 1) -> Collection:
@@ -75,7 +117,7 @@ def _folders(root: Path, stride: int) -> Collection:
     for folder, pattern in [(root, "*"), *((each, "**/*") for each in _listed(root, "*") if each.is_dir())]:
         paths = [path for path in _listed(folder, pattern) if path.suffix.lower() in MESH_SUFFIXES]
         meshes = [_file(path, path.relative_to(folder).with_suffix("").as_posix()) for path in paths]
-        neutral = next((mesh for mesh in meshes if mesh.name.lower() == NEUTRAL), None)
+        neutral = next((mesh for mesh in meshes if mesh.name.lower() in (NEUTRAL, "canonical")), None)
         name = folder.resolve().name if folder == root else folder.name
         people.append(Person(name, name, [mesh for mesh in meshes if mesh is not neutral][::stride], neutral))
     return Collection("folders", people)
@@ -127,16 +169,16 @@ def _cape(root: Path, stride: int) -> Collection:
             continue
         subject = path.parent.parent.name
         name = f"{subject}_{path.parent.name.partition('_')[0]}"
-        neutral = StoredMesh(NEUTRAL, path, partial(_cape_frame, path, "v_cano", faces))
+        neutral = StoredMesh(NEUTRAL, path, partial(cape_frame, path, "v_cano", faces))
         person = people.setdefault(name, Person(name, subject, [], neutral))
-        person.meshes.append(StoredMesh(path.stem, path, partial(_cape_frame, path, "v_posed", faces)))
+        person.meshes.append(StoredMesh(path.stem, path, partial(cape_frame, path, "v_posed", faces)))
     if damaged:
         message = f"{len(damaged)} damaged frames of CAPE are left out, the first being {damaged[0]}."
         warnings.warn(message, InputWarning, stacklevel=2)
     return Collection("cape", list(people.values()), _CAPE_TEST)
 
 
-def _cape_frame(path: Path, key: str, faces: Faces) -> Mesh:
+def cape_frame(path: Path, key: str, faces: Faces) -> Mesh:
     vertices = load_npz(path, [key]).get(key)
     if vertices is None or vertices.shape[1:] != (3,):
         raise InputError(f"{path} has no {key} of shape (vertices, 3). Remove it, or download CAPE again.")

@@ -122,7 +122,7 @@ class PredictionWriter(Callback):
         if not trainer.is_global_zero:
             return
         parts = [part for share in shares for part in share]
-        arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        arrays = {key: _joined([part[key] for part in parts]) for key in parts[0]}
         rows = np.unique(arrays["index"], return_index=True)[1]  # sorts, and drops a clip's padding
         entries: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
@@ -133,6 +133,12 @@ class PredictionWriter(Callback):
         }
         with atomic_path(self.path) as temporary, temporary.open("wb") as file:
             np.savez_compressed(file, **entries)
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    """All the rows, padded with zeros to the largest: meshes differ in size."""
+    shape = np.max([part.shape for part in parts], axis=0)[1:]
+    return np.concatenate([np.pad(part, [(0, 0), *((0, gap) for gap in shape - part.shape[1:])]) for part in parts])
 
 
 def _task(texts: dict[str, str], path: Path) -> Tree:
