@@ -22,10 +22,10 @@ T = TypeVar("T")
 class Registry(Generic[T]):
     """Built-in names first, then added classes, then entry points."""
 
-    def __init__(self, kind: str, group: str, package: str, built_in: dict[str, str]) -> None:
+    def __init__(self, kind: str, group: str, built_in: dict[str, str]) -> None:
         self.kind = kind
         self.group = group
-        self.built_in = {name: EntryPoint(name, f"{package}.{path}", group) for name, path in built_in.items()}
+        self.built_in = {name: EntryPoint(name, f"lightning_fit.{path}", group) for name, path in built_in.items()}
         self.added: dict[str, type[T]] = {}
 
     def add(self, name: str, component: type[T]) -> None:
@@ -57,32 +57,47 @@ def suggest(unknown: str, known: Iterable[str]) -> str:
 METHODS: "Registry[Method[Any, Any]]" = Registry(
     "method",
     "lightning_fit.methods",
-    "lightning_fit.methods",
     {
-        "hmd": "fitter.hmd:HmdFitter",
-        "hmd-temporal": "fitter.temporal:TemporalHmdFitter",
-        "keypoints": "fitter.keypoints:KeypointFitter",
-        "face": "fitter.face:FaceFitter",
-        "hmd-lbfgs": "fitter.hmd_lbfgs:HmdLbfgs",
-        "face-lm": "fitter.face_lm:FaceLm",
-        "acap": "acap.module:Acap",
+        "hmd": "methods.fitter.hmd:HmdFitter",
+        "hmd-temporal": "methods.fitter.temporal:TemporalHmdFitter",
+        "keypoints": "methods.fitter.keypoints:KeypointFitter",
+        "face": "methods.fitter.face:FaceFitter",
+        "hmd-lbfgs": "methods.fitter.hmd_lbfgs:HmdLbfgs",
+        "face-lm": "methods.fitter.face_lm:FaceLm",
+        "acap": "methods.acap.module:Acap",
+        "landmarks": "methods.landmarks.module:LandmarkRegressor",
+        "multiview": "methods.multiview.module:MultiviewFit",
+        "npm": "methods.npm.module:Npm",
+        "depth-skinned": "methods.npm.skinned:SkinnedDepthFit",
+        "mocap": "methods.mocap.module:Mocap",
+        "mocap-direct": "methods.mocap.direct:DirectOptimisation",
+        "mocap-keypoints": "experiment.keypoint_baseline:KeypointBaseline",
     },
 )
 
-BASELINES = ("hmd-lbfgs", "face-lm")
+BASELINES = ("hmd-lbfgs", "face-lm", "multiview", "depth-skinned", "mocap-direct", "mocap-keypoints")
 """The built-in methods that are not trainable, known here so that ``list`` need not import them."""
 
 DATA_SETS: "Registry[DataModule[Any]]" = Registry(
     "data set",
     "lightning_fit.data",
-    "lightning_fit.datasets",
     {
-        "sampled": "sampled:SampledData",
-        "cmu": "cmu:CmuData",
-        "amass": "amass:AmassData",
-        "3dpw": "threedpw:ThreeDPWData",
-        "faces": "faces:FaceData",
-        "bodies": "mesh_bodies:BodyMeshData",
-        "meshes": "mesh_folders:MeshFolderData",
+        "sampled": "datasets.sampled:SampledData",
+        "cmu": "datasets.cmu:CmuData",
+        "amass": "datasets.amass:AmassData",
+        "3dpw": "datasets.threedpw:ThreeDPWData",
+        "faces": "datasets.faces:FaceData",
+        "bodies": "datasets.mesh_bodies:BodyMeshData",
+        "meshes": "datasets.mesh_folders:MeshFolderData",
+        "landmarks": "datasets.landmarks:LandmarkData",
+        "clothed": "datasets.deforming_bodies:ClothedData",
+        "amass-meshes": "datasets.deforming_bodies:AmassMeshData",
+        "hands": "datasets.deforming_hands:HandData",
+        "cape": "datasets.cape:CapeData",
+        "deforming4d": "datasets.deforming_files:Deforming4DData",
+        "deforming": "datasets.deforming_files:DeformingFolderData",
+        "clips": "datasets.clips_synth:SynthClipData",
+        "surreal": "datasets.surreal:SurrealData",
+        "h36m": "datasets.h36m:H36mData",
     },
 )
