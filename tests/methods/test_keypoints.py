@@ -5,6 +5,8 @@ import torch
 
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.layouts import LAYOUTS
+from lightning_fit.bodies.pose_augment import PoseAugmentConfig, augment_poses
+from lightning_fit.common.draws import Draws
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion import MotionBatch
 from lightning_fit.geometry.rotations import from_rotvec
@@ -14,11 +16,9 @@ from lightning_fit.methods.fitter.keypoints_detector import (
     PIXELS_PER_METRE,
     CorruptionConfig,
     Detector,
-    Draws,
     ViewConfig,
     to_pixels,
 )
-from lightning_fit.methods.fitter.keypoints_poses import PoseAugmentConfig, augment_poses
 from lightning_fit.methods.fitter.keypoints_task import NAMES, KeypointLossConfig, KeypointObservation
 from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.methods.fitter.weak_perspective import Unknowns, WeakPerspective

@@ -11,7 +11,9 @@ from torch.nn.functional import pad
 
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.model import BodyModel
+from lightning_fit.bodies.pose_augment import PoseAugmentConfig, augment_poses
 from lightning_fit.bodies.retarget.transfer import require_whole_body
+from lightning_fit.common.draws import Draws
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion import MotionBatch
 from lightning_fit.datasets.threedpw_protocols import METRICS, ThreeDPWBatch
@@ -23,11 +25,9 @@ from lightning_fit.methods.fitter.keypoints_detector import (
     PIXELS_PER_METRE,
     CorruptionConfig,
     Detector,
-    Draws,
     ViewConfig,
     viewpoint,
 )
-from lightning_fit.methods.fitter.keypoints_poses import PoseAugmentConfig, augment_poses
 from lightning_fit.methods.fitter.keypoints_task import NAMES, KeypointLossConfig, KeypointObservation, KeypointTask
 from lightning_fit.methods.fitter.model import LearnedFitter
 from lightning_fit.methods.fitter.task import Parameters

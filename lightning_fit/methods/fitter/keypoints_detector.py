@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lightning_fit.bodies.layouts import LAYOUTS, SIDES
 from lightning_fit.bodies.mirror import opposite_joints
+from lightning_fit.common.draws import Draws
 from lightning_fit.geometry.rotations import about_y, from_rotvec
 from lightning_fit.methods.fitter.keypoints_task import NAMES
 
@@ -54,32 +55,6 @@ class CorruptionConfig:
     """The share that the image's edge cuts off."""
     perspective: float = 0.6
     """The share seen by a pinhole camera, from 2 m or farther."""
-
-
-class Draws:
-    """Random numbers that depend on each sample's key alone, whatever the batch, the seed or the device."""
-
-    def __init__(self, keys: Int[Tensor, " batch"]) -> None:
-        self.keys, self.used = _mix(keys + 1)[:, None], 0
-
-    def uniform(self, *shape: int) -> Float[Tensor, "batch ..."]:
-        counters = torch.arange(self.used, self.used + math.prod(shape), device=self.keys.device)
-        self.used += len(counters)
-        bits = _mix(self.keys ^ _mix(counters + 0x9E3779B9)) >> 9
-        return ((bits + 0.5) / 2**23).reshape(len(self.keys), *shape)
-
-    def between(self, low: float, high: float, *shape: int) -> Float[Tensor, "batch ..."]:
-        return low + (high - low) * self.uniform(*shape)
-
-    def normal(self, *shape: int) -> Float[Tensor, "batch ..."]:
-        return math.sqrt(2) * (2 * self.uniform(*shape) - 1).erfinv()
-
-
-def _mix(values: Int[Tensor, "*batch"]) -> Int[Tensor, "*batch"]:
-    """A 32-bit hash by xor-shifts and multiplications."""
-    for _ in range(2):
-        values = ((values ^ (values >> 16)) * 0x45D9F3B) & 0xFFFFFFFF
-    return values ^ (values >> 16)
 
 
 class Viewpoint(NamedTuple):
