@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 
 from lightning_fit.geometry.mesh import Faces, Vertices, area_normals, closest_points, edge_graph, unit
+from lightning_fit.geometry.raycast import RayCaster
 
 Points = Float[np.ndarray, "points 3"]
 
@@ -78,11 +79,6 @@ class Caps(NamedTuple):
         return np.concatenate([vertices, *middles], axis=-2)
 
 
-def inside(points: Points, vertices: Vertices, faces: Faces) -> Bool[np.ndarray, " points"]:
-    winding = igl.fast_winding_number(vertices.astype(np.float64), faces.astype(np.int64), points.astype(np.float64))
-    return np.abs(winding) > 0.5
-
-
 def signed_distances(
     points: Points, vertices: Vertices, faces: Faces
 ) -> tuple[Float[np.ndarray, " points"], Bool[np.ndarray, " faces"]]:
@@ -93,10 +89,21 @@ def signed_distances(
     """
     caps = Caps.of(outward(vertices, faces), len(vertices))
     vertices = caps.vertices(vertices)
-    offsets = _SKIN * np.ptp(vertices, axis=0).max() * unit(area_normals(vertices, caps.faces))
-    within = inside(np.vstack([points, vertices[caps.faces].mean(axis=1) + offsets]), vertices, caps.faces)
+    normals = unit(area_normals(vertices, caps.faces))
+    probes = vertices[caps.faces].mean(axis=1) + _SKIN * np.ptp(vertices, axis=0).max() * normals
+    ways_out = np.vstack([(points - vertices.mean(axis=0)) * [0.1, 0.1, 1], normals]) + 1e-6
+    within = _inside(np.vstack([points, probes]), ways_out, vertices, caps.faces)
     exposed = ~within[len(points) :]
     if not exposed[: len(faces)].any():
         exposed[:] = True
     distances = closest_points(points, vertices, caps.faces[exposed]).distances
     return np.where(within[: len(points)], -distances, distances), exposed[: len(faces)]
+
+
+def _inside(points: Points, ways_out: Points, vertices: Vertices, faces: Faces) -> Bool[np.ndarray, " points"]:
+    """For a closed mesh. A point whose ray escapes is outside, which is ten times cheaper to find than its winding."""
+    within = RayCaster(vertices, faces).occluded(points, ways_out)
+    if within.any():
+        arrays = vertices.astype(np.float64), faces.astype(np.int64), points[within].astype(np.float64)
+        within[within] = np.abs(igl.fast_winding_number(*arrays)) > 0.5
+    return within
