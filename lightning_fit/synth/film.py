@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.synth.scene import Scene
 
 _KNEE = 0.6
@@ -53,8 +52,8 @@ def develop(
     return np.minimum(picture + np.float32(0.5), 255).astype(np.uint8).reshape(behind.shape)
 
 
-def locate_landmarks(scene: Scene, caster: RayCaster | None = None) -> dict[str, Any]:
-    """The three fields of `Passes` that describe landmarks. `caster` saves indexing the subject again."""
+def locate_landmarks(scene: Scene) -> dict[str, Any]:
+    """The three fields of `Passes` that describe landmarks."""
     subject, view = scene.subject, scene.view
     if subject.landmarks is None:
         return {}
@@ -62,7 +61,7 @@ def locate_landmarks(scene: Scene, caster: RayCaster | None = None) -> dict[str,
     pixels = view.project(points)[:, :2]
     visible = ((pixels >= -0.5) & (pixels < np.array(view.size) - 0.5)).all(axis=1)
     rays = probes - view.position
-    hits = (caster or RayCaster(subject.vertices, subject.faces)).cast(view.position, rays)
+    hits = subject.caster.cast(view.position, rays)
     in_front = (1 - hits.distance) * np.linalg.norm(rays[hits.ray], axis=1)
     visible[hits.ray[in_front > slack[hits.ray]]] = False
     return {"landmarks_2d": pixels.astype(np.float32), "landmarks_3d": points, "visible": visible}

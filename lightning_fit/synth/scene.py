@@ -6,11 +6,13 @@ describes the point seen through a pixel's centre and is zero off the subject; o
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
+from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.synth.view import View
 
 if TYPE_CHECKING:
@@ -44,6 +46,11 @@ class Subject:
     landmarks: Landmarks | None = None
     next_vertices: Float[np.ndarray, "vertices 3"] | None = None
     """Where the vertices are one frame later. Without them, flow is zero."""
+
+    @cached_property
+    def caster(self) -> RayCaster:
+        """The mesh, indexed once for all the cameras that see it."""
+        return RayCaster(self.vertices, self.faces)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 _FOCAL = 1.8  # in image heights: a portrait lens, which distorts a body little
 _FILL = 0.86  # the share of the image that framed points may take
@@ -72,6 +72,12 @@ class View:
 
     def rays(self, pixels: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 3"]:
         """The world directions through some pixels, scaled to advance z-depth by 1."""
+        return np.stack(list(self.ray_planes(pixels[..., 0], pixels[..., 1])), axis=-1)
+
+    def ray_planes(
+        self, columns: Real[np.ndarray, "*#batch"], rows: Real[np.ndarray, "*#batch"]
+    ) -> Float[np.ndarray, "3 *batch"]:
+        """The same with the axis first, which for a row of columns and a column of rows costs one addition a value."""
         world_from_pixel = self.camera_from_world[:3, :3].T @ np.linalg.inv(self.intrinsics)
-        columns, rows = np.moveaxis(pixels, -1, 0)
-        return np.stack([a * columns + b * rows + c for a, b, c in world_from_pixel.tolist()], axis=-1)
+        columns, rows = columns.astype(np.float32), rows.astype(np.float32)
+        return np.stack([a * columns + (b * rows + c) for a, b, c in world_from_pixel.tolist()])
