@@ -143,8 +143,7 @@ class ThreeDPWData(DataModule[ThreeDPWBatch]):
 
     def _model(self, gender: str) -> BodyModel:
         if gender not in self._models:
-            pattern = rf"(smpl_{gender}|basicmodel_({gender}|{gender[0]})_lbs.*)\.(pkl|npz)"
-            self._models[gender] = load_body(self._find(pattern, f"SMPL_{gender.upper()}.pkl"))
+            self._models[gender] = load_body(self._find(smpl_file_pattern(gender), f"SMPL_{gender.upper()}.pkl"))
         return self._models[gender]
 
     @cached_property
@@ -164,6 +163,11 @@ class ThreeDPWData(DataModule[ThreeDPWBatch]):
             f"The {self.config.protocol} protocol needs {usual_name}, which is not in {folder}. "
             "Put it there, set data.smpl, or use data.protocol=challenge, which needs no SMPL files."
         )
+
+
+def smpl_file_pattern(gender: str) -> str:
+    """Matches, ignoring case, the names that an SMPL model is downloaded under or usually given."""
+    return rf"(smpl_{gender}|basicmodel_({gender}|{gender[0]})_lbs.*)\.(pkl|npz)"
 
 
 def read_sequence(path: Path) -> list[PersonTrack]:

@@ -1,6 +1,7 @@
 """From bodies in front of a weak-perspective camera to an upright motion on a floor."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,11 +57,7 @@ def upright_motion(state: Parameters, cameras: Cameras, body: BodyModel, fps: fl
     """Undo the camera's tilt and stand the body on y = 0. Unrelated rows each stand at the origin."""
     unknowns, rotations = Unknowns.of(state), state.rotations.clone()
     rotations[:, 0] = view_from_level(unknowns.tilt).mT @ rotations[:, 0]
-    poses = np.zeros((len(rotations), body.num_joints, 3), np.float32)
-    poses[:, :JOINTS] = to_rotvec(rotations).numpy(force=True)
-    if fingers := finger_joints(body):
-        poses[:, fingers] = relaxed_hands()
-    betas = unknowns.betas.numpy(force=True)
+    poses, betas = with_relaxed_hands(rotations, body), unknowns.betas.numpy(force=True)
 
     translation = _travel(cameras, fps) if video else np.zeros((len(poses), 3), np.float32)
     motion = Motion(
@@ -71,15 +68,32 @@ def upright_motion(state: Parameters, cameras: Cameras, body: BodyModel, fps: fl
         body=body.name,
         gender=body.data.gender,
     )
+    return on_floor(motion, body, video)
+
+
+def on_floor(motion: Motion, body: BodyModel, video: bool = True) -> Motion:
+    """Raise or lower the body onto y = 0: smoothly in a video, or else row by row."""
     surface = body.select(np.union1d(np.arange(0, body.num_vertices, 16), sole_vertices(body)))
     lowest = in_chunks(motion, body, lambda posed: posed.points(surface)[..., 1].amin(dim=1))
+    motion = replace(motion, translation=motion.translation.copy())
     if video and len(motion) > 1:
         # The camera's height and motion are unknown, so the floor is where the body mostly is. Jumps are too brief.
-        width = max(round(_FLOOR_SECONDS * fps), 1)
-        translation[:, 1] -= gaussian_filter1d(percentile_filter(lowest, 30, width), width / 6, mode="nearest")
+        width = max(round(_FLOOR_SECONDS * motion.fps), 1)
+        motion.translation[:, 1] -= gaussian_filter1d(percentile_filter(lowest, 30, width), width / 6, mode="nearest")
         return ground(body, [motion])[0]
-    translation[:, 1] -= lowest
+    motion.translation[:, 1] -= lowest
     return motion
+
+
+def with_relaxed_hands(
+    rotations: Float[Tensor, "frames 22 3 3"], body: BodyModel
+) -> Float[np.ndarray, "frames joints 3"]:
+    """The poses of all the body's joints."""
+    poses = np.zeros((len(rotations), body.num_joints, 3), np.float32)
+    poses[:, :JOINTS] = to_rotvec(rotations).numpy(force=True)
+    if fingers := finger_joints(body):
+        poses[:, fingers] = relaxed_hands()
+    return poses
 
 
 def in_chunks(motion: Motion, body: BodyModel, read: Callable[[PosedBody], Tensor]) -> np.ndarray:

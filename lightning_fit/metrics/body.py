@@ -32,6 +32,18 @@ class AlignedPointError(PointError):
         return super().measure(aligned, true).where(finite, math.nan)
 
 
+class ShiftedPointError(PointError):
+    """The same, after the translation that makes it least: the offsets' geometric median, by Weiszfeld's iteration."""
+
+    def measure(self, predicted: Points, true: Points) -> Float[Tensor, "*batch"]:
+        offsets = predicted.float() - true
+        shift = offsets.mean(dim=-2, keepdim=True)
+        for _ in range(50):
+            weights = (offsets - shift).norm(dim=-1, keepdim=True).clamp_min(1e-6).reciprocal()
+            shift = (weights * offsets).sum(dim=-2, keepdim=True) / weights.sum(dim=-2, keepdim=True)
+        return super().measure(predicted - shift, true)
+
+
 class V2V(PointError):
     """Vertex-to-vertex error."""
 

@@ -1,0 +1,89 @@
+"""Gradient descent on the self-supervised losses: over a network's weights, or over the parameters themselves."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from lightning_fit.datasets.clips import Capture
+from lightning_fit.datasets.evidence import Evidence
+from lightning_fit.geometry.precision import full_precision
+from lightning_fit.methods.mocap.config import AdaptConfig, DescentConfig
+from lightning_fit.methods.mocap.estimate import decode
+from lightning_fit.methods.mocap.figure import Figure, visible_vertices
+from lightning_fit.methods.mocap.losses import Silhouettes, keypoint_loss, motion_loss, silhouette_loss
+from lightning_fit.methods.mocap.network import MocapNetwork
+
+_LEAST_COSINE = 0.4
+"""Flow is not trusted at a limb's edge, where it is partly the background's."""
+_WARM_UP = 0.05
+
+
+class SelfSupervision:
+    """The weighted losses of a capture against one clip. Ray casting copies the coarse mesh to the CPU."""
+
+    def __init__(self, figure: Figure, evidence: Evidence, config: DescentConfig) -> None:
+        self.figure, self.evidence, self.config = figure, evidence, config
+        self.silhouettes = Silhouettes.of(evidence) if config.silhouette and evidence.masks is not None else None
+        self.moving = bool(config.motion) and evidence.flow is not None and len(evidence.flow) > 1
+        self.visible: Bool[Tensor, "frames vertices"] | None = None
+
+    def __call__(self, capture: Capture, recast: bool = True) -> dict[str, Float[Tensor, ""]]:
+        config, evidence, posed = self.config, self.evidence, self.figure(capture)
+        keypoints = capture.project(posed.points(self.figure.keypoints), evidence.principal_point)
+        terms = {"keypoints": config.keypoints * keypoint_loss(keypoints, evidence)}
+        if self.silhouettes is None and not self.moving:
+            return terms
+
+        surface = posed.points(self.figure.surface)
+        pixels = capture.project(surface, evidence.principal_point)
+        if self.silhouettes is not None:
+            slack = config.clothing * capture.focal / (capture.pelvis[:, 2] * evidence.windows[:, 2])
+            loss = silhouette_loss(pixels, self.silhouettes, evidence, slack.detach()[:, None])
+            terms["silhouette"] = config.silhouette * loss
+        if self.moving:
+            if recast or self.visible is None:
+                meshes = (surface + capture.pelvis[:, None]).numpy(force=True)
+                visible = np.stack([visible_vertices(mesh, self.figure.faces, _LEAST_COSINE) for mesh in meshes])
+                self.visible = torch.from_numpy(visible).to(pixels.device)
+            terms["motion"] = config.motion * motion_loss(pixels, self.visible, evidence)
+        return terms
+
+
+def descend(capture: Callable[[], Capture], unknowns: Iterable[Tensor], losses: SelfSupervision) -> None:
+    """Adam on the `unknowns` that `capture` depends on, at a rate that warms up and then decays to nothing."""
+    config = losses.config
+    optimizer = torch.optim.Adam(unknowns, config.lr, betas=(0.9, 0.99), fused=True)
+    with torch.enable_grad():
+        for step in range(config.steps):
+            progress = (step + 0.5) / config.steps
+            factor = min(progress / _WARM_UP, 1) * (1 + math.cos(math.pi * progress)) / 2
+            optimizer.param_groups[0]["lr"] = config.lr * factor
+            terms = losses(capture(), recast=step % config.refresh == 0)
+            torch.stack(list(terms.values())).sum().backward()
+            optimizer.step()
+            optimizer.zero_grad()
+
+
+def adapt(
+    network: MocapNetwork, figure: Figure, evidence: Evidence, config: AdaptConfig, earlier: Capture | None = None
+) -> MocapNetwork:
+    """A copy of the network, tuned to the evidence. Batch normalisation keeps its pretrained statistics.
+
+    Given the capture of an `earlier` part of the same video, its shape and focal length are held.
+    """
+    network = copy.deepcopy(network).eval().requires_grad_()
+    with full_precision(evidence.keypoints):
+        with torch.no_grad():
+            fixed = None if config.layers == "all" else network.features(evidence)
+
+        def capture() -> Capture:
+            return decode(network(evidence) if fixed is None else network.regress(fixed), evidence, earlier)
+
+        weights = (network if fixed is None else network.head).parameters()
+        descend(capture, weights, SelfSupervision(figure, evidence, config))
+    return network
