@@ -38,6 +38,8 @@ class Rig:
     """Cameras whose image size the file leaves out. Twice their principal point stands in for it."""
     native: bool = False
     """Whether the world is known to be this library's: metres, Y up, and the floor at y = 0."""
+    path: Path | None = None
+    """Where it was read from."""
 
 
 def read_cameras(path: str | Path) -> Rig:
@@ -58,7 +60,8 @@ def read_cameras(path: str | Path) -> Rig:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{path} has two cameras called {repeated[0]!r}. Rename one.")
     cameras = [_camera(record, f"{path}, camera {name!r}", alone=len(names) == 1) for name, record in records]
-    return Rig(names, Camera.stack(cameras), frozenset(name for name, r in records if "size" not in r), native)
+    unsized = frozenset(name for name, record in records if "size" not in record)
+    return Rig(names, Camera.stack(cameras), unsized, native, path)
 
 
 def write_cameras(rig: Rig, path: str | Path) -> None:

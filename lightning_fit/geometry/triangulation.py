@@ -9,8 +9,8 @@ from torch import Tensor
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.precision import full_precision
 
-_MIN_SPREAD = 1e-3
-"""The mean squared sine of the angle between a point's rays and their middle: two rays 3.6 degrees apart."""
+_MIN_SPREAD = 7e-5
+"""The mean squared sine of the angle between a point's rays and their middle: two rays a degree apart."""
 
 
 class Triangulation(NamedTuple):
@@ -57,7 +57,7 @@ def nearest_to_rays(
     share = (weights / weights.sum(axis, keepdim=True).clamp_min(1e-30))[..., None]
     across = origins - directions * (origins * directions).sum(-1, keepdim=True)
     aligned = ((share * directions)[..., None] * directions[..., None, :]).sum(axis - 2)
-    system = torch.eye(3).to(aligned) * (1 + 1e-6) - aligned
+    system = torch.eye(3).to(aligned) * (1 + 2e-7) - aligned
     with full_precision(system):
         points = torch.linalg.solve_ex(system, (share * across).sum(axis - 1)[..., None]).result[..., 0]
         return points.nan_to_num(0, 0, 0), torch.linalg.det(system) * (weights.sum(axis) > 0)

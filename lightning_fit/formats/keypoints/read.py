@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Literal
 
@@ -31,14 +32,15 @@ Rows = Float[np.ndarray, "rows points 3"]
 def read_keypoints(
     path: str | Path,
     layout: str | None = None,
-    part: Literal["body", "face"] = "body",
+    part: Literal["body", "face", "whole"] = "body",
     image_size: tuple[int, int] | None = None,
     independent: bool | None = None,
 ) -> Detections:
     """Everyone in a recording, with the points in the file's order.
 
-    `part="face"` reads the face's points in place of the body's. `image_size` (width, height) turns fractions
-    of the image into pixels. Images are taken for a video if their names count up evenly, unless `independent` says.
+    `part="face"` reads the face's points in place of the body's, and `"whole"` adds to the body's whichever of the
+    face and hands OpenPose lists apart. `image_size` (width, height) turns fractions of the image into pixels.
+    Images are taken for a video if their names count up evenly, unless `independent` says.
     """
     path = Path(path)
     document = _read_folder(path) if path.is_dir() else _read_file(path)
@@ -57,7 +59,8 @@ def read_keypoints(
     broken = _blank_missing(rows)
     keep = (rows[..., 2] > 0).any(axis=-1)
     if not keep.any():
-        raise InputError(f"{path} has no {part} keypoints in any frame. Check that the detector found someone.")
+        kind = "face" if part == "face" else "body"
+        raise InputError(f"{path} has no {kind} keypoints in any frame. Check that the detector found someone.")
     if broken.any():
         frames = list_frames(frame[broken], frame_names)
         message = f"{path}: NaN or out-of-range values in {frames} are treated as missing points."
@@ -71,6 +74,8 @@ def read_keypoints(
         names = LAYOUTS[layout]
     else:
         layout, names = name_points(document, rows, layout, path)
+    if part == "whole":
+        rows, names = _with_details(rows, names, list(compress(people, keep)))
     return Detections(
         path=path,
         format=document.format,
@@ -158,6 +163,20 @@ def _stack(people: list[Person], part: str, path: Path) -> Rows:
         if array is not None and len(array):
             row[:] = array
     return rows
+
+
+def _with_details(rows: Rows, names: tuple[str, ...], people: list[Person]) -> tuple[Rows, tuple[str, ...]]:
+    """The body's points, then those of the face and hands that anyone has. The body's wrists stand for the hands'."""
+    for part, layout in (("face", "face70"), ("left_hand", "left_hand21"), ("right_hand", "right_hand21")):
+        details = np.zeros((len(people), len(LAYOUTS[layout]), 3), np.float32)
+        for row, person in zip(details, people, strict=True):
+            if (points := person.parts.get(part)) is not None and len(points) in (len(row), 68 * (part == "face")):
+                row[: len(points)] = points
+        _blank_missing(details)
+        if details.any():
+            new = [name not in names for name in LAYOUTS[layout]]
+            rows, names = np.concatenate([rows, details[:, new]], axis=1), (*names, *compress(LAYOUTS[layout], new))
+    return rows, names
 
 
 def _face(person: Person) -> Float[np.ndarray, "points 3"] | None:

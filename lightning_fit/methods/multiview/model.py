@@ -60,7 +60,7 @@ class LandmarkModel(nn.Module):
                 raise InputError(f"method.energy.{field.name} must lie between {least} and 1,000,000.")
         self.body, self.landmarks, self.config = body, landmarks, config
         self.patches = nn.ModuleList(split_landmarks(body, landmarks))
-        self.coarse = patch_of(body, _coarse(landmarks), landmarks)
+        self.coarse = patch_of(body, coarse_landmarks(landmarks), landmarks)
         self.body_prior = load_gmm(blur=config.body_blur)
         self.hand_priors = nn.ModuleList(hand_priors(config.hand_blur))
         self.limbs, self.eyes = limb_intersections(body), eye_intersections(body)
@@ -103,7 +103,7 @@ class LandmarkModel(nn.Module):
         return Articulation(self.rest.repeat(frames, 1, 1, 1), self.rest.new_zeros(frames, size))
 
 
-def _coarse(landmarks: LandmarkSet) -> LandmarkSet:
+def coarse_landmarks(landmarks: LandmarkSet) -> LandmarkSet:
     """About eighty landmarks from all over the body."""
 
     def wanted(name: str) -> bool:

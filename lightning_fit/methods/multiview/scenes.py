@@ -45,9 +45,7 @@ class SceneConfig:
 
     def check(self) -> None:
         if not (1 <= self.views <= 64 and 0 <= self.noise_px <= 1000 and 16 <= self.size <= 16384):
-            raise InputError(
-                "method.scene needs 1 to 64 views, noise_px from 0 to 1,000, and a size from 16 to 16,384."
-            )
+            raise InputError("method.scene needs 1 to 64 views, noise_px of 0 to 1,000, and a size of 16 to 16,384.")
         if not self.hidden and self.landmarks != "dense":
             raise InputError("method.scene.hidden=false needs dense landmarks, since joints are always under the skin.")
 

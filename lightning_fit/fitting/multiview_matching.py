@@ -1,0 +1,158 @@
+"""Which detection in each view is the subject.
+
+In every frame, each two detections from different cameras are triangulated, and the other cameras vote on the result.
+The best supported become people, who are then followed through time in 3D. Someone whom only one camera sees is nobody.
+"""
+
+import warnings
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.formats.cameras import Rig
+from lightning_fit.formats.keypoints.detections import Detections, extent
+from lightning_fit.formats.keypoints.tracking import track_people
+from lightning_fit.geometry.cameras import Camera
+from lightning_fit.geometry.triangulation import triangulate
+
+MOST_PEOPLE = 6
+"""In one view of one frame. The largest are kept."""
+
+_AGREEMENT, _MISMATCH, _STEP = 0.05, 0.15, 0.15
+"""In sizes of the person: the scale of a vote, the most that a view may disagree, and the most they move in a frame."""
+_MIN_SHARED = 4
+_PARTNERS = 4
+_DISTANCES_AT_ONCE = 2_000_000
+
+
+class Crowd(NamedTuple):
+    """A few points of everyone in every view. An empty slot has none seen."""
+
+    points: Float[np.ndarray, "frames slots views points 2"]
+    seen: Bool[np.ndarray, "frames slots views points"]
+
+
+class _People(NamedTuple):
+    slots: Int[np.ndarray, "frames people views"]
+    """-1 in a view that does not see the person."""
+    points: Float[np.ndarray, "frames people points axes"]
+    weights: Float[np.ndarray, "frames people points"]
+    """How prominent the person is, and zero for a point that has no place."""
+
+
+def match_subject(rig: Rig, crowd: Crowd, person: int | None, source: Path) -> Int[np.ndarray, "frames views"]:
+    """The subject's slot in every frame and view, or -1. People are numbered from 0, the most prominent first."""
+    people = _in_one_view(crowd) if len(rig.names) == 1 else _across_views(rig.cameras, crowd)
+    frame, which = np.nonzero(people.weights.any(axis=-1))
+    if not len(frame) or len(np.unique(frame)) < 0.1 * (crowd.seen.any(axis=(1, 3)).sum(axis=1) > 1).sum():
+        raise InputError(
+            f"{source}: no two cameras agree on where anybody is. Check that the calibration belongs to this "
+            "recording and its image size, that each file has its own camera's name, and that they are synchronised."
+        )
+    # The tracker measures only distances and extents, so it follows points in space as it does in an image.
+    points, weights, nobody = people.points[frame, which], people.weights[frame, which], np.full(len(frame), -1)
+    tracks = track_people(Detections(source, "", "", (), points, weights, frame, (), nobody, False, False))
+
+    listed = ", ".join(f"{number} ({len(rows):,} frames)" for number, rows in list(tracks.items())[:6])
+    if person is not None and person not in tracks:
+        raise InputError(f"{source} has no person {person}. Choose with --person from: {listed}.")
+    if person is None and sum(len(rows) > 0.1 * len(tracks[0]) for rows in tracks.values()) > 1:
+        _warn(f"{source} shows several people: {listed}. Person 0 is fitted; choose another with --person.")
+    rows, slots = tracks[person or 0], np.full((len(crowd.seen), len(rig.names)), -1)
+    slots[frame[rows]] = people.slots[frame[rows], which[rows]]
+
+    chances = crowd.seen.any(axis=(1, 3))[frame[rows]].sum(axis=0)
+    for name, matched, possible in zip(rig.names, (slots >= 0).sum(axis=0), chances, strict=True):
+        if matched < 0.5 * possible or not possible:
+            _warn(
+                f"{source}: camera {name} agrees with the others in only {matched:,} of {len(rows):,} frames. "
+                "If it sees the person, check its calibration and its synchronisation."
+            )
+    return _carried_on(slots, crowd) if len(rig.names) > 1 else slots
+
+
+def _in_one_view(crowd: Crowd) -> _People:
+    frames, count = crowd.seen.shape[:2]
+    seen = crowd.seen[:, :, 0]
+    slots = np.broadcast_to(np.arange(count)[:, None], (frames, count, 1))
+    return _People(slots, crowd.points[:, :, 0] * seen[..., None], seen.astype(np.float32))
+
+
+def _across_views(cameras: Camera, crowd: Crowd) -> _People:
+    frames, count, views, points = crowd.seen.shape
+    pinholes = replace(cameras, distortion=cameras.distortion[:, :0])
+    size, parts = max(_DISTANCES_AT_ONCE // (count**3 * views * points), 1), []
+    for start in range(0, frames, size):
+        raw, seen = (values[start : start + size] for values in crowd)
+        ideal = cameras.unproject(torch.from_numpy(raw))[..., :2] * cameras.focal[:, None] + cameras.centre[:, None]
+        parts.append(_gather(pinholes, ideal, torch.from_numpy(seen), torch.from_numpy(extent(raw, seen))))
+    return _People(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _gather(
+    cameras: Camera,
+    pixels: Float[Tensor, "frames slots views points 2"],
+    seen: Bool[Tensor, "frames slots views points"],
+    sizes: Float[Tensor, "frames slots views"],
+) -> _People:
+    """Take the candidate with the most votes, strike out its detections, and repeat."""
+    frames, count, views = sizes.shape
+    pairs = [(a, b) for a, b in combinations(range(views), 2) if min(b - a, views - b + a) <= _PARTNERS]
+    polls = [_poll(cameras, pixels, seen, sizes, pair) for pair in pairs]
+    votes, slots = (torch.cat(values, dim=1) for values in zip(*polls, strict=True))
+    chosen, every = [], torch.arange(frames)
+    for _ in range(count):
+        votes = votes * (votes.count_nonzero(dim=-1) > 1)[..., None]
+        best = votes.sum(-1).argmax(dim=1)
+        chosen.append(slots[every, best].where(votes[every, best] > 0, -1))
+        votes = votes * (slots != chosen[-1][:, None])
+    own = torch.stack(chosen, dim=1)
+    place = (every[:, None, None], own, torch.arange(views))
+    points, valid = triangulate(cameras, pixels[place], (seen[place] & (own >= 0)[..., None]).float(), rounds=2)
+    prominence = (sizes[place] / cameras.size.amax(-1) * (own >= 0)).sum(-1, keepdim=True)
+    return _People(own.numpy(), points.numpy(), (valid * prominence).numpy())
+
+
+def _poll(
+    cameras: Camera,
+    pixels: Float[Tensor, "frames slots views points 2"],
+    seen: Bool[Tensor, "frames slots views points"],
+    sizes: Float[Tensor, "frames slots views"],
+    pair: tuple[int, int],
+) -> tuple[Float[Tensor, "frames candidates views"], Int[Tensor, "frames candidates views"]]:
+    """For the candidates of two cameras: each view's vote, and the detection that it casts it with."""
+    place = (slice(None), torch.cartesian_prod(*[torch.arange(sizes.shape[1])] * 2), torch.tensor(pair))
+    points, valid = triangulate(cameras[list(pair)], pixels[place], seen[place].float(), rounds=0)
+    errors = (cameras.project(points[:, :, None])[:, :, None] - pixels[:, None]).norm(dim=-1)
+    shared = valid[:, :, None, None] & seen[:, None]
+    errors = (errors / sizes[:, None, ..., None].clamp_min(1)).clamp_max(3 * _MISMATCH).where(shared, 0)
+    counts = shared.sum(-1)
+    distances = (errors.sum(-1) / counts).where(counts >= _MIN_SHARED, torch.inf)
+    votes = (-distances / _AGREEMENT).exp() * (distances < _MISMATCH) * counts / seen.shape[-1]
+    return votes.max(dim=2)
+
+
+def _carried_on(slots: Int[np.ndarray, "frames views"], crowd: Crowd) -> Int[np.ndarray, "frames views"]:
+    """Where no two cameras see the subject, each follows them from the neighbouring frame for as long as it can."""
+    alone = np.flatnonzero((slots < 0).all(axis=1))
+    for frames, step in ((alone[alone > 0], -1), (alone[alone < len(slots) - 1][::-1], 1)):
+        for frame in frames:
+            for view in np.flatnonzero((slots[frame] < 0) & (slots[frame + step] >= 0)):
+                points, seen = (values[frame + step, slots[frame + step, view], view] for values in crowd)
+                shared = crowd.seen[frame, :, view] & seen
+                moves = (np.linalg.norm(crowd.points[frame, :, view] - points, axis=-1) * shared).sum(axis=-1)
+                moves = np.where(shared.sum(axis=-1) >= _MIN_SHARED, moves / shared.sum(axis=-1).clip(min=1), np.inf)
+                if moves.min() < _STEP * extent(points, seen):
+                    slots[frame, view] = moves.argmin()
+    return slots
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)

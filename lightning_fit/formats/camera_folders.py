@@ -1,0 +1,157 @@
+"""Finding each camera's keypoints and video in a folder, as Pose2Sim, anipose and EasyMocap lay them out."""
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.files import natural_key
+from lightning_fit.formats.video import IMAGE_SUFFIXES, VIDEO_SUFFIXES
+
+_FILLER = {"cam", "camera", "view", "json", "keypoints", "landmarks", "pose", "img", "images", "video", "int", "ext"}
+_AFTER_CAM = re.compile(r"cam(?:era)?[-_ ]?(\d+|[a-z](?![a-z]))")
+
+
+class _Kind(NamedTuple):
+    folders: tuple[str, ...]
+    """Subfolders that hold one entry for each camera, in order of preference."""
+    files: tuple[str, ...]
+    """The suffixes of a whole recording."""
+    frames: tuple[str, ...]
+    """The suffixes of single frames in a folder."""
+
+
+_KEYPOINTS = _Kind(("pose", "pose-2d", "openpose", "keypoints", "landmarks"), (".json", ".npz"), (".json",))
+_VIDEOS = _Kind(("videos", "videos-raw", "images", "frames"), VIDEO_SUFFIXES, IMAGE_SUFFIXES)
+
+
+class CameraFiles(NamedTuple):
+    """What one camera of a calibration recorded. One of the two is there."""
+
+    camera: str
+    keypoints: Path | None
+    video: Path | None
+
+
+def find_camera_files(source: Path, cameras: Sequence[str], *, videos_only: bool = False) -> list[CameraFiles]:
+    """In the calibration's order. Keypoints are preferred to videos, which are then only drawn on."""
+    if not source.exists():
+        raise InputError(f"{source} does not exist. Give the folder that holds each camera's keypoints or video.")
+    keypoints, videos = (
+        ([] if videos_only else _entries(source, _KEYPOINTS, cameras)),
+        _entries(source, _VIDEOS, cameras),
+    )
+    if not _by_name(keypoints, cameras) and _by_name(videos, cameras) and len(keypoints) != len(cameras):
+        keypoints = []  # notes or an earlier fit, lying beside the videos
+    if not keypoints and not videos:
+        wanted = "videos" if videos_only else "keypoint files or videos"
+        raise InputError(f"{source} holds no {wanted}. Give a folder with a file or a subfolder for each camera.")
+    chosen = _assign(keypoints or videos, cameras, source)
+    if not keypoints:
+        return [CameraFiles(camera, None, video) for camera, video in chosen.items()]
+
+    for folder in source.resolve().parents[:2]:
+        if (
+            not _by_name(videos, cameras)
+            and source.resolve().relative_to(folder).parts[0].lower() in _KEYPOINTS.folders
+        ):
+            videos = _entries(folder, _VIDEOS, cameras)
+    behind = {camera: _by_name(videos, [path.stem]).get(path.stem, []) for camera, path in chosen.items()}
+    return [
+        CameraFiles(camera, chosen[camera], found[0] if len(found) == 1 else None) for camera, found in behind.items()
+    ]
+
+
+def _entries(source: Path, kind: _Kind, cameras: Sequence[str]) -> list[Path]:
+    """The recordings of one kind, from whichever folder names the most cameras."""
+    if source.is_file():
+        return [source] if source.suffix.lower() in kind.files else []
+    inside = _listing(source)
+    frames = sum(entry.suffix.lower() in kind.frames for entry in inside)
+    if frames > max(2 * len(cameras), 8) or (frames and _by_name([source.resolve()], cameras)):
+        return [source.resolve()]
+
+    def recordings(entries: list[Path]) -> list[Path]:
+        files = kind.files if len(cameras) == 1 else (*kind.files, *kind.frames)
+        return [
+            entry
+            for entry in entries
+            if entry.name.lower() not in (*_KEYPOINTS.folders, *_VIDEOS.folders)
+            and (_holds(entry, kind.frames) if entry.is_dir() else entry.suffix.lower() in files)
+        ]
+
+    named = {entry.name.lower(): entry for entry in inside if entry.is_dir()}
+    choices = [*(recordings(_listing(named[name])) for name in kind.folders if name in named), recordings(inside)]
+    best = max(choices, key=lambda entries: (len(_by_name(entries, cameras)), bool(entries)))
+    return best or ([source] if frames else [])
+
+
+def _listing(folder: Path) -> list[Path]:
+    try:
+        return sorted((entry for entry in folder.iterdir() if entry.name[0] != "."), key=natural_key)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read: {error.strerror}. Check its permissions.") from None
+
+
+def _holds(folder: Path, suffixes: Sequence[str]) -> bool:
+    return any(entry.suffix.lower() in suffixes for entry in _listing(folder))
+
+
+def _assign(entries: list[Path], cameras: Sequence[str], source: Path) -> dict[str, Path]:
+    """By name. Where names fail and the counts agree, by order, as Pose2Sim does."""
+    found, listed = _by_name(entries, cameras), ", ".join(entry.name for entry in entries[:12])
+    alike = len({re.sub(r"\d+", "", entry.name) for entry in entries}) == 1
+    if len(found) < len(cameras) == len(entries) and (alike or not found):
+        if len(cameras) > 1:
+            _warn(
+                f"{source}: {listed} are not named like the cameras {', '.join(cameras)}, so they are taken in order."
+            )
+        return dict(zip(cameras, entries, strict=True))
+    if not found:
+        raise InputError(
+            f"{source} holds {listed}, and the calibration has the cameras {', '.join(cameras)}. "
+            "Name each file or folder after its camera."
+        )
+    for camera, matches in found.items():
+        if len(matches) > 1:
+            raise InputError(f"{matches[0]} and {matches[1].name} both look like camera {camera}. Move one away.")
+    chosen = {camera: matches[0] for camera, matches in found.items()}
+    if absent := [camera for camera in cameras if camera not in chosen]:
+        _warn(f"{source} has nothing from the calibration's {', '.join(absent)}. The other cameras are used.")
+    if extra := [entry.name for entry in entries if entry not in chosen.values()]:
+        _warn(f"{source}: the calibration has no camera for {', '.join(extra[:12])}, which is left out.")
+    return chosen
+
+
+def _by_name(entries: Sequence[Path], cameras: Sequence[str]) -> dict[str, list[Path]]:
+    """The entries that bear each camera's name, under the strictest reading that finds the most cameras."""
+
+    def under(key: Callable[[str], object]) -> dict[str, list[Path]]:
+        keys = [key(camera) for camera in cameras]
+        own = {camera: its for camera, its in zip(cameras, keys, strict=True) if its and keys.count(its) == 1}
+        stems = [key(entry.name if entry.is_dir() else entry.stem) for entry in entries]
+        return {
+            camera: [entry for entry, stem in zip(entries, stems, strict=True) if stem == its]
+            for camera, its in own.items()
+            if its in stems
+        }
+
+    return max(map(under, (str.casefold, _words, _label)), key=len)
+
+
+def _words(name: str) -> tuple[str, ...]:
+    """`cam01_json`, `cam_1` and `01` are the same."""
+    words = re.findall(r"\d+|[^\W\d_]+", name.casefold())
+    return tuple(word.lstrip("0") or "0" for word in words if word not in _FILLER)
+
+
+def _label(name: str) -> tuple[str, ...]:
+    """`2024-walk-camA` is camera `A`."""
+    labels = _AFTER_CAM.findall(name.casefold())
+    return _words(labels[-1] if labels else name)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=4)
