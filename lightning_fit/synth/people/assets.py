@@ -75,8 +75,7 @@ class MappedItem(Item):
         if self.layer in (Layer.HAIR, Layer.ACCESSORY):
             return under + normals * height[:, None]
         base = figure.smoothing[ids] + (figure.last[ids] if self.layer == Layer.SHOES else 0)
-        moves = base + normals * height[:, None]
-        return np.where(under.any(axis=1, keepdims=True), over(moves, under, normals), moves)
+        return over(base + normals * height[:, None], under, normals)
 
     def paint(self, sites: Sites, inset: Field) -> Finish:
         roughness, metallic = self._map("roughness", sites, 0.85), self._map("metallic", sites, 0)

@@ -227,7 +227,7 @@ class Shoes(Item):
     def paint(self, sites: Sites, inset: Field) -> Finish:
         side, y, z = sites.folded
         colours = fill(self.colour, sites)
-        blend(colours, self.accent, ramp(self.panels(sites), 0.7, 0.9))
+        blend(colours, self.accent, ramp(self.panels(Sites(np.stack(sites.folded))), 0.7, 0.9) * (z < 0.09))
         laces = (np.abs(side - 0.1) < 0.016) & (np.abs(z - 0.055) < 0.04) & (z % 0.016 < 0.007) & (sites.upward > 0.2)
-        blend(colours, self.sole_colour, laces | ((y < SOLE + 0.016) & ((z < 0.11) | (y < SOLE + 0.006))))
+        blend(colours, self.sole_colour, laces | (y < SOLE + 0.016 - 0.013 * ramp(z, 0.07, 0.13)))
         return Finish(colours, self.roughness)

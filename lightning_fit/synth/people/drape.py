@@ -13,8 +13,8 @@ from lightning_fit.geometry.mesh import cotangent_weights, unit, vertex_areas, v
 from lightning_fit.synth.people.chart import ANKLE, ARMPIT, CROTCH, NECK, SOLE, WRIST, Chart, Field, Vectors
 from lightning_fit.synth.people.paint import ramp
 
-_REACH = 0.02
-"""Metres over which cloth evens out the surface."""
+_REACH, _STEPS = 0.016, 2
+"""Metres over which each step evens out the surface. One step alone would leave a cusp where a bump was."""
 _HEIGHTS = np.linspace(ARMPIT, CROTCH + 0.04, 24)
 _ANGLES = np.linspace(-np.pi, np.pi, 32, endpoint=False)
 _TAPER = 0.1
@@ -31,14 +31,15 @@ class Drape:
         ears = (side > 0.055) & (np.abs(y - 0.44) < 0.05) & (np.abs(z - 0.02) < 0.04)
         self._free = np.flatnonzero(((y < NECK + 0.02) & (side < WRIST) & ~(self.sites.hidden > 0)) | ears)
 
-        # One implicit step of diffusion, (M + t L) x = M rest, with the face and the hands held still.
+        # An implicit step of diffusion, (M + t L) x = M rest, with the face and the hands held still.
         weights = cotangent_weights(rest.astype(float), faces)
         self._stiffness = (_REACH**2 * (sparse.diags_array(weights.sum(axis=1)) - weights)).tocsr()[self._free]
         areas = np.maximum(vertex_areas(rest, faces)[self._free], 1e-9)
         self._system = (sparse.diags_array(areas) + self._stiffness[:, self._free]).tocsc()
 
         shrunk = self._diffuse(rest)
-        self.normals: Vectors = vertex_normals(rest + shrunk, faces).astype(np.float32)
+        normals = vertex_normals(rest + shrunk, faces).astype(np.float32)
+        self.normals: Vectors = unit(normals + self._diffuse(normals))
         # Diffusion also thins the limbs. Give back the part of the loss that is the same all round.
         loss = np.zeros(len(rest), np.float32)
         loss[self._free] = self._solver.solve(areas * np.vecdot(-shrunk, self.normals)[self._free])
@@ -77,7 +78,8 @@ class Drape:
 
     def _diffuse(self, shaped: Vectors) -> Vectors:
         moves = np.zeros_like(shaped)
-        moves[self._free] = self._solver.solve(-(self._stiffness @ shaped))
+        for _ in range(_STEPS):
+            moves[self._free] -= self._solver.solve(self._stiffness @ (shaped + moves))
         return moves
 
     @cached_property

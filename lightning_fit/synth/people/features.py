@@ -10,8 +10,8 @@ from lightning_fit.synth.people.skin import Complexion, Skin
 _BROWN_EYES = {(48, 30, 22): 3, (86, 54, 32): 2}
 _LIGHT_EYES = {(92, 120, 146): 3, (96, 112, 78): 1.5, (118, 96, 56): 1.5}
 _LIPSTICKS = {(165, 36, 48): 2, (190, 96, 108): 2, (112, 44, 56): 1}
-_BEARDED = {"male": 0.55, "neutral": 0.2, "female": 0.0}
-_MADE_UP = {"male": 0.02, "neutral": 0.2, "female": 0.45}
+_BEARDED = {"male": 0.55, "female": 0.0}
+_MADE_UP = {"male": 0.02, "female": 0.45}
 _NAILS = np.array([[0.787, 0.053], [0.859, -0.006], [0.867, -0.047], [0.853, -0.073], [0.813, -0.1]], np.float32)
 """X and Z."""
 _MOUTH = 0.3845
@@ -22,7 +22,7 @@ class Features:
 
     def __init__(self, rng: np.random.Generator, skin: Skin, hair: Colour, gender: str, eyeballs: bool) -> None:
         self.skin, self.hair, self.eyeballs = skin, hair, eyeballs
-        tone, made_up = skin.face.mean, rng.random() < _MADE_UP[gender]
+        tone, made_up = skin.face.mean, rng.random() < _MADE_UP.get(gender, 0.2)
         self.iris = pick_colour(rng, _LIGHT_EYES if rng.random() < 1.5 * (tone.mean() - 0.45) else _BROWN_EYES)
         lips = tone * np.array([0.9, 0.7, 0.76], np.float32) ** rng.uniform(0.7, 1.3)
         self.lips = pick_colour(rng, _LIPSTICKS) if made_up and rng.random() < 0.6 else lips
@@ -30,7 +30,9 @@ class Features:
         self.liner, self.shadow = rng.uniform(1.3, 1.5) + 0.3 * made_up, rng.uniform(0.08, 0.22) + 0.15 * made_up
         self.brow_width = rng.uniform(0.002, 0.0036) + 0.001 * (gender == "male")
         self.brow_height, self.brow_density = rng.uniform(0.4705, 0.474), rng.uniform(0.6, 0.95)
-        self.beard = pick(rng, {"full": 5, "goatee": 1, "moustache": 1}) if rng.random() < _BEARDED[gender] else None
+        self.beard = (
+            pick(rng, {"full": 5, "goatee": 1, "moustache": 1}) if rng.random() < _BEARDED.get(gender, 0.2) else None
+        )
         self.beard_density, self.blush, self.age = rng.uniform(0.2, 0.95), rng.uniform(0, 0.35), rng.random() ** 2
         self.roughness, self._bristles = rng.uniform(0.42, 0.62), Noise(rng, (0.003, 0.006, 0.003))
 
@@ -59,7 +61,7 @@ class Features:
         colours *= 1 - front * (0.08 * self.age * lines + (0.04 + 0.12 * self.age) * smile)
 
         if self.beard:
-            blend(colours, self.hair * 0.85, (self._beard(sites) * (self.beard_density + 0.12 * bristles)).clip(0, 1))
+            blend(colours, self.hair * 0.85, (self._beard(sites) * (self.beard_density + 0.06 * bristles)).clip(0, 1))
         lips = np.hypot(side / 0.0245, (y - _MOUTH + 0.0006) / 0.0096) + 0.12 * ramp(side, 0.004, 0) * (y > _MOUTH)
         blend(colours, self.lips, front * ramp(lips, 1.08, 0.88))
         colours *= 1 - 0.45 * front * ramp(np.abs(y - _MOUTH - 0.0005), 0.002, 0.0004) * ramp(side, 0.027, 0.023)
@@ -78,7 +80,7 @@ class Features:
     def _beard(self, sites: Sites) -> Field:
         side, y, z = sites.folded
         cheek_line = 0.405 - 0.008 * ramp(side, 0.012, 0.03) + 0.04 * ramp(side, 0.04, 0.072)
-        beard = ramp(y - cheek_line, 0.003, -0.005) * ramp(y + 0.3 * z, 0.35, 0.37) * ramp(z, 0.035, 0.05)
+        beard = ramp(y - cheek_line, 0.005, -0.01) * ramp(y + 0.3 * z, 0.35, 0.37) * ramp(z, 0.035, 0.06)
         if self.beard != "full":
             beard *= ramp(side, 0.033, 0.026)
         return beard * ramp(y, 0.382, 0.388) if self.beard == "moustache" else beard
@@ -101,7 +103,7 @@ class Features:
         depth = 0.129 - 14 * side**2 - z
         inside = ramp(sites.hidden, 0.5, 1) * (y < 0.404) * (z > 0.04)
         blend(colours, rgb(92, 34, 36), inside * ramp(depth, 0.001, 0.004))
-        teeth = ramp(depth, 0.003, 0.005) * ramp(depth, 0.016, 0.012) * (y > _MOUTH)
+        teeth = ramp(depth, 0.003, 0.006) * ramp(depth, 0.028, 0.02)
         blend(colours, rgb(225, 218, 200), inside * teeth)
 
     def _paint_hands(self, colours: Colours, sites: Sites) -> Colours:

@@ -13,7 +13,7 @@ from lightning_fit.synth.people.paint import Colour, Noise, blend, fill, pick_co
 _SKULL = np.array([0, 0.47, 0.03], np.float32)
 # The height of a natural hairline, by the angle round the head from the forehead to the nape.
 _TURNS = (0.0, 0.55, 0.85, 1.05, 1.2, 1.38, 1.46, 1.85, 2.1, 2.5, np.pi)
-_HAIRLINE = (0.517, 0.517, 0.5, 0.478, 0.442, 0.44, 0.474, 0.474, 0.42, 0.392, 0.383)
+_HAIRLINE = (0.525, 0.523, 0.503, 0.478, 0.442, 0.44, 0.474, 0.474, 0.42, 0.392, 0.383)
 
 _DARK = {(22, 19, 18): 10, (44, 32, 26): 6, (150, 148, 146): 1.2, (70, 68, 68): 0.8}
 _FAIR = {(84, 58, 40): 7, (128, 94, 62): 4, (190, 156, 104): 4, (140, 68, 36): 1.5, (208, 205, 200): 1}
@@ -32,7 +32,7 @@ class _Style(NamedTuple):
 STYLES = {
     "shaved": _Style((0.001, 0.003), (0, 0)),
     "balding": _Style((0.002, 0.007), (0, 0)),
-    "short": _Style((0.004, 0.011), (0.004, 0.022)),
+    "short": _Style((0.004, 0.011), (0.002, 0.016)),
     "mop": _Style((0.012, 0.02), (0, 0.012), curly=0.4),
     "afro": _Style((0.022, 0.05), curly=1),
     "bun": _Style((0.005, 0.01)),
@@ -57,9 +57,9 @@ class Hair(Item):
         self.style, self.colour, self.skin = style, colour, skin
         self.thickness, self.crown = rng.uniform(*shape.thickness), rng.uniform(*shape.crown)
         self.ends = None if shape.ends is None else rng.uniform(*shape.ends)
-        self.edge = 0.012 + 0.6 * self.thickness
+        self.edge = 0.016 if self.ends else 0.012 + 0.6 * self.thickness
         fringe = style in ("mop", "bob", "long", "ponytail") and rng.random() < 0.4
-        self.forehead = -rng.uniform(0.015, 0.033) if fringe else rng.uniform(-0.008, 0.012)
+        self.forehead = -rng.uniform(0.02, 0.04) if fringe else rng.uniform(-0.008, 0.012)
         self.sweep = rng.normal(0, 0.12)
         self.knot = np.array([0, rng.uniform(0.46, 0.55), -0.05], np.float32)
         self.curly = rng.random() < shape.curly
@@ -75,7 +75,7 @@ class Hair(Item):
         front = (self.forehead + self.sweep * sites.position[0]) * ramp(turn, 1.1, 0.6)
         found = y - np.interp(turn, _TURNS, _HAIRLINE).astype(np.float32) - front
         if self.ends is not None:
-            behind = np.minimum(0.062 - 0.075 * ramp(y, 0.42, 0.3) - z, 0.115 - side)
+            behind = np.minimum(0.074 - 0.085 * ramp(y, 0.395, 0.3) - z, 0.115 - side)
             found = np.maximum(found, np.minimum(behind, y - self.ends - 3 * side**2))
         elif self.style == "ponytail":
             found = np.maximum(found, np.minimum(np.minimum(0.028 - side, y - 0.22), -z))
@@ -89,7 +89,7 @@ class Hair(Item):
         side, y, z = sites.folded
         spokes = sites.position.T - _SKULL
         spokes[:, 1] = np.maximum(spokes[:, 1], 0)
-        height = (self.thickness + self.crown * ramp(y, 0.49, 0.55)) * (1 + 0.13 * self._locks(sites))
+        height = (self.thickness + self.crown * ramp(y, 0.49, 0.55)) * (1 + 0.09 * self._locks(sites))
         if self.style == "bun":
             height += 0.05 * ramp(np.linalg.norm(sites.position.T - self.knot, axis=1), 0.055, 0.02)
         moves = under + unit(spokes) * (height * (0.3 + 0.7 * ramp(y, 0.28, 0.42)))[:, None]

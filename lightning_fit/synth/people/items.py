@@ -63,5 +63,6 @@ def dress(figure: Figure, items: Sequence[Item]) -> Vectors:
 
 
 def over(moves: Vectors, under: Vectors, normals: Vectors) -> Vectors:
-    """`moves`, pushed out wherever they would sink into the layer below."""
-    return moves + normals * np.maximum(np.einsum("ij,ij->i", under - moves, normals) + 0.002, 0)[:, None]
+    """`moves`, pushed out wherever they would sink into a layer below. They may flatten the bare body."""
+    sunk = np.maximum(np.einsum("ij,ij->i", under - moves, normals) + 0.002, 0)
+    return moves + normals * (sunk * under.any(axis=1))[:, None]

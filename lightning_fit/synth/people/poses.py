@@ -7,22 +7,31 @@ mixture, and drawn so that T-poses are rare and lively poses common. Hands, expr
 from collections.abc import Iterable
 
 import numpy as np
+import torch
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.expressions import blend_shapes
 from lightning_fit.bodies.hands import random_hands
-from lightning_fit.bodies.joints import EYE_JOINTS, HAND_JOINTS
+from lightning_fit.bodies.joints import BODY_JOINTS, EYE_JOINTS, HAND_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
+from lightning_fit.bodies.pose_augment import PoseAugmentConfig, augment_poses
 from lightning_fit.bodies.priors import PRIOR_JOINTS
 from lightning_fit.bodies.proportions import Proportions
+from lightning_fit.bodies.retarget.floor import sole_vertices
 from lightning_fit.bodies.retarget.transfer import require_whole_body
+from lightning_fit.common.draws import Draws
 from lightning_fit.common.errors import InputError
+from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 from lightning_fit.synth.people.pose_classes import PoseClasses
 
 _FITTED_FRAMES = 6000
+_VARIATIONS = PoseAugmentConfig(arms=0.4, legs=0.2, leaning=0.04)
+_MIXED_FRAMES = 6
+_SUPPORT_SPACING = 0.06
 _EXPRESSIONS = 2048
+_SMILE = {"mouthSmile": 1.0, "cheekSquint": 0.5, "mouthUpperUp": 0.4, "mouthLowerDown": 0.3, "jawOpen": 0.12}
 _KEY_SECONDS = 0.8
 _GAZE = (0.12, 0.22, 0.0)
 """Deviations of pitch, yaw and roll, in radians, as are those of the turns that a capture's joints are given."""
@@ -34,7 +43,8 @@ class PoseLibrary:
     """Stills and clips from `motions` on the floor, for the mean shape: pass them through `Person.perform`.
 
     A frame weighs its mean absolute joint angle to the power `lively`, over its class's size to the power `balance`,
-    and times `t_pose` if its class is a T-pose. `mirror` is the share of samples that are mirrored.
+    and times `t_pose` if its class is a T-pose. `mirror` is the share of samples that are mirrored, and
+    `varied` the share of stills that go beyond what was recorded: mixed from several frames, sitting, reaching, lying.
     """
 
     def __init__(
@@ -42,19 +52,22 @@ class PoseLibrary:
         body: BodyModel,
         motions: Iterable[Motion],
         *,
-        lively: float = 2.0,
+        lively: float = 1.5,
         balance: float = 0.5,
         t_pose: float = 0.02,
         mirror: float = 0.5,
+        varied: float = 0.4,
     ) -> None:
         require_whole_body(body)
-        self.body, self.mirror = body, mirror
+        self.body, self.mirror, self.varied = body, mirror, varied
         self.motions = [motion for motion in motions if len(motion)]
         if not self.motions:
             raise InputError("The pose library has no frames. Give it at least one motion.")
         self._lengths = np.array([len(motion) for motion in self.motions])
         self._starts = np.cumsum(self._lengths) - self._lengths
         self._proportions = Proportions(body)
+        one_a_cell = np.unique(body.data.template // _SUPPORT_SPACING, axis=0, return_index=True)[1]
+        self._supports = body.select(np.union1d(one_a_cell, sole_vertices(body)))
 
         angles = [motion.poses[:, PRIOR_JOINTS] for motion in self.motions]
         stride = max(self._lengths.sum() // _FITTED_FRAMES, 1)
@@ -73,17 +86,24 @@ class PoseLibrary:
         """How likely each frame is to be drawn."""
         self._totals: dict[int, np.ndarray] = {}
 
-        rng, names = np.random.default_rng(0), body.data.expression_names
-        expressions = (
-            blend_shapes(rng, _EXPRESSIONS, names) if names else rng.normal(size=(_EXPRESSIONS, body.num_expression))
-        )
-        self.expressions = (expressions * rng.random((_EXPRESSIONS, 1)) ** 2).astype(np.float32)
+        self.expressions = _expression_library(body)
         activation = np.abs(self.expressions).sum(axis=1, dtype=float) + 1e-9
         self.expression_weights = activation / activation.sum()
 
     def still(self, rng: np.random.Generator) -> Motion:
         """One frame."""
-        return self.clip(rng, 1)
+        if rng.random() >= self.varied:
+            return self.clip(rng, 1)
+        drawn = [self._draw(rng, 1) for _ in range(_MIXED_FRAMES)]
+        poses = np.concatenate([source.poses[rows, : len(BODY_JOINTS)] for source, rows in drawn])
+        keys = torch.from_numpy(rng.integers(2**31, size=len(poses)))
+        rotations = augment_poses(from_rotvec(torch.tensor(poses).float()), Draws(keys), _VARIATIONS)[:1]
+        lowest = self.body.pose(rotations).points(self._supports)[..., 1].min().item()
+        source, rows = drawn[0]
+        poses = source.poses[rows].copy()
+        poses[:, : len(BODY_JOINTS)] = to_rotvec(rotations).numpy()
+        still = Motion(poses=poses, translation=np.array([[0, -lowest, 0]]), betas=np.zeros(1), fps=source.fps)
+        return self._splice(rng, still, np.arange(1))
 
     def clip(self, rng: np.random.Generator, frames: int) -> Motion:
         """Consecutive frames round a drawn one. The middle one is over the origin, with its hips facing +Z.
@@ -92,7 +112,11 @@ class PoseLibrary:
         """
         if frames < 1:
             raise InputError(f"A clip needs at least one frame, not {frames}.")
-        source, rows = self._draw(rng, frames)
+        return self._splice(rng, *self._draw(rng, frames))
+
+    def _splice(self, rng: np.random.Generator, source: Motion, rows: np.ndarray) -> Motion:
+        """Some frames of a motion, with hands, gaze and expression, perhaps mirrored, and centred."""
+        frames = len(rows)
         names, seconds = self.body.joint_names, np.arange(frames) / source.fps
         poses = np.zeros((frames, len(names), 3), np.float32)
         poses[:, : source.poses.shape[1]] = source.poses[rows, : len(names)]
@@ -133,6 +157,19 @@ class PoseLibrary:
         first = np.clip(frame - self._starts[take] - span // 2, 0, self._lengths[take] - span)
         there_and_back = np.concatenate([np.arange(span), np.arange(span - 2, 0, -1)])
         return self.motions[take], first + np.resize(there_and_back, frames)
+
+
+def _expression_library(body: BodyModel) -> Float[np.ndarray, "expressions coefficients"]:
+    """Random expressions, most of them mild. Where the shapes have names, a third are smiles."""
+    rng, names = np.random.default_rng(0), body.data.expression_names
+    strength = rng.random((_EXPRESSIONS, 1)) ** 2
+    if not names:
+        return (strength * rng.standard_normal((_EXPRESSIONS, body.num_expression))).astype(np.float32)
+    expressions = strength * blend_shapes(rng, _EXPRESSIONS, names)
+    smile = np.array([_SMILE.get(name.removesuffix("Left").removesuffix("Right"), 0) for name in names])
+    smiles = expressions[::3]
+    smiles[:] = 0.25 * smiles + 0.75 * smile * rng.random((len(smiles), 1))
+    return expressions.astype(np.float32)
 
 
 def _glide(keys: Float[np.ndarray, "keys values"], seconds: Float[np.ndarray, " frames"]) -> np.ndarray:
