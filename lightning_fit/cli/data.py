@@ -23,19 +23,25 @@ _LISTED = 40
 
 
 class Downloadable(StrEnum):
-    """The data sets whose licences allow a download without signing in."""
+    """What can be fetched without signing in."""
 
     cmu = "cmu"
+    blender = "blender"
 
 
 @app.command()
 def download(
     name: Annotated[Downloadable, typer.Argument(help="The other data sets need a licence: see docs/data.md.")],
-    root: Annotated[Path | None, typer.Option(help="Where to put it, if not where data=cmu looks by default.")] = None,
-    subjects: Annotated[str, typer.Option(help="Which subjects, such as 1-20,55.")] = "1-144",
-    url: Annotated[str, typer.Option(help="A mirror of the site's subjects folder.")] = cmu_download.URL,
+    root: Annotated[
+        Path | None, typer.Option(help="Where to put it, if not where it is looked for by default.")
+    ] = None,
+    subjects: Annotated[str, typer.Option(help="Which CMU subjects, such as 1-20,55.")] = "1-144",
+    url: Annotated[str, typer.Option(help="A mirror of CMU's subjects folder.")] = cmu_download.URL,
 ) -> None:
-    """Fetch the CMU motion database. If it is interrupted, the same command goes on from where it stopped."""
+    """Fetch the CMU motion database, or Blender for the Cycles renderer. If it is interrupted, run it again."""
+    if name is Downloadable.blender:
+        _set_up_blender(root)
+        return
     numbers, folder = _numbers(subjects), root or cmu_download.default_root()
     with Console(stderr=True).status(Text(f"Asking {url}")) as status:
         files = cmu_download.download(folder, numbers, url, lambda path: status.update(Text(f"Fetched {path.name}")))
@@ -69,6 +75,18 @@ def check(
             typer.echo(f"warning: {warning}", err=True)
     if report.problems:
         raise InputError("\nerror: ".join(report.problems))
+
+
+def _set_up_blender(root: Path | None) -> None:
+    from lightning_fit.synth.cycles.install import VARIABLE, find_blender, install_blender
+    from lightning_fit.synth.cycles.process import BlenderProcess
+
+    with Console(stderr=True).status("Installing Blender, which takes 0.9 GB"):
+        folder = install_blender(root)
+        BlenderProcess(find_blender(folder)).close()
+    typer.echo(f"Blender is in {folder}, and it runs.")
+    if root:
+        typer.echo(f"Use it with: {VARIABLE}={folder}")
 
 
 def _numbers(ranges: str) -> list[int]:
