@@ -1,6 +1,6 @@
 """What stands behind the subject: a room or an open place, cluttered with furniture, posters, poles and tripods.
 
-A backdrop is fixed in the world, so the cameras of a rig see one place, with its floor at y = 0 under the subject's feet.
+A backdrop is fixed in the world, so the cameras of a rig see one place, whose floor is under the subject's feet.
 It is painted, far to near, and not traced: it never hides the subject, and casts no light or shadow on it.
 """
 

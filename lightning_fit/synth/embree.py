@@ -2,7 +2,7 @@
 
 Rays go through the centres and the corners of the pixels, which antialiases edges and patterns alike. The environment
 is reduced to 36 lamps, and every hit is lit by all of them, without noise. Shadows are then a ratio, of light that
-arrives to light that would (Heitz, Hill and McGuire, 2018): each pixel tests four lamps and its eight neighbours the rest.
+arrives to light that would: each pixel tests four of the lamps, and its eight neighbours test the rest.
 """
 
 from collections.abc import Collection

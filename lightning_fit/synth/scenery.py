@@ -20,6 +20,7 @@ Picture = UInt8[np.ndarray, "height width 3"]
 _PICTURES = (".jpg", ".jpeg", ".png", ".webp", ".bmp")
 _MOST_TEXELS = 16384 * 8192
 _WIDEST = 2048
+_CHECKED = 256
 
 
 class Scenery:
@@ -37,6 +38,13 @@ class Scenery:
         self.hdris, self.pictures = _listed(maps, (".hdr",)), _listed(list(folder.glob("backgrounds/**/*")), _PICTURES)
         if unread := [path for path in _listed(maps, (".exr",)) if path.with_suffix(".hdr") not in self.hdris]:
             raise InputError(f"{unread[0]} is an OpenEXR file. Save or download it as Radiance .hdr, or remove it.")
+
+    def check(self) -> None:
+        """Refuse a bad file now, and not hours into a job. Of many pictures only the first are read."""
+        for path in self.hdris:
+            read_hdri(path)
+        for path in self.pictures[:_CHECKED]:
+            _read_picture(path)
 
     def environment(self, rng: np.random.Generator) -> Environment:
         return read_hdri(self.hdris[rng.integers(len(self.hdris))])
