@@ -1,0 +1,188 @@
+"""The landmark networks as one LightningModule: the body's, and those of the hand and face beside it."""
+
+from typing import NamedTuple, cast
+
+import cv2
+import torch
+from jaxtyping import Bool, Float, UInt8
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from lightning_fit.bodies.landmark_sets import DENSE, SPARSE, LandmarkSet
+from lightning_fit.bodies.model import BodyModel
+from lightning_fit.datasets.landmark_base import LandmarkBatch, PartBatch
+from lightning_fit.datasets.landmark_parts import BODY, PARTS, Part
+from lightning_fit.geometry.precision import full_precision
+from lightning_fit.methods.base import Method, Preview, SavedRows
+from lightning_fit.methods.landmarks.augment import augment
+from lightning_fit.methods.landmarks.config import LandmarkConfig
+from lightning_fit.methods.landmarks.drawing import draw_landmarks
+from lightning_fit.methods.landmarks.losses import gaussian_nll, heatmap_divergence, weighted_mean
+from lightning_fit.methods.landmarks.muon import Muon
+from lightning_fit.methods.landmarks.network import Estimate, HeatmapHead, LandmarkNetwork
+from lightning_fit.metrics.base import SequenceMean
+
+NETWORKS = ("body", "hand", "face", "sparse_body", "sparse_hand")
+
+_SHAKEN = {"body": 0.1, "hand": 0.3, "face": 0.1}
+"""The share of training images with motion blur. Hands move fastest."""
+_SPARSE_WEIGHT = 4.0
+_QUARTERS = ("surest", "sure", "unsure", "least_sure")
+_PREVIEW_SIZE = 320
+
+
+class LandmarkPrediction(NamedTuple):
+    body: Estimate
+    hand: Estimate | None = None
+    face: Estimate | None = None
+
+
+class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
+    """Each network learns from its own part of a batch, and shares nothing with the others."""
+
+    Config = LandmarkConfig
+    config: LandmarkConfig
+    initialised: Bool[Tensor, ""]
+
+    def __init__(self, config: LandmarkConfig, body: BodyModel) -> None:
+        super().__init__(config, body)
+        self.networks = nn.ModuleDict()
+        for name in NETWORKS:
+            if (settings := getattr(config, name)) is not None:
+                part = _part_of(name)
+                landmarks = part.landmarks if name == part.name else part.sparse
+                self.networks[name] = LandmarkNetwork(settings, landmarks, part.sparse)
+        self.register_buffer("initialised", torch.tensor(False))
+
+    def network(self, name: str) -> LandmarkNetwork:
+        return cast(LandmarkNetwork, self.networks[name])
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and not self.initialised:
+            for name in self.networks:
+                self.network(name).initialise(self.body, self.config.pretrained)
+            self.initialised.fill_(True)
+
+    def make_optimizer(self, fused: bool) -> Optimizer:
+        if not self.config.muon:
+            return super().make_optimizer(fused)
+        hidden = {matrix: None for name in self.networks for matrix in self.network(name).hidden_matrices()}
+        return Muon(hidden, (p for p in self.parameters() if p.requires_grad and p not in hidden), self.optim)
+
+    def estimate(self, name: str, crops: UInt8[Tensor, "batch size size 3"], mirror: bool = False) -> Estimate:
+        """One network's answer. With `mirror`, that for the mirror image counts too, each point by its precision."""
+        network = self.network(name)
+        images = _as_input(crops, network.size)
+        if not (mirror and _part_of(name).symmetric):
+            return network(images)._replace(heatmaps=None)
+        both, order = network(torch.cat([images, images.flip(-1)])), network.landmarks.mirror
+        (points, mirrored), (log_sigmas, mirrored_sigmas) = both.points.chunk(2), both.log_sigmas.chunk(2)
+        points = torch.stack([points, mirrored[:, order] * points.new_tensor([-1, 1])])
+        log_sigmas = torch.stack([log_sigmas, mirrored_sigmas[:, order]])
+        shares = (-2 * log_sigmas).softmax(dim=0)
+        presence = both.presence.view(2, -1).mean(dim=0)
+        return Estimate((shares[..., None] * points).sum(dim=0), (shares * log_sigmas).sum(dim=0), presence)
+
+    def losses(self, batch: LandmarkBatch) -> dict[str, Float[Tensor, ""]]:
+        terms = {}
+        for name in self.networks:
+            part = _part_of(name)
+            if len((crops := getattr(batch, part.name)).images):
+                share = 1.0 if part is BODY else self.config.loss.parts
+                for term, value in self._terms(self.network(name), part, crops).items():
+                    terms[f"{name}_{term}"] = share * getattr(self.config.loss, term) * value
+        return terms
+
+    def predict(self, batch: LandmarkBatch) -> LandmarkPrediction:
+        shown = {name: getattr(batch, name).images for name in PARTS if name in self.networks}
+        return LandmarkPrediction(
+            **{name: self.estimate(name, crops, self.config.mirror) for name, crops in shown.items() if len(crops)}
+        )
+
+    def configure_metrics(self) -> dict[str, SequenceMean]:
+        kinds = ("sparse", *_QUARTERS, "hand", "face")
+        return {name: SequenceMean() for name in ("error_pct", *(f"{kind}_error_pct" for kind in kinds))}
+
+    def update_metrics(
+        self, metrics: dict[str, SequenceMean], batch: LandmarkBatch, prediction: LandmarkPrediction
+    ) -> None:
+        def update(name: str, errors: Float[Tensor, "batch points"], crops: PartBatch) -> None:
+            means = errors.nanmean(dim=1)
+            metrics[name].update(means, sequence=crops.person, scored=~means.isnan())
+
+        for part in PARTS.values():
+            if (estimate := getattr(prediction, part.name)) is None:
+                continue
+            crops = getattr(batch, part.name)
+            errors = _errors_pct(estimate, crops, part)
+            dense = part.landmarks.index(name for name in part.landmarks if name in DENSE)
+            update("error_pct" if part is BODY else f"{part.name}_error_pct", errors[:, dense], crops)
+            if part is BODY:
+                update("sparse_error_pct", errors[:, part.landmarks.index(SPARSE)], crops)
+                by_doubt = errors[:, dense].gather(1, estimate.log_sigmas[:, dense].argsort(dim=1))
+                for quarter, share in zip(_QUARTERS, by_doubt.chunk(4, dim=1), strict=True):
+                    update(f"{quarter}_error_pct", share, crops)
+
+    def protocol(self) -> dict[str, str]:
+        return {"task": "landmarks", "crop": "true box", "unit": "longer side of the tight box"}
+
+    def previews(self, batch: LandmarkBatch, prediction: LandmarkPrediction) -> list[Preview]:
+        previews = []
+        for row in range(min(len(batch.index), 4)):
+            image = cv2.resize(batch.body.images[row].numpy(force=True), (_PREVIEW_SIZE, _PREVIEW_SIZE))
+            points = (prediction.body.points[row].numpy(force=True) + 0.5) * _PREVIEW_SIZE - 0.5
+            sigmas = prediction.body.log_sigmas[row].exp().numpy(force=True) * _PREVIEW_SIZE
+            previews.append(Preview(f"image {int(batch.index[row])}", (), image=draw_landmarks(image, points, sigmas)))
+        return previews
+
+    def export_prediction(self, batch: LandmarkBatch, prediction: LandmarkPrediction) -> dict[str, Tensor]:
+        return {"index": batch.index, "points": prediction.body.points, "sigmas": prediction.body.log_sigmas.exp()}
+
+    def import_prediction(self, batch: LandmarkBatch, saved: SavedRows) -> LandmarkPrediction:
+        sigmas = saved("sigmas", batch.index)
+        return LandmarkPrediction(Estimate(saved("points", batch.index), sigmas.log(), sigmas.new_ones(len(sigmas))))
+
+    def _terms(self, network: LandmarkNetwork, part: Part, crops: PartBatch) -> dict[str, Float[Tensor, ""]]:
+        images = _as_input(crops.images, self._training_size(network))
+        estimate = network(augment(images, _SHAKEN[part.name]) if self.config.augment else images)
+        with full_precision(images):
+            true = crops.points[:, part.landmarks.index(network.landmarks)]
+            weights = true[..., 0].isfinite() * _weights(network.landmarks, part.sparse, true)
+            x, y = (estimate.points - true.nan_to_num()).unbind(dim=-1)
+            squared = x.square() + y.square()
+            present = weights.any(dim=1).float()
+            terms = {
+                "gnll": weighted_mean(gaussian_nll(squared, estimate.log_sigmas), weights),
+                "distance": weighted_mean((squared + 1e-8).sqrt(), weights),
+                "presence": nn.functional.binary_cross_entropy_with_logits(estimate.presence, present),
+            }
+            if isinstance(network.head, HeatmapHead):
+                terms["heatmaps"] = heatmap_divergence(estimate.heatmaps, true[:, network.head.chosen])
+        return terms
+
+    def _training_size(self, network: LandmarkNetwork) -> int:
+        small = self.global_step < self.config.small_steps
+        return max(16 * round(network.size * 0.75 / 16), 32) if small else network.size
+
+
+def _part_of(network: str) -> Part:
+    return PARTS[network.removeprefix("sparse_")]
+
+
+def _as_input(crops: UInt8[Tensor, "batch side side 3"], size: int) -> Float[Tensor, "batch 3 size size"]:
+    images = crops.permute(0, 3, 1, 2).float().div_(255)
+    if images.shape[-1] == size:
+        return images
+    return nn.functional.interpolate(images, (size, size), mode="bilinear", antialias=images.shape[-1] > 1.5 * size)
+
+
+def _weights(landmarks: LandmarkSet, sparse: LandmarkSet, like: Tensor) -> Float[Tensor, " points"]:
+    weights = like.new_ones(len(landmarks))
+    weights[landmarks.index(sparse)] = _SPARSE_WEIGHT
+    return weights
+
+
+def _errors_pct(estimate: Estimate, crops: PartBatch, part: Part) -> Float[Tensor, "batch points"]:
+    """In hundredths of the tight box, so the crop's margin does not flatter them. NaN where there is no label."""
+    errors = (estimate.points - crops.points).norm(dim=-1).nan_to_num(torch.inf, torch.inf)
+    return torch.where(crops.points[..., 0].isfinite(), 100 * part.margin * errors, torch.nan)

@@ -1,0 +1,73 @@
+"""Muon (Jordan et al. 2024): momentum whose matrices are orthogonalised, so that rare directions learn as fast as any.
+
+Torch's own takes neither convolutions nor the parameters that need Adam, and Lightning steps only one optimiser.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from lightning_fit.methods.optim import OptimConfig
+
+_QUINTIC = (3.4445, -4.7750, 2.0315)
+_ITERATIONS = 3
+_RELATIVE_RATE = 5.0
+"""A step is this times the learning rate, as a share of the matrix's first size. Pretrained sizes vary tenfold."""
+
+
+class Muon(Optimizer):
+    """Muon with decoupled weight decay for `matrices`, and Adam for `others`."""
+
+    def __init__(self, matrices: Iterable[nn.Parameter], others: Iterable[nn.Parameter], config: OptimConfig) -> None:
+        groups = [{"params": list(matrices), "orthogonal": True}, {"params": list(others), "orthogonal": False}]
+        super().__init__(groups, {"lr": config.lr, "betas": tuple(config.betas), "weight_decay": config.weight_decay})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None if closure is None else closure()
+        with torch.no_grad():
+            for group in self.param_groups:
+                for parameter in group["params"]:
+                    if parameter.grad is not None:
+                        update = self._orthogonal if group["orthogonal"] else self._adam
+                        update(parameter, parameter.grad, group)
+        return loss
+
+    def _orthogonal(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        state, (decay, _) = self.state[parameter], group["betas"]
+        if not state:
+            state.update(mean=torch.zeros_like(parameter), size=float(parameter.norm()))
+        nesterov = gradient.lerp(state["mean"].lerp_(gradient, 1 - decay), decay)
+        rows = nesterov.movedim(1, -1)  # the order in which channels-last kernels are stored
+        direction = orthogonalise(rows.flatten(1))
+        rate = group["lr"] * _RELATIVE_RATE * state["size"] / math.sqrt(min(direction.shape))
+        parameter.mul_(1 - group["lr"] * group["weight_decay"])
+        parameter.movedim(1, -1).sub_(direction.reshape(rows.shape), alpha=rate)
+
+    def _adam(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        state, (first, second) = self.state[parameter], group["betas"]
+        if not state:
+            state.update(step=0, mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
+        state["step"] += 1
+        mean, square = state["mean"].lerp_(gradient, 1 - first), state["square"].lerp_(gradient.square(), 1 - second)
+        deviation = (square / (1 - second ** state["step"])).sqrt_().add_(1e-8)
+        parameter.addcdiv_(mean, deviation, value=-group["lr"] / (1 - first ** state["step"]))
+
+
+def orthogonalise(matrix: Float[Tensor, "rows columns"]) -> Float[Tensor, "rows columns"]:
+    """The same singular vectors, with all but the least singular values near one: Newton-Schulz steps in bfloat16."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return orthogonalise(matrix.T).T
+    a, b, c = _QUINTIC
+    x = matrix.bfloat16().contiguous()
+    for iteration in range(_ITERATIONS):
+        gram = x @ x.T
+        if iteration == 0:  # a tighter bound on the largest singular value than the matrix's own norm
+            bound = gram.float().norm() + 1e-30
+            x, gram = x * bound.rsqrt(), gram / bound
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+    return x.to(matrix.dtype)
