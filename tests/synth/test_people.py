@@ -1,6 +1,7 @@
 import pickle
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from PIL import Image
 from skimage.color import rgb2lab
 
 from lightning_fit.bodies.load import load_body
+from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.synth.people.assets import Assets
@@ -191,7 +193,7 @@ def test_a_users_smplh_is_dressed(tmp_path, gender, drawn):
 def test_a_larger_body_elsewhere_gets_the_same_chart(reduced):
     data = reduced.body.data
     moved = {"template": 1.1 * data.template + [0, 0.2, 0.1], "rest_joints": 1.1 * data.rest_joints + [0, 0.2, 0.1]}
-    other = Population(type(reduced.body)(replace(data, family="smplh", **moved)))
+    other = Population(BodyModel(replace(data, family="smplh", **moved)))
     assert np.linalg.norm(other.chart.positions - data.template, axis=1).mean() < 0.01
 
 
@@ -243,3 +245,19 @@ def test_a_broken_picture_is_named_and_a_stray_map_is_reported(tmp_path):
     (tmp_path / "faces" / "cut.png").write_bytes(b"\x89PNG")
     with pytest.raises(InputError, match=r"cut\.png cannot be used"):
         Assets.read(tmp_path)
+
+
+def test_a_gendered_models_shapes_are_drawn_in_the_bodys_betas(reduced):
+    data = reduced.body.data
+    shifted = data.template + data.shape_basis[..., 0]
+    gendered = BodyModel(replace(data, template=shifted, shape_basis=data.shape_basis / 2))
+    identities = Identities.of(gendered, reduced.body)
+    drawn = np.stack([identities.sample(rng(seed)) for seed in range(300)])
+    np.testing.assert_allclose(drawn.mean(axis=0), np.eye(32)[0], atol=0.12)
+    np.testing.assert_allclose(drawn.std(axis=0), 0.5, atol=0.1)
+
+
+def test_the_manuals_example_runs():
+    page, names = (Path(__file__).parents[2] / "docs" / "people.md").read_text(encoding="utf-8"), {}
+    exec(page.split("```python")[1].split("```")[0], names)
+    assert names["vertices"].shape == (30, names["body"].num_vertices, 3)

@@ -44,7 +44,7 @@ class Fabric:
     ) -> None:
         self.colour, self.second, self.third, self.pattern = colour, dye(rng), dye(rng, bright=0.5), pattern
         self.repeat, self.duty = 0.02 * 6 ** rng.random(), rng.uniform(0.15, 0.55)
-        self.tile = tiles[rng.integers(len(tiles))] if tiles and rng.random() < _OWN_FABRIC else None
+        self.tile = tiles[int(rng.integers(len(tiles)))] if tiles and rng.random() < _OWN_FABRIC else None
         self._grain, self._blotches = Noise(rng, 0.009), Noise(rng, 1.6 * self.repeat)
         self._wear = Noise(rng, (0.15, 0.35, 0.15))
 

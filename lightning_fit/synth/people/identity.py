@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from lightning_fit.bodies.load import load_body
+from lightning_fit.bodies.model import BodyModel
+from lightning_fit.bodies.shape_map import shape_map
 from lightning_fit.common.assets import asset
 from lightning_fit.common.files import check_version
 from lightning_fit.common.pickles import load_npz
@@ -24,6 +26,12 @@ class Identities(NamedTuple):
 
     offset: Float[np.ndarray, " coefficients"]
     matrix: Float[np.ndarray, "free coefficients"]
+
+    @classmethod
+    def of(cls, gendered: BodyModel, body: BodyModel) -> "Identities":
+        """The shapes of a gendered model, in the betas of `body`."""
+        mapping = shape_map(gendered, body)
+        return cls(mapping.offset, mapping.matrix)
 
     def sample(self, rng: np.random.Generator) -> Float[np.ndarray, " coefficients"]:
         return (self.offset + rng.standard_normal(len(self.matrix)).clip(-_TAIL, _TAIL) @ self.matrix).astype(

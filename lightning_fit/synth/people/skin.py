@@ -90,7 +90,7 @@ class SkinLibrary:
         self.face_probes, self.body_probes = (
             chart.vertices[rng.choice(ids if len(ids) else len(y), _PROBES)] for ids in (face, body)
         )
-        procedural = [Complexion(rng, tone) for tone in np.linspace(0, 1, _BODY_TEXTURES)]
+        procedural: list[Texture] = [Complexion(rng, tone) for tone in np.linspace(0, 1, _BODY_TEXTURES)]
         self.faces = [Swatch.of(texture, self.face_probes) for texture in faces]
         self.bodies = [Swatch.of(texture, self.body_probes) for texture in (*procedural, *bodies)]
 

@@ -1,5 +1,7 @@
 """Choosing what a person wears. Every choice is open to everyone; gender only changes the odds."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 
 from lightning_fit.synth.people.accessories import (
@@ -31,8 +33,9 @@ _TOPS = {"t-shirt": (46, 40), "vest": (7, 15), "crop": (0.2, 7), "shirt": (22, 1
 _COATS = {None: 76, "jacket": 17, "padded": 7}
 _BOTTOMS = {"jeans": (30, 28), "trousers": (27, 20), "joggers": (13, 10), "leggings": (2, 20), "shorts": (28, 22)}
 _SHOES = {"trainers": 55, "leather": 20, "boots": 11, "sandals": 6, None: 8}
-_UNDER_SLEEVES = {Watch: 0.25, Bracelet: 0.15, Ring: 0.2, Gloves: 0.06}
-_ON_THE_FACE = {Glasses: 0.2, FaceMask: 0.02}
+_Chances = dict[Callable[[np.random.Generator], Item], float]
+_UNDER_SLEEVES: _Chances = {Watch: 0.25, Bracelet: 0.15, Ring: 0.2, Gloves: 0.06}
+_ON_THE_FACE: _Chances = {Glasses: 0.2, FaceMask: 0.02}
 _BACKPACK, _HAT, _TUCKED = 0.06, 0.14, 0.25
 _OWN_ITEM, _OWN_ACCESSORY = 0.5, 0.25
 
@@ -42,7 +45,7 @@ def choose_outfit(
 ) -> tuple[Item, ...]:
     """Hair and, if `clothed`, a top, a bottom and whatever else comes up, innermost first."""
 
-    def kind(odds: dict[str, tuple[float, float]]) -> str:
+    def kind(odds: Mapping[str, tuple[float, float]]) -> str:
         share = {"male": 0.0, "female": 1.0}.get(gender, 0.5)
         return pick(rng, {name: men + share * (women - men) for name, (men, women) in odds.items()})
 
