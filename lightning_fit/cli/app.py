@@ -11,7 +11,7 @@ from typing import Any
 import typer
 from typer.core import TyperGroup
 
-from lightning_fit.cli import acap, convert, data, demo, fit, leaderboard, runs, sweep
+from lightning_fit.cli import acap, body, convert, data, demo, fit, leaderboard, runs, sweep, synth
 from lightning_fit.cli.options import TAKES_OVERRIDES
 from lightning_fit.common.errors import InputError, InputWarning
 
@@ -66,8 +66,10 @@ app.command("pack", context_settings=TAKES_OVERRIDES)(runs.pack)
 app.command("sweep", context_settings=TAKES_OVERRIDES)(sweep.sweep)
 app.command("leaderboard", context_settings=TAKES_OVERRIDES)(leaderboard.leaderboard)
 app.command("convert")(convert.convert)
+app.command("synth")(synth.synth)
 app.add_typer(fit.app, name="fit")
 app.add_typer(data.app, name="data")
+app.add_typer(body.app, name="body")
 app.add_typer(acap.app, name="acap")
 
 

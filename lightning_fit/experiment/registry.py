@@ -90,6 +90,7 @@ DATA_SETS: "Registry[DataModule[Any]]" = Registry(
         "bodies": "datasets.mesh_bodies:BodyMeshData",
         "meshes": "datasets.mesh_folders:MeshFolderData",
         "landmarks": "datasets.landmarks:LandmarkData",
+        "landmark-folder": "datasets.landmark_folders:LandmarkFolderData",
         "clothed": "datasets.deforming_bodies:ClothedData",
         "amass-meshes": "datasets.deforming_bodies:AmassMeshData",
         "hands": "datasets.deforming_hands:HandData",
