@@ -25,9 +25,13 @@ _WARM_UP_FRAMES, _LIVE_FRAMES = 50, 1000
 
 def hmd_vs_lbfgs(bench: Bench) -> Comparison:
     batch = move_data_to_device(_test_frames(bench, _FRAMES), bench.device)
-    settings = {"hmd": ("hmd", []), "hmd, compiled": ("hmd", ["method.compile=true"]), BASELINE: (BASELINE, [])}
-    methods = {name: load_model(*s).to(bench.device) for name, s in settings.items() if bench.compile or not s[1]}
-    body = methods["hmd"].body
+    eager, baseline = (load_model(name).to(bench.device) for name in ("hmd", BASELINE))
+    body, fits = eager.body, {"hmd": eager.predict}
+    if bench.compile:
+        predict = load_model("hmd", ["method.compile=true"]).to(bench.device).predict
+        mixed = torch.autocast(bench.device.type, torch.bfloat16)(predict)
+        fits |= {"hmd, compiled": predict, "hmd, compiled, bf16-mixed": mixed}
+    fits[BASELINE] = baseline.predict
     truth = body.pose(from_rotvec(batch.poses[:, 0]), batch.translation[:, 0], batch.betas).joints
 
     def error(fit: HmdPrediction) -> float:
@@ -35,10 +39,10 @@ def hmd_vs_lbfgs(bench: Bench) -> Comparison:
         return 1000 * float((joints - truth)[:, : len(BODY_JOINTS)].norm(dim=-1).mean())
 
     with torch.no_grad():
-        contenders = [Contender(name, partial(method.predict, batch), error) for name, method in methods.items()]
-        *eager, us, rival = race(bench, contenders)
+        *ours, rival = race(bench, [Contender(name, partial(fit, batch), error) for name, fit in fits.items()])
+    us, *slower = sorted(ours, key=lambda timing: timing.milliseconds)
     work = f"headset fit of {len(truth)} test frames"
-    return Comparison(work, "MPJPE, mm", us, rival, 100, us.error <= rival.error, tuple(eager))
+    return Comparison(work, "MPJPE, mm", us, rival, 100, us.error <= rival.error, tuple(slower))
 
 
 @dataclass(frozen=True)
