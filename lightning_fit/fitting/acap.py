@@ -26,14 +26,13 @@ from lightning_fit.methods.acap.embedding import Meshes
 from lightning_fit.methods.acap.fit_mesh import fit_mesh, place_like
 from lightning_fit.methods.acap.module import Acap
 from lightning_fit.methods.acap.optimise import Placement
-from lightning_fit.metrics.surface import cumulative_errors
+from lightning_fit.metrics.surface import error_metrics
 
 ModelSpec = str | Path | Acap
 
 MAX_MESHES = 10_000
 """The most that one call generates."""
 
-_CURVE_MM = (2, 5, 10, 20)
 _SHOWN_POINTS = 300
 
 
@@ -173,13 +172,6 @@ def embedding_result(
     vertices = placement.vertices(embedding) if vertices is None else vertices
     meshes = MeshSequence(vertices.cpu().numpy(), embedding.template.faces, fps, extras)
     return FitResult(meshes, None, "acap" if isinstance(spec, Acap) else str(spec), {})
-
-
-def error_metrics(name: str, distances: Float[Tensor, " points"]) -> dict[str, float]:
-    """The mean of distances in metres, and their cumulative error curve."""
-    shares = cumulative_errors(distances, [limit / 1000 for limit in _CURVE_MM]).tolist()
-    curve = {f"within_{limit}mm_percent": 100 * share for limit, share in zip(_CURVE_MM, shares, strict=True)}
-    return {name: 1000 * float(distances.mean()), **curve}
 
 
 def _grounded(method: Acap, placement: Placement, floors: Float[Tensor, " frames"]) -> Placement:

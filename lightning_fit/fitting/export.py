@@ -57,15 +57,19 @@ def _write(clip: Clip, observations: Observations | None, named: Path, staged: P
         case ".bvh", _:
             write_bvh(*clip.rigged(), staged)
         case ".png", _:
-            write_sheet(clip, observations, staged)
+            write_sheet(_upright(clip), observations, staged)
         case ".mp4", _:
-            write_movie(clip, observations, staged)
+            write_movie(_upright(clip), observations, staged)
         case _:
             encode = MeshEncoder(clip.faces, named.suffix)
             if len(clip) > 1:
                 staged.mkdir()
             for frame, vertices in enumerate(clip.vertices(range(len(clip)))):
                 (staged / frame_name(named, frame) if len(clip) > 1 else staged).write_bytes(encode(vertices))
+
+
+def _upright(clip: Clip) -> Clip:
+    return Clip(clip.source.upright(), None) if isinstance(clip.source, MeshSequence) else clip
 
 
 @contextmanager

@@ -12,14 +12,14 @@ import torch
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.spans import list_frames
-from lightning_fit.fitting.acap import ModelSpec, embedding_result, error_metrics, load_embedding
+from lightning_fit.fitting.acap import ModelSpec, embedding_result, load_embedding
 from lightning_fit.fitting.result import FitResult, Observations, records_warnings
 from lightning_fit.fitting.scan_inputs import read_depth_scans, read_scans
 from lightning_fit.methods.acap.fit_points import SMOOTHNESS
 from lightning_fit.methods.acap.fit_scan import fit_scans
 from lightning_fit.methods.acap.landmarks import landmark_regressor
 from lightning_fit.methods.acap.terms import CodePrior
-from lightning_fit.metrics.surface import point_mesh_distances
+from lightning_fit.metrics.surface import error_metrics, point_mesh_distances
 
 _UNITS = {"metres": 1.0, "decimetres": 0.1, "centimetres": 0.01, "millimetres": 0.001}
 _SCORED_POINTS = 10_000

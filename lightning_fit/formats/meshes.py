@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,6 +37,14 @@ class MeshSequence:
 
     def __len__(self) -> int:
         return len(self.vertices)
+
+    def upright(self) -> "MeshSequence":
+        """With Y up. Meshes in a camera's coordinates give the way there as the 4 x 4 extra `to_upright`."""
+        extras = dict(self.extras)
+        matrix = extras.pop("to_upright", np.zeros(0))
+        if matrix.shape != (4, 4) or matrix.dtype.kind != "f":
+            return self
+        return replace(self, vertices=self.vertices @ matrix[:3, :3].T + matrix[:3, 3], extras=extras)
 
 
 def read_mesh(path: str | Path) -> Mesh:

@@ -74,8 +74,12 @@ class DepthFrame:
         intrinsics: Float[np.ndarray, "3 3"],
         rotation: Float[np.ndarray, "3 3"],
         camera: Float[np.ndarray, " 3"],
+        points: Float[np.ndarray, "rows columns 3"] | None = None,
     ) -> "DepthFrame":
-        """`rotation` takes the camera's axes, which are OpenCV's, to the frame's. Pixel centres are whole numbers."""
+        """`rotation` takes the camera's axes, which are OpenCV's, to the frame's. Pixel centres are whole numbers.
+
+        Each pixel's point lies on its central ray, unless `points` says where it is.
+        """
         projection = intrinsics @ np.c_[rotation.T, -rotation.T @ camera]
         rows, columns = np.nonzero(subject)
         if not len(rows):
@@ -86,6 +90,8 @@ class DepthFrame:
         stride = np.sqrt(max(len(rows) / _POINTS, 1))
         kept = (rows % stride < 1) & (columns % stride < 1)
         rows, columns = (rows[kept], columns[kept]) if kept.any() else (rows[:_POINTS], columns[:_POINTS])
+        if points is not None:
+            return cls(points[rows, columns], camera, window, to_window @ projection)
         rays = np.c_[columns, rows, np.ones(len(rows))] @ np.linalg.inv(intrinsics).T
         return cls((rays * depth[rows, columns, None]) @ rotation.T + camera, camera, window, to_window @ projection)
 
@@ -95,6 +101,11 @@ class DepthFrame:
             return self
         projection = self.projection * np.array([1, 1, 1, factor])
         return DepthFrame(factor * self.points, factor * self.camera, factor * self.depth, projection)
+
+    def moved(self, rigid: Float[np.ndarray, "4 4"]) -> "DepthFrame":
+        """The same view in other coordinates."""
+        points, camera = (each @ rigid[:3, :3].T + rigid[:3, 3] for each in (self.points, self.camera))
+        return DepthFrame(points, camera, self.depth, self.projection @ np.linalg.inv(rigid))
 
     @property
     def normals(self) -> Points:

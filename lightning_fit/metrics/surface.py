@@ -10,6 +10,8 @@ from torch import Tensor
 from lightning_fit.geometry.mesh import closest_points
 from lightning_fit.metrics.base import SequenceMean
 
+_CURVE_MM = (2, 5, 10, 20)
+
 
 def point_mesh_distances(
     points: Float[Tensor, "*batch points 3"],
@@ -27,6 +29,13 @@ def cumulative_errors(
 ) -> Float[Tensor, "*batch limits"]:
     """The cumulative error distribution (CED): the share of points within each limit."""
     return (distances[..., None] <= distances.new_tensor(limits)).to(distances.dtype).mean(dim=-2)
+
+
+def error_metrics(name: str, distances: Float[Tensor, " points"]) -> dict[str, float]:
+    """The mean of distances in metres, and their cumulative error curve."""
+    shares = cumulative_errors(distances, [limit / 1000 for limit in _CURVE_MM]).tolist()
+    curve = {f"within_{limit}mm_percent": 100 * share for limit, share in zip(_CURVE_MM, shares, strict=True)}
+    return {name: 1000 * float(distances.mean()), **curve}
 
 
 class PointMeshDistance(SequenceMean):

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 from lightning_fit.geometry import mesh
 from lightning_fit.geometry.mesh_template import Template
+from lightning_fit.geometry.partial_sdf import Surfels
 
 Points = Float[np.ndarray, "points 3"]
 
@@ -24,7 +25,6 @@ TANGENTIAL = 0.02
 """The weight of sliding along the scan, against one for leaving it. It keeps flat regions from drifting."""
 
 _SCAN_POINTS = 40_000
-_NEIGHBOURS = 12
 _AGREEMENT = 0.5  # normals more than 60 degrees apart belong to different surfaces
 _UNFOLD_ROUNDS = 8
 
@@ -61,12 +61,7 @@ class Scan:
     def from_points(cls, points: Points, camera: Float[np.ndarray, " 3"] | None = None) -> "Scan":
         """Normals come from planes through neighbouring points, and face the `camera` if there is one."""
         points = points[np.random.default_rng(0).permutation(len(points))[:_SCAN_POINTS]].astype(np.float64)
-        near = points[KDTree(points).query(points, np.arange(min(_NEIGHBOURS, len(points))) + 1)[1]]
-        near -= near.mean(axis=1, keepdims=True)
-        normals = np.linalg.eigh(near.transpose(0, 2, 1) @ near)[1][..., 0]
-        if camera is not None:
-            normals *= np.where(_dot(normals, camera - points) < 0, -1, 1)[:, None]
-        return cls(points, normals, camera is not None)
+        return cls(points, Surfels.of(points, camera).normals, camera is not None)
 
     def scaled(self, factor: float) -> "Scan":
         triangles = self.triangles and (factor * self.triangles[0], self.triangles[1])
