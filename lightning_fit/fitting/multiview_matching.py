@@ -75,7 +75,8 @@ def match_subject(rig: Rig, crowd: Crowd, person: int | None, source: Path) -> I
                 f"{source}: camera {name} agrees with the others in only {matched:,} of {len(rows):,} frames. "
                 "If it sees the person, check its calibration and its synchronisation."
             )
-    return _carried_on(slots, crowd) if len(rig.names) > 1 else slots
+    taken = (people.slots[:, :, None] == np.arange(crowd.seen.shape[1])[:, None]).any(axis=1)
+    return _carried_on(slots, crowd, taken)
 
 
 def _in_one_view(crowd: Crowd) -> _People:
@@ -139,14 +140,16 @@ def _poll(
     return votes.max(dim=2)
 
 
-def _carried_on(slots: Int[np.ndarray, "frames views"], crowd: Crowd) -> Int[np.ndarray, "frames views"]:
-    """Where no two cameras see the subject, each follows them from the neighbouring frame for as long as it can."""
+def _carried_on(
+    slots: Int[np.ndarray, "frames views"], crowd: Crowd, taken: Bool[np.ndarray, "frames slots views"]
+) -> Int[np.ndarray, "frames views"]:
+    """Where no two cameras see the subject, each follows them on its own, among the detections that are nobody's."""
     alone = np.flatnonzero((slots < 0).all(axis=1))
     for frames, step in ((alone[alone > 0], -1), (alone[alone < len(slots) - 1][::-1], 1)):
         for frame in frames:
             for view in np.flatnonzero((slots[frame] < 0) & (slots[frame + step] >= 0)):
                 points, seen = (values[frame + step, slots[frame + step, view], view] for values in crowd)
-                shared = crowd.seen[frame, :, view] & seen
+                shared = crowd.seen[frame, :, view] & seen & ~taken[frame, :, view, None]
                 moves = (np.linalg.norm(crowd.points[frame, :, view] - points, axis=-1) * shared).sum(axis=-1)
                 moves = np.where(shared.sum(axis=-1) >= _MIN_SHARED, moves / shared.sum(axis=-1).clip(min=1), np.inf)
                 if moves.min() < _STEP * extent(points, seen):

@@ -74,7 +74,8 @@ def choose_unit(size: float, cameras: Camera, stated: float | None, calibration:
     if not possible:
         raise InputError(
             f"{calibration} makes the person about {1.7 * size:.3g} units tall, so it is not in metres, centimetres "
-            "or millimetres. Pass --unit with the metres in one of its units, such as the side of the board's squares."
+            "or millimetres. Pass --unit with the metres in one of its units, such as the side of the board's squares, "
+            "or check that it belongs to this recording."
         )
     if possible[0] != "m":
         message = f"{calibration} is in {possible[0]}, to judge by the scene's size. The result is in metres."

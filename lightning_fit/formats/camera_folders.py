@@ -78,7 +78,7 @@ def _entries(source: Path, kind: _Kind, cameras: Sequence[str]) -> list[Path]:
         return [
             entry
             for entry in entries
-            if entry.name.lower() not in (*_KEYPOINTS.folders, *_VIDEOS.folders)
+            if entry.name.lower() not in (*_KEYPOINTS.folders, *_VIDEOS.folders, "annotations.json")
             and (_holds(entry, kind.frames) if entry.is_dir() else entry.suffix.lower() in files)
         ]
 

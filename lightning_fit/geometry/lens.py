@@ -8,7 +8,9 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 COEFFICIENTS = 12
-NEWTON_STEPS = 12
+
+_NEWTON_STEPS = 12
+_CLOSE = 1e-4  # one more step from here leaves only rounding
 
 Plane = Float[Tensor, "*batch points 2"]
 PerPoint = Float[Tensor, "*batch points"]
@@ -58,10 +60,13 @@ class Lens:
         if not self.coefficients.shape[-1]:
             return distorted
         plane = distorted
-        for _ in range(NEWTON_STEPS):
-            x, y = (self.distort(plane) - distorted).unbind(-1)
+        for _ in range(_NEWTON_STEPS):
+            miss = self.distort(plane) - distorted
+            x, y = miss.unbind(-1)
             a, b, c, d = self.jacobian(plane).flatten(-2).unbind(-1)
             plane = plane - torch.stack([d * x - b * y, a * y - c * x], -1) / (a * d - b * c).clamp_min(1e-4)[..., None]
+            if not (miss.abs() > _CLOSE).any():
+                break
         return plane
 
     @property

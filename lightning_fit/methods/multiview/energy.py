@@ -1,6 +1,7 @@
 """The energy of section 4 for frames on their own. `sequence` adds the temporal term.
 
-Each term is a sum of squares in standard deviations, which is twice a negative log-likelihood.
+Each term is a sum of squares in standard deviations, which is twice a negative log-likelihood. Frames repeat each
+other's errors, so the priors on what they share count once in every frame.
 """
 
 from collections.abc import Iterator
@@ -45,8 +46,6 @@ class Energy:
     """Read a few of the landmarks, and let the body intersect."""
     convex: bool = False
     """Let distant landmarks pull too, as a start that is far off needs."""
-    identity_share: float = 1.0
-    """How much of the priors on what all frames share is counted in each."""
 
     def solve(
         self, state: Articulation, seen: Landmarks, iterations: int, *, together: bool = False
@@ -86,29 +85,42 @@ class Energy:
         squared = errors.square().sum(-1) * precision
 
         def blocks() -> Iterator[Block]:
-            rates = cameras.jacobian(points)
-            weighted = rates * (precision * loss.weight(squared))[..., None, None]
-            stiffness, pull = _products(weighted, rates).sum(1), _products(weighted, errors[..., None]).sum(1)
-            if not self.free.views:
+            root = (precision * loss.weight(squared)).sqrt()[..., None, None]
+            rates, values = root * cameras.jacobian(points), root * errors[..., None]
+            stiffness, pull = _products(rates, rates).sum(1), _products(rates, values).sum(1)
+            if self.free.views:
+                by_camera = torch.cat([-rates @ skew(points - cameras.position[..., None, :]), rates], dim=-1)
+                yield self._with_cameras(patch, posed, stiffness, pull, rates, by_camera, values)
+            else:
                 yield patch.block(posed, self.free, lambda frames, j: _normal(j, stiffness[frames], pull[frames]))
-                return
-            by_camera = torch.cat([-rates @ skew(points - cameras.position[..., None, :]), rates], dim=-1)
-            coupling = _products(weighted, by_camera).permute(0, 2, 3, 1, 4).flatten(-2).flatten(1, 2)
-            rows = by_camera.flatten(2, 3).mT * (precision * loss.weight(squared)).repeat_interleave(2, -1)[:, :, None]
-            own = torch.stack([torch.block_diag(*views) for views in rows @ by_camera.flatten(2, 3)])
-            own_pull = matvec(rows, errors.flatten(2)).flatten(1)
-
-            def with_cameras(frames: slice, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
-                hessian, gradient = _normal(jacobian, stiffness[frames], pull[frames])
-                across = jacobian.flatten(1, 2).mT @ coupling[frames]
-                halves = torch.cat([hessian, across], dim=2), torch.cat([across.mT, own[frames]], dim=2)
-                return torch.cat(halves, dim=1), torch.cat([gradient, own_pull[frames]], dim=1)
-
-            block = patch.block(posed, self.free, with_cameras)
-            last = torch.arange(len(self.free) - own.shape[-1], len(self.free)).to(block.columns)
-            yield block._replace(columns=torch.cat([block.columns, last]))
 
         return Assembled(loss(squared).sum((1, 2)), blocks)
+
+    def _with_cameras(
+        self,
+        patch: Patch,
+        posed: PosedBody,
+        stiffness: Float[Tensor, "frames points 3 3"],
+        pull: Float[Tensor, "frames points 3 1"],
+        by_point: Float[Tensor, "frames views points 2 3"],
+        by_camera: Float[Tensor, "frames views points 2 6"],
+        values: Float[Tensor, "frames views points 2 1"],
+    ) -> Block:
+        """The body's block, bordered by the cameras' columns."""
+        coupling = _products(by_point, by_camera).permute(0, 2, 3, 1, 4).flatten(-2).flatten(1, 2)
+        rows = by_camera.flatten(2, 3)
+        own = torch.stack([torch.block_diag(*views) for views in rows.mT @ rows])
+        own_pull = matvec(rows.mT, values.flatten(2)).flatten(1)
+
+        def bordered(frames: slice, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
+            hessian, gradient = _normal(jacobian, stiffness[frames], pull[frames])
+            across = jacobian.flatten(1, 2).mT @ coupling[frames]
+            halves = torch.cat([hessian, across], dim=2), torch.cat([across.mT, own[frames]], dim=2)
+            return torch.cat(halves, dim=1), torch.cat([gradient, own_pull[frames]], dim=1)
+
+        block = patch.block(posed, self.free, bordered)
+        last = torch.arange(len(self.free) - own.shape[-1], len(self.free)).to(block.columns)
+        return block._replace(columns=torch.cat([block.columns, last]))
 
     def _pose_priors(self, state: Articulation, observed: Float[Tensor, "frames 1"]) -> Iterator[Term]:
         model, config = self.model, self.model.config
@@ -135,7 +147,7 @@ class Energy:
             values = posed.coefficients[:, run.start : run.stop]
             if run != free.expression:
                 weight = config.body_identity if run == free.betas else config.face_identity
-                yield Ridge(values, weight * self.identity_share, first)
+                yield Ridge(values, weight, first)
             elif self.model.body.data.expression_names:  # blend shapes, which run from 0 to 1
                 beyond = values - values.clamp(0, 1)
                 yield Ridge(values, config.expression / _BLEND_SHAPE_SIGMA**2, first)
@@ -143,7 +155,7 @@ class Energy:
             else:
                 yield Ridge(values, config.expression, first)
         if free.views:
-            weights = self.identity_share / parts.cameras.new_tensor(_CAMERA_SIGMAS * free.views).square()
+            weights = parts.cameras.new_tensor(_CAMERA_SIGMAS * free.views).pow(-2)
             yield Ridge(parts.cameras, weights, len(free) - CAMERA_FREEDOMS * free.views)
 
     def freeing(self, *, detail: bool, identity: bool, cameras: bool = False) -> "Energy":

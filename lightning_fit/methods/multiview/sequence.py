@@ -18,7 +18,7 @@ from lightning_fit.common.progress import with_progress
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.methods.multiview.energy import MIN_SEEN, Energy
 from lightning_fit.methods.multiview.model import LandmarkModel
-from lightning_fit.methods.multiview.start import Rotations, better, from_scratch
+from lightning_fit.methods.multiview.start import Rotations, best_of, from_scratch
 from lightning_fit.methods.multiview.unknowns import Landmarks, Parts, corrected, pose
 from lightning_fit.solvers.smoothing import smooth_sequence
 from lightning_fit.solvers.state import Articulation
@@ -26,9 +26,8 @@ from lightning_fit.solvers.state import Articulation
 Frames = Int[Tensor, " frames"]
 
 _IDENTITY_FRAMES = 20
-_IDENTITY_SHARE = 0.3  # Frames repeat each other's errors, so the shared priors count a little in every one.
 _ANCHORS_PER_SECOND = 6
-_ANCHORS_AT_ONCE, _WINDOW, _LOOK_AHEAD = 64, 128, 16
+_ANCHORS_AT_ONCE, _WINDOW, _LOOK_AHEAD = 48, 128, 16
 # What ordinary motion does in a second, and in a second squared, to a joint (radians), the root (metres), a finger
 # or an eye, and a blend shape.
 _SPEEDS, _ACCELERATIONS = (4.0, 4.0, 4.0, 3.0), (40.0, 10.0, 60.0, 40.0)
@@ -50,6 +49,7 @@ class Recording:
 class FittedRecording(NamedTuple):
     state: Articulation
     cameras: Camera
+    """As they were given, unless they were refined."""
 
 
 def fit_recording(
@@ -57,7 +57,7 @@ def fit_recording(
 ) -> FittedRecording:
     """Without `smoothing`, each frame is fitted alone, and only those that are unseen are filled in."""
     energy = Energy(model, cameras, model.freedoms(detail=False, identity=False), coarse=True)
-    subject, doubt = _calibrate(replace(energy, identity_share=_IDENTITY_SHARE), recording, refine_cameras)
+    subject, doubt = _calibrate(energy, recording, refine_cameras)
     energy = replace(energy, cameras=corrected(cameras, Parts.of(subject, model.body).cameras[0]))
 
     def doubted(frames: Frames, read: Callable[[Frames], Landmarks] = recording.landmarks) -> Landmarks:
@@ -106,11 +106,11 @@ def _calibrate(energy: Energy, recording: Recording, refine_cameras: bool) -> tu
 def _anchor_poses(energy: Energy, recording: Recording, frames: Frames, subject: Articulation) -> Articulation:
     """From scratch, then again from each neighbour, which frees limbs that were caught."""
     seen = recording.landmarks(frames)
-    best = energy.solve(_start(energy, recording, seen, subject), seen, 2)
-    for shift in (-1, 1) if len(frames) > 1 else ():
-        start = best.state.take((torch.arange(len(frames)).to(frames) + shift).clamp(0, len(frames) - 1))
-        best = better(best, energy.solve(replace(energy, convex=True).solve(start, seen, 3).state, seen, 3))
-    return energy.freeing(detail=True, identity=False).solve(best.state, seen, 5).state
+    state, own = _start(energy, recording, seen, subject), torch.arange(len(frames)).to(frames)
+    starts, thrice = torch.cat([own, own - 1, own + 1]).clamp(0, len(own) - 1), seen.take(own.repeat(3))
+    state = replace(energy, convex=True).solve(state.take(starts), thrice, 3).state
+    state = best_of(energy.solve(state, thrice, 3), len(frames))
+    return energy.freeing(detail=True, identity=False).solve(state, seen, 5).state
 
 
 def _smooth(energy: Energy, recording: Recording, state: Articulation, smoothing: float) -> None:

@@ -20,7 +20,7 @@ from lightning_fit.geometry.triangulation import nearest_to_rays, triangulate
 from lightning_fit.methods.multiview.energy import Energy
 from lightning_fit.methods.multiview.model import LandmarkModel
 from lightning_fit.methods.multiview.unknowns import Landmarks, Parts, pose
-from lightning_fit.solvers.state import Articulation, Solution, choose
+from lightning_fit.solvers.state import Articulation, Solution
 
 Rotations = Float[Tensor, "frames body_joints 3 3"]
 
@@ -35,19 +35,24 @@ def from_scratch(
     energy: Energy, seen: Landmarks, subject: Articulation, guesses: Sequence[Rotations] = ()
 ) -> Articulation:
     """Coarse poses for a `subject`, a state of one row. `guesses` from elsewhere compete with those made here."""
-    model, frames = energy.model, len(seen.pixels)
-    state = Articulation(model.rest.repeat(frames, 1, 1, 1), subject.vector.expand(frames, -1))
-    own = [_typical_pose(model, energy.cameras, seen, subject), _part_by_part(model, energy.cameras, seen)]
-    best: Solution[Articulation] | None = None
-    for rotations in (guess for guess in (*own, *guesses) if guess is not None):
-        start = state._replace(rotations=torch.cat([rotations, state.rotations[:, rotations.shape[1] :]], dim=1))
-        solved = tighten(energy, seen, _placed(model, energy.cameras, seen, start))
-        best = solved if best is None else better(best, solved)
-    assert best is not None
-    return best.state
+    model, cameras, frames = energy.model, energy.cameras, len(seen.pixels)
+    own = [_typical_pose(model, cameras, seen, subject), _part_by_part(model, cameras, seen)]
+    limbs = torch.cat([guess for guess in (*own, *guesses) if guess is not None])
+    rotations = torch.cat([limbs, model.rest[limbs.shape[1] :].expand(len(limbs), -1, 3, 3)], dim=1)
+    # All guesses go in one batch, each with a copy of its frame.
+    rows = torch.arange(len(limbs), device=limbs.device) % frames
+    energy, seen = replace(energy, cameras=cameras[rows] if cameras.fisheye.ndim > 1 else cameras), seen.take(rows)
+    start = _placed(model, energy.cameras, seen, Articulation(rotations, subject.vector.expand(len(rows), -1)))
+    return best_of(_tighten(energy, seen, start), frames)
 
 
-def tighten(energy: Energy, seen: Landmarks, state: Articulation) -> Solution[Articulation]:
+def best_of(solution: Solution[Articulation], frames: int) -> Articulation:
+    """Of several runs of the same frames, one after the other, each frame's state with the lowest energy."""
+    run = solution.energy.nan_to_num(torch.inf).view(-1, frames).argmin(dim=0)
+    return solution.state.take(run * frames + torch.arange(frames).to(run))
+
+
+def _tighten(energy: Energy, seen: Landmarks, state: Articulation) -> Solution[Articulation]:
     """Trust the landmarks more and more, so that the trunk settles before a limb can be caught on the wrong side."""
     distance = (pose(energy.model.body, state).joints[:, :1] - energy.cameras.position).norm(dim=-1)
     pixels_per_metre = (energy.cameras.focal.mean(-1) / distance.clamp_min(0.5))[..., None]
@@ -55,12 +60,6 @@ def tighten(energy: Energy, seen: Landmarks, state: Articulation) -> Solution[Ar
         loose = seen._replace(sigmas=seen.sigmas.maximum(metres * pixels_per_metre))
         state = replace(energy, convex=True).solve(state, loose, 3).state
     return energy.solve(state, seen, 4)
-
-
-def better(first: Solution[Articulation], second: Solution[Articulation]) -> Solution[Articulation]:
-    """In each frame, the one with the lower energy."""
-    wins = ~(second.energy < first.energy.nan_to_num(torch.inf))
-    return first._replace(state=choose(wins, first.state, second.state), energy=first.energy.where(wins, second.energy))
 
 
 def _placed(model: LandmarkModel, cameras: Camera, seen: Landmarks, state: Articulation) -> Articulation:
