@@ -42,7 +42,7 @@ class ShapeConfig(StageConfig):
     size: int = 32
     truncation: float = 0.1
     code_deviation: float = 0.1
-    cells: tuple[int, int, int] = (112, 112, 36)
+    cells: tuple[int, int, int] = (104, 104, 32)
     """Grid: the template's resolution along x, y and z, over the box around the training shapes."""
     smoothness: float = 1.0
     """Grid: the weight of the penalties on rough templates, warps and details."""
@@ -57,9 +57,9 @@ class PoseConfig(StageConfig):
     steps: int = 2000
     code_rate: float = 5.0
     code_penalty: float = 0.0
-    parts: int = 20
+    parts: int = 22
     """Parts: how many to find in the flows. The code has six numbers for each but the first."""
-    cells: tuple[int, int, int] = (40, 40, 12)
+    cells: tuple[int, int, int] = (36, 36, 12)
     """Parts: the resolution of the partition."""
     size: int = 256
     """MLP: the length of a code."""
@@ -77,7 +77,7 @@ class EncoderConfig:
     """Blocks of this many voxels a side become channels before the first convolution."""
     shape_channels: tuple[int, ...] = (12, 24, 48)
     pose_channels: tuple[int, ...] = (40, 80, 128)
-    hidden: int = 512
+    hidden: int = 384
     hypotheses: int = 2
     """Poses proposed for each view. Only the best is trained, so that they can disagree on front and back."""
     shape_rate: float = 1.0

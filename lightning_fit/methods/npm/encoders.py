@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.npm.config import EncoderConfig
 from lightning_fit.methods.npm.layers import Grids, Points
 
@@ -49,5 +50,14 @@ class _Residual(nn.Module):
         return (grids + self.block(grids)).relu()
 
 
+class _Conv3d(nn.Conv3d):
+    def forward(self, input: Grids) -> Grids:
+        """In bfloat16 on a CPU, torch 2.14 can return garbage as the gradient of a kernel wider than its input."""
+        if input.shape[-1] >= self.kernel_size[-1]:
+            return super().forward(input)
+        with full_precision(input):
+            return super().forward(input.float())
+
+
 def _convolution(before: int, after: int, stride: int = 1) -> nn.Module:
-    return nn.Sequential(nn.Conv3d(before, after, 3, stride, padding=1, bias=False), nn.BatchNorm3d(after))
+    return nn.Sequential(_Conv3d(before, after, 3, stride, padding=1, bias=False), nn.BatchNorm3d(after))

@@ -7,6 +7,7 @@ frames, and memory does not grow with it.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ def _propagate(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[l
 def _cheapest_path(tracker: Tracker, pools: Sequence[list[Candidate]]) -> list[Pose]:
     """Viterbi's algorithm, with Eq. 8 as the cost of going from one frame's candidate to the next one's."""
     totals, sources = np.array([each.energy for each in pools[0]]), []
-    for before, pool in zip(pools, pools[1:], strict=False):
+    for before, pool in pairwise(pools):
         costs = totals + np.array([[tracker.transition(b.pose, a.pose) for a in before] for b in pool])
         sources.append(costs.argmin(1))
         totals = costs.min(1) + [each.energy for each in pool]

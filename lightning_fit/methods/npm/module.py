@@ -84,6 +84,7 @@ class Npm(DepthTask):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": LambdaLR(optimizer, factors), "interval": "step"}}
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        super().on_train_batch_start(batch, batch_idx)
         index = bisect_right(self._starts, self.global_step) - 1
         if self._begun <= index:
             with torch.no_grad():

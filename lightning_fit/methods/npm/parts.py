@@ -1,8 +1,8 @@
 """Finding the parts that move rigidly, from nothing but flows.
 
-Canonical space is cut into a few hundred small patches. All begin in one part. The part that rigid motions explain
-worst is split in two, patches go over to whichever part's motions suit them best, and so on until there are enough.
-Each patch keeps only the second moments of its points in each pose, so a round costs one small matrix product.
+Canonical space is cut into a few hundred small patches. All begin in one part. The part that gains most by it is split
+in two, patches go over to whichever part's rigid motions suit them best, and so on until there are enough. Each patch
+keeps only the second moments of its points in each pose, so a round costs one small matrix product.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from lightning_fit.methods.npm.layers import Points
 
 Moments = Float[Tensor, "poses groups 7 7"]
 """Sums of the outer products of (canonical point, 1, posed point)."""
+Labels = Int[Tensor, " patches"]
 
 _PATCHES = 512
 _ROUNDS = 5
@@ -51,40 +52,55 @@ def rigid_motions(sums: Moments) -> Rigid:
 
 def find_parts(
     canonical: Points, posed: Points, aligned: Points, count: int
-) -> tuple[Float[Tensor, "patches 3"], Int[Tensor, " patches"]]:
+) -> tuple[Float[Tensor, "patches 3"], Labels]:
     """Patch centres among the ``aligned`` points, and each one's part. Part 0 turns least against the others."""
     sites = _spread_out(aligned.flatten(0, 1)[: 16 * _PATCHES], max(_PATCHES, count))
     nearest = (one_hot(torch.cdist(points, sites).argmin(-1), len(sites)).to(sites)[None] for points in aligned)
     sums = torch.cat([moments(x[None], y[None], w) for x, y, w in zip(canonical, posed, nearest, strict=True)])
     labels = torch.zeros(len(sites), dtype=torch.long, device=sites.device)
-    for parts in range(1, count + 1):
-        for _ in range(_ROUNDS):
-            motions = rigid_motions(torch.einsum("pcij,ck->pkij", sums, one_hot(labels, parts).to(sums)))
-            errors, chosen = _errors(sums, motions).min(1)
-            if len(chosen.unique()) < parts or torch.equal(chosen, labels):
-                break
-            labels = chosen
-        if parts < count:
-            members = one_hot(labels, parts).to(errors)
-            worst = torch.where(members.sum(0) > 1, errors @ members, -torch.inf).argmax()
-            labels = _split(sites, labels, int(worst), parts)
-    agreement = torch.einsum("pkij,pij->k", motions.rotation, motions.rotation.sum(1))
+    for parts in range(1, count):
+        labels = _regroup(sums, _split_best(sums, sites, labels, parts), parts + 1)
+    rotations = _motions(sums, labels, count).rotation
+    agreement = torch.einsum("pkij,pij->k", rotations, rotations.sum(1))
     return sites, agreement.argsort(descending=True).argsort()[labels]
 
 
-def _errors(sums: Moments, motions: Rigid) -> Float[Tensor, "patches parts"]:
+def _motions(sums: Moments, labels: Labels, parts: int) -> Rigid:
+    return rigid_motions(torch.einsum("pcij,ck->pkij", sums, one_hot(labels, parts).to(sums)))
+
+
+def _errors(sums: Moments, labels: Labels, parts: int) -> Float[Tensor, "patches parts"]:
     """The squared error of every patch under every part's motions."""
+    motions = _motions(sums, labels, parts)
     minus_one = -torch.eye(3, device=sums.device).expand_as(motions.rotation)
     residual = torch.cat([motions.rotation, motions.translation[..., None], minus_one], dim=-1)
     return torch.einsum("pcij,pkij->ck", sums, residual.mT @ residual)
 
 
-def _split(sites: Tensor, labels: Tensor, part: int, new: int) -> Tensor:
-    """Cut a part in half across its longest axis."""
-    members = (labels == part).nonzero()[:, 0]
-    centred = sites[members] - sites[members].mean(0)
-    along = centred @ torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -1]
-    return labels.index_fill(0, members[along.argsort()[len(members) // 2 :]], new)
+def _regroup(sums: Moments, labels: Labels, parts: int) -> Labels:
+    """Move patches to the part that explains them best, for as long as no part is left empty."""
+    for _ in range(_ROUNDS):
+        chosen = _errors(sums, labels, parts).argmin(1)
+        if len(chosen.unique()) < parts or torch.equal(chosen, labels):
+            break
+        labels = chosen
+    return labels
+
+
+def _split_best(sums: Moments, sites: Tensor, labels: Labels, parts: int) -> Labels:
+    """Cut every part across its longest axis, let each cut settle, and keep the one that removes the most error."""
+    beyond = torch.zeros_like(labels)
+    for part in range(parts):
+        members = (labels == part).nonzero()[:, 0]
+        centred = sites[members] - sites[members].mean(0)
+        along = centred @ torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -1]
+        beyond[members[along.argsort()[(len(members) + 1) // 2 :]]] = 1
+    halves = torch.stack([labels, labels + parts], dim=1)
+    for _ in range(_ROUNDS):
+        after, beyond = _errors(sums, labels + parts * beyond, 2 * parts).gather(1, halves).min(1)
+    before = _errors(sums, labels, parts).gather(1, labels[:, None])[:, 0]
+    best = ((before - after) @ one_hot(labels, parts).to(after)).argmax()
+    return torch.where((labels == best) & (beyond == 1), parts, labels)
 
 
 def _spread_out(points: Float[Tensor, "points 3"], count: int) -> Float[Tensor, "count 3"]:
