@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lightning_fit.bodies.body_file import is_body_file, read_body_file
 from lightning_fit.bodies.data import BodyData
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.open_file import read_open_body
@@ -21,12 +22,17 @@ _SUFFIXES = (".npz", ".pkl")
 def load_body(spec: str | Path = "open", *, fix_left_mano: bool = False) -> BodyModel:
     """`open`, `open-reduced`, or the path of an SMPL, SMPL+H, SMPL-X, MANO or FLAME file as it was downloaded.
 
+    A file that `lightning-fit body` made is taken too.
+
     The left MANO file has the wrong sign on the x of its shape basis. Some data sets were fitted with that
     mended, which `fix_left_mano` does, and others without.
     """
     if spec in OPEN_BODIES:
         return BodyModel(_open_body(reduced=spec == "open-reduced"))
-    data = read_model_file(_model_file(Path(spec).expanduser()))
+    path = _model_file(Path(spec).expanduser())
+    if is_body_file(path):
+        return BodyModel(read_body_file(path))
+    data = read_model_file(path)
     if fix_left_mano and data.family == "mano" and is_left_hand(data):
         data = replace(data, shape_basis=data.shape_basis * np.array([[-1], [1], [1]], np.float32))
     return BodyModel(label_model(data, _open_body(reduced=False)))

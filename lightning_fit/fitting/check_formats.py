@@ -145,6 +145,7 @@ _BY_SUFFIX = {
 # Containers are told by their keys. The first format whose keys are all there wins.
 _BY_KEYS: dict[tuple[str, ...], Format] = {
     ("v_template",): _BODY,
+    ("template", "family"): _BODY,
     ("poses2d",): THREEDPW,
     ("v_posed",): CAPE,
     ("trials",): PACKED_CMU,
