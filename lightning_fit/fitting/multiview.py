@@ -24,7 +24,7 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.spans import list_frames
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.fitting.clip import Footage, Observations
-from lightning_fit.fitting.multiview_capture import Capture, load_capture
+from lightning_fit.fitting.multiview_capture import FRAMES_AT_ONCE, Capture, load_capture
 from lightning_fit.fitting.multiview_world import AXES, level, parse_unit, parse_up
 from lightning_fit.fitting.result import FitResult, records_warnings
 from lightning_fit.formats.amass import Y_TO_Z_UP
@@ -192,7 +192,7 @@ def _motion(state: Articulation, model: LandmarkModel, fps: float) -> Motion:
     body = model.body
     translation, betas, face, expression, _ = (part.numpy(force=True) for part in Parts.of(state, body))
     return Motion(
-        poses=to_rotvec(state.rotations).numpy(force=True),
+        poses=torch.cat([to_rotvec(some) for some in state.rotations.split(FRAMES_AT_ONCE)]).numpy(force=True),
         translation=translation,
         betas=betas[0].copy(),
         fps=fps,

@@ -45,7 +45,7 @@ class Overlay:
         frames = range((len(self._clip) - 1) % step // 2, len(self._clip), step)
         columns, sizes = self._layout(len(frames) * len(self._footage))
         fps = self._clip.source.fps
-        labels = [f"{footage.name} {frame / fps:.2f} s".strip() for frame in frames for footage in self._footage]
+        labels = [f"{footage.name}, {frame / fps:.2f} s".lstrip(", ") for frame in frames for footage in self._footage]
         return contact_sheet([tile for row in self._tiles(frames, sizes) for tile in row], columns, labels)
 
     def _layout(self, count: int) -> tuple[int, list[tuple[int, int]]]:

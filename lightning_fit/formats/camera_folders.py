@@ -68,17 +68,19 @@ def _entries(source: Path, kind: _Kind, cameras: Sequence[str]) -> list[Path]:
     """The recordings of one kind, from whichever folder names the most cameras."""
     if source.is_file():
         return [source] if source.suffix.lower() in kind.files else []
-    inside = _listing(source)
+    inside = [entry for entry in _listing(source) if entry.name != "annotations.json"]
     frames = sum(entry.suffix.lower() in kind.frames for entry in inside)
-    if frames > max(2 * len(cameras), 8) or (frames and _by_name([source.resolve()], cameras)):
-        return [source.resolve()]
+    itself = source.resolve()
+    one_camera = itself.name in cameras or (_AFTER_CAM.search(itself.name.lower()) and _by_name([itself], cameras))
+    if frames > max(2 * len(cameras), 8) or (frames and one_camera):
+        return [itself]
 
     def recordings(entries: list[Path]) -> list[Path]:
         files = kind.files if len(cameras) == 1 else (*kind.files, *kind.frames)
         return [
             entry
             for entry in entries
-            if entry.name.lower() not in (*_KEYPOINTS.folders, *_VIDEOS.folders, "annotations.json")
+            if entry.name.lower() not in (*_KEYPOINTS.folders, *_VIDEOS.folders)
             and (_holds(entry, kind.frames) if entry.is_dir() else entry.suffix.lower() in files)
         ]
 

@@ -31,6 +31,8 @@ PAIRED = [("int_cam10_img", "pose/cam10_json", "videos/cam10.mp4"), ("cam_1", "p
             [(c, None, f"videos-raw/2024-01-cam{c}.MOV") for c in "AB"],
         ),
         ("images/1/0.jpg images/2/0.jpg notes.json", "", [("1", None, "images/1"), ("2", None, "images/2")]),
+        ("01/cam0.npz 01/cam1.json", "01", [("cam0", "01/cam0.npz", None), ("cam1", "01/cam1.json", None)]),
+        ("annotations.json images/cam0/0.png", "", [("cam0", None, "images/cam0")]),
         ("left.npz right.json", "", [("Left", "left.npz", None), ("right", "right.json", None)]),
         ("a.jpg b.jpg", "", [("a", None, "a.jpg"), ("b", None, "b.jpg")]),
         ("take/0.png take/1.png", "take", [("webcam", None, "take")]),
