@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.npm.model import NeuralParametricModel
 from lightning_fit.methods.npm.parts import Rigid
-from lightning_fit.methods.npm.surface import CHUNK, extract_mesh
+from lightning_fit.methods.npm.surface import CHUNK, carry, extract_mesh
 from lightning_fit.methods.npm.task import Meshes
 
 
@@ -52,12 +52,32 @@ def bridge(fit: NpmFit, seen: Int[Tensor, " fitted"], count: int) -> NpmFit:
 
 @torch.no_grad()
 def decode(model: NeuralParametricModel, fit: NpmFit, resolution: int) -> Meshes:
-    """One pass of marching cubes, whose vertices are then carried into every frame."""
+    """One pass of marching cubes, whose vertices are then posed for every frame."""
     with full_precision(fit.shape_code):
         canonical, faces = extract_mesh(model.shape, fit.shape_code, resolution)
-        vertices = canonical.new_empty(len(fit.pose_codes), *canonical.shape)
-        for first in range(0, len(canonical), CHUNK):
-            bound = model.bind(fit.shape_code[None], canonical[None, first : first + CHUNK])
-            for frame, (code, *placement) in enumerate(zip(*fit[1:], strict=True)):
-                vertices[frame, first : first + CHUNK] = Rigid(*placement).apply(model.pose(bound, code[None])[0])
-    return Meshes(vertices, faces)
+        return Meshes(_posed(model, fit, canonical), faces)
+
+
+@torch.no_grad()
+def morph(
+    model: NeuralParametricModel, fit: NpmFit, shape_codes: Float[Tensor, "frames size"], resolution: int
+) -> Meshes:
+    """`fit` with a shape of its own in each frame. The first shape's mesh is carried from each to the next."""
+    canonical, faces = extract_mesh(model.shape, shape_codes[0], resolution)
+    frames = []
+    for frame, code in enumerate(shape_codes):
+        if frame and not torch.equal(code, shape_codes[frame - 1]):
+            canonical = carry(model.shape, canonical, shape_codes[frame - 1], code)
+        frames.append(_posed(model, fit.frames([frame])._replace(shape_code=code), canonical))
+    return Meshes(torch.cat(frames), faces)
+
+
+def _posed(
+    model: NeuralParametricModel, fit: NpmFit, canonical: Float[Tensor, "vertices 3"]
+) -> Float[Tensor, "frames vertices 3"]:
+    vertices = canonical.new_empty(len(fit.pose_codes), *canonical.shape)
+    for first in range(0, len(canonical), CHUNK):
+        bound = model.bind(fit.shape_code[None], canonical[None, first : first + CHUNK])
+        for frame, (code, *placement) in enumerate(zip(*fit[1:], strict=True)):
+            vertices[frame, first : first + CHUNK] = Rigid(*placement).apply(model.pose(bound, code[None])[0])
+    return vertices

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from jaxtyping import Float, Int
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from lightning_fit.geometry import mesh
@@ -15,6 +16,8 @@ CHUNK = 2**16
 
 _SEARCH_RESOLUTION = 64
 _PROJECTIONS = 3
+_INVERSIONS = 12
+_LEAP = 0.003
 
 
 class OrientedPoints(NamedTuple):
@@ -36,8 +39,18 @@ def surface_points(decoder: ShapeDecoder, code: Float[Tensor, " size"], count: i
     rng = np.random.default_rng(0)
     chosen = torch.as_tensor(np.resize(rng.permutation(len(near)), count), device=code.device)
     points = near[chosen] + spacing * torch.as_tensor(rng.uniform(-0.5, 0.5, (count, 3))).to(near)
-    parts = [_project(decoder, code, chunk, spacing) for chunk in points.split(CHUNK // 4)]
-    return OrientedPoints(*map(torch.cat, zip(*parts, strict=True)))
+    return _project(decoder, code, points, spacing)
+
+
+@torch.no_grad()
+def carry(
+    decoder: ShapeDecoder, vertices: Float[Tensor, "vertices 3"], source: Tensor, target: Tensor
+) -> Float[Tensor, "vertices 3"]:
+    """Vertices on the surface of the shape code `source`, moved to the like places on a nearby code's."""
+    anchors = decoder.anchors(source[None], vertices[None])[0]
+    for _ in range(_INVERSIONS):
+        vertices = vertices + decoder.box.reach * (anchors - decoder.anchors(target[None], vertices[None])[0]) / 2
+    return _project(decoder, target, vertices, _LEAP).points
 
 
 def extract_mesh(
@@ -58,8 +71,6 @@ def extract_mesh(
 
 
 def _large_pieces(faces: mesh.Faces, count: int) -> np.ndarray:
-    from scipy.sparse.csgraph import connected_components
-
     edges = faces[:, [0, 1, 1, 2]].reshape(-1, 2)
     _, piece = connected_components(mesh.edge_graph(edges, np.ones(len(edges)), count), directed=False)
     sizes = np.bincount(piece)
@@ -72,7 +83,11 @@ def _lattice(decoder: ShapeDecoder, resolution: int) -> tuple[Float[Tensor, "x y
     return decoder.box.lattice(tuple(max(round(side / spacing), 1) + 1 for side in sides)), spacing
 
 
-def _project(decoder: ShapeDecoder, code: Tensor, points: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+def _project(decoder: ShapeDecoder, code: Tensor, points: Tensor, limit: float) -> OrientedPoints:
+    """Newton steps of at most `limit` towards the surface."""
+    if len(points) > CHUNK // 4:
+        parts = [_project(decoder, code, chunk, limit) for chunk in points.split(CHUNK // 4)]
+        return OrientedPoints(*map(torch.cat, zip(*parts, strict=True)))
     for _ in range(_PROJECTIONS):
         with torch.enable_grad():
             points = points.detach().requires_grad_()
@@ -81,4 +96,4 @@ def _project(decoder: ShapeDecoder, code: Tensor, points: Tensor, limit: float) 
         slope = gradient.norm(dim=-1, keepdim=True).clamp_min(1e-6)
         normals = gradient / slope
         points = points.detach() - normals * (distance.detach()[:, None] / slope).clamp(-limit, limit)
-    return points, normals
+    return OrientedPoints(points, normals)
