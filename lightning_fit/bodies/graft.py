@@ -2,7 +2,7 @@
 
 The paper aligns and joins the two meshes by hand. Here the face is registered to the head, both are cut along one
 plane through the neck, and a band of triangles closes the gap. A mask then rises from 0 at that seam to 1 a little
-above it, and blends the face's weights and bases with the body's. Over the same stretch, its neck is drawn to the body's.
+above it, and blends the face's weights and bases with the body's. There, too, its neck is drawn to the body's.
 """
 
 from dataclasses import replace
@@ -150,7 +150,7 @@ def _cut_neck(body: BodyModel, face: BodyModel) -> tuple[Piece, Piece]:
 
 
 def _across(seam: Float[np.ndarray, "seam 3"], border: Float[np.ndarray, "border 3"]) -> Float[np.ndarray, "seam 3"]:
-    """Where each point of the face's seam belongs: just above the body's border, at the same bearing from the middle."""
+    """Where each point of the face's seam belongs: just above the body's border, at the same bearing."""
 
     def bearings(loop: np.ndarray) -> np.ndarray:
         centred = loop - (loop.min(axis=0) + loop.max(axis=0)) / 2
@@ -184,7 +184,7 @@ def _join(body: BodyData, trunk: BodyData, head: BodyData, mask: Float[np.ndarra
         correctives = blended(trunk.pose_basis, body.pose_basis, head.pose_basis, features)
     shapes = under(body.shape_basis)
     # The face's identities also move its neck, which now belongs to the body.
-    drift = masked_mean(head.shape_basis, np.float32(mask < 0.1))
+    drift = masked_mean(head.shape_basis, (mask < 0.1).astype(np.float32))
 
     betas, identities = shapes.shape[-1], drift.shape[-1]
     joints = body.rest_joints.copy()

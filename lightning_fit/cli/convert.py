@@ -16,6 +16,9 @@ def convert(
     source: Annotated[Path, typer.Argument(metavar="IN", help="A .bvh, .amc, AMASS .npz or motion .npz file.")],
     out: Annotated[list[Path], typer.Argument(metavar="OUT...", help=".npz, .bvh, .glb, .obj, .ply, .png or .mp4.")],
     body: Body = None,
+    from_body: Annotated[
+        str | None, typer.Option(metavar="BODY", help="The model that an .npz was made on. Its shape is then kept.")
+    ] = None,
     fps: Annotated[float | None, typer.Option(help="The input's true frame rate. Nothing is resampled.")] = None,
     skeleton: Annotated[Path | None, typer.Option(help="An .amc file's .asf, if it is not beside it.")] = None,
     up: Annotated[str | None, typer.Option(help="The input's up axis: y, z, x, -y, -z or -x.")] = None,
@@ -39,7 +42,16 @@ def convert(
         from lightning_fit.fitting.convert import convert
 
         return convert(
-            source, body=body, fps=fps, skeleton=skeleton, up=up, unit=unit, rest=rest, joints=joints, ground=ground
+            source,
+            body=body,
+            from_body=from_body,
+            fps=fps,
+            skeleton=skeleton,
+            up=up,
+            unit=unit,
+            rest=rest,
+            joints=joints,
+            ground=ground,
         )
 
     run_fit(fit, source, out, as_json)

@@ -1,12 +1,12 @@
 """Motion between formats and bodies."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.load import load_body
@@ -15,11 +15,11 @@ from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.retarget.animation import Animation
 from lightning_fit.bodies.retarget.floor import ground as put_on_floor
 from lightning_fit.bodies.retarget.options import RetargetOptions
-from lightning_fit.bodies.retarget.shape import fit_betas, measure, rest_joints
 from lightning_fit.bodies.retarget.transfer import Retargeter, require_whole_body
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.fitting.convert_bodies import by_bones, by_surface
 from lightning_fit.fitting.result import FitResult, records_warnings
-from lightning_fit.formats.amass import poses_by_name, read_amass, rest_pelvis
+from lightning_fit.formats.amass import read_amass, rest_pelvis
 from lightning_fit.formats.asf_amc import read_amc, read_asf
 from lightning_fit.formats.bvh import read_bvh
 from lightning_fit.formats.cmu import trial_fps
@@ -31,6 +31,7 @@ def convert(
     source: str | Path,
     *,
     body: str | Path | None = None,
+    from_body: str | Path | None = None,
     fps: float | None = None,
     skeleton: str | Path | None = None,
     up: str | None = None,
@@ -41,8 +42,9 @@ def convert(
 ) -> FitResult:
     """A BVH, AMC, AMASS or motion file on a body: `convert("walk.bvh").save("walk.glb")`.
 
-    `body` defaults to a motion file's own, and otherwise to the open body. `fps` is the input's true rate; nothing is
-    resampled. `skeleton` is an AMC file's ASF. The others are those of `RetargetOptions`.
+    `body` defaults to a motion file's own, and otherwise to the open body. `from_body` is the model that an `.npz` was
+    made on, through which its shape is carried over. `fps` is the input's true rate; nothing is resampled. `skeleton`
+    is an AMC file's ASF. The others are those of `RetargetOptions`.
     """
     path, suffix = Path(source), Path(source).suffix.lower()
     options = RetargetOptions(up=up, unit=unit, rest=rest, names=joints or {}, ground=ground)
@@ -52,6 +54,8 @@ def convert(
         raise InputError(f"The frame rate is {fps:g}; it must be above zero.")
     if skeleton is not None and suffix != ".amc":
         raise InputError(f"{path} is not an .amc file, so it takes no skeleton. Leave --skeleton out.")
+    if from_body is not None and suffix != ".npz":
+        raise InputError(f"{path} is not an .npz file, so it was made on no body model. Leave --from-body out.")
 
     if suffix == ".bvh":
         animation = read_bvh(path)
@@ -65,7 +69,7 @@ def convert(
         raise InputError(f"{path} is not a motion that can be converted. {remedy}")
     if options != RetargetOptions(ground=ground):
         raise InputError(f"{path} has fixed axes, units and joints. Leave out --up, --unit, --rest and --joint.")
-    return _from_motion_file(path, body, fps, ground) if is_motion_file(path) else _from_amass(path, body, fps, ground)
+    return (_from_motion_file if is_motion_file(path) else _from_amass)(path, body, from_body, fps, ground)
 
 
 def _retarget(animation: Animation, spec: str | Path | None, options: RetargetOptions) -> FitResult:
@@ -76,10 +80,21 @@ def _retarget(animation: Animation, spec: str | Path | None, options: RetargetOp
     return FitResult(motion, retargeter.body, "retargeting", metrics, protocol)
 
 
-def _from_amass(path: Path, spec: str | Path | None, fps: float | None, ground: bool) -> FitResult:
-    """On the model that it was fitted with, the file plays as it is. Any other body gets its mean shape."""
+def _from_amass(
+    path: Path, spec: str | Path | None, origin: str | Path | None, fps: float | None, ground: bool
+) -> FitResult:
+    """On the model that it was fitted with, the file plays as it is. Without that model, the shape is the mean."""
     clip, body = read_amass(path, fps), load_body(spec or "open")
     require_whole_body(body)
+    source = None if origin is None else load_body(origin)
+    if source is not None and not clip.shapes(source):
+        raise InputError(
+            f"{path} was fitted with the {clip.gender} {clip.family} model, and {origin} is the "
+            f"{source.data.gender} {source.data.family} one. Give the right file to --from-body."
+        )
+    if source is not None and source.name != body.name:
+        betas = clip.betas[: source.num_betas]
+        return _mapped(clip.on(source, betas, rest_pelvis(source, betas)), source, body)
     if clip.shapes(body):
         betas = clip.betas[: body.num_betas]
         return FitResult(clip.on(body, betas, rest_pelvis(body, betas)), body, "its own poses", {}, {"shape": "own"})
@@ -90,28 +105,31 @@ def _from_amass(path: Path, spec: str | Path | None, fps: float | None, ground: 
     )
 
 
-def _from_motion_file(path: Path, spec: str | Path | None, fps: float | None, ground: bool) -> FitResult:
-    """The stored joints stand in for the file's own body, which need not be on this machine."""
+def _from_motion_file(
+    path: Path, spec: str | Path | None, origin: str | Path | None, fps: float | None, ground: bool
+) -> FitResult:
+    """If the file's own body is not on this machine, the stored joints stand in for it."""
     motion, joints = read_motion(path), read_joints(path)
     motion = replace(motion, fps=fps or motion.fps)
     try:
-        body = load_body(spec or motion.body)
+        body = load_body(spec or origin or motion.body)
     except InputError as error:
-        raise error if spec else InputError(f"{path} is for another body, so give one with --body. {error}") from None
+        if spec or origin:
+            raise
+        raise InputError(f"{path} is for another body, so give one with --body. {error}") from None
+    if origin is not None and not _plays_on(load_body(origin), motion, joints):
+        raise InputError(f"{path} was not made on {origin}, but on {motion.body}. Give that model to --from-body.")
     if _plays_on(body, motion, joints):
         return FitResult(replace(motion, body=body.name), body, "its own poses", {}, {"shape": "own"})
 
     require_whole_body(body)
     if not set(BODY_JOINTS) <= joints.keys():
         raise InputError(f"{path} is the motion of a head or a hand, which only its own model plays. Leave --body out.")
-    lengths = measure(joints)
-    betas = fit_betas(body, lengths)
-    rest = rest_joints(body, betas)
-    hips, rest_hips = (joints["left_hip"] + joints["right_hip"]) / 2, (rest["left_hip"] + rest["right_hip"]) / 2
-    to_hips = Rotation.from_rotvec(motion.poses[:, 0]).apply(rest_hips - rest["pelvis"])
-    translation = (hips * measure(rest)["leg"] / lengths["leg"] - to_hips - rest["pelvis"]).astype(np.float32)
-    poses = poses_by_name(motion.poses, tuple(joints), body.joint_names)
-    moved = Motion(poses=poses, translation=translation, betas=betas, fps=motion.fps, body=body.name)
+    if any(values is not None and values.any() for values in (motion.face_identity, motion.expression)):
+        warnings.warn(f"The face shape and expressions of {path} do not carry over to {body.name}.", InputWarning, 2)
+    if (source := _own_body(origin or motion.body, motion, joints)) is not None:
+        return _mapped(motion, source, body)
+    moved = by_bones(motion, joints, body)
     # A fit to pictures is in a camera's frame, where there is no floor.
     on_floor = ground and "keypoints" not in motion.extras
     return FitResult(
@@ -119,8 +137,27 @@ def _from_motion_file(path: Path, spec: str | Path | None, fps: float | None, gr
     )
 
 
+def _mapped(motion: Motion, source: BodyModel, body: BodyModel) -> FitResult:
+    moved, distance = by_surface(motion, source, body)
+    return FitResult(moved, body, "its own poses", {"v2v_mm": 1000 * distance}, {"shape": "mapped"})
+
+
+def _own_body(spec: str | Path, motion: Motion, joints: Mapping[str, np.ndarray]) -> BodyModel | None:
+    """The model that a motion was made on, unless its file has gone or changed."""
+    try:
+        body = load_body(spec)
+    except InputError:
+        return None
+    return body if _plays_on(body, motion, joints) else None
+
+
 def _plays_on(body: BodyModel, motion: Motion, joints: Mapping[str, np.ndarray]) -> bool:
-    if tuple(joints) != body.joint_names or motion.betas.shape[-1] > body.num_betas:
+    room = (
+        (motion.betas, body.num_betas),
+        (motion.face_identity, body.num_face_identity),
+        (motion.expression, body.num_expression),
+    )
+    if tuple(joints) != body.joint_names or any(v is not None and v.shape[-1] > size for v, size in room):
         return False
     played = body.play(motion, slice(1)).joints[0].numpy(force=True)
     return np.allclose(played, [positions[0] for positions in joints.values()], atol=1e-3)
