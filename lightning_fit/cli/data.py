@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from collections import Counter
 from dataclasses import asdict
 from enum import StrEnum
@@ -32,9 +33,7 @@ class Downloadable(StrEnum):
 @app.command()
 def download(
     name: Annotated[Downloadable, typer.Argument(help="The other data sets need a licence: see docs/data.md.")],
-    root: Annotated[
-        Path | None, typer.Option(help="Where to put it, if not where it is looked for by default.")
-    ] = None,
+    root: Annotated[Path | None, typer.Option(help="Where to put it, if not in its default place.")] = None,
     subjects: Annotated[str, typer.Option(help="Which CMU subjects, such as 1-20,55.")] = "1-144",
     url: Annotated[str, typer.Option(help="A mirror of CMU's subjects folder.")] = cmu_download.URL,
 ) -> None:
@@ -86,7 +85,7 @@ def _set_up_blender(root: Path | None) -> None:
         BlenderProcess(find_blender(folder)).close()
     typer.echo(f"Blender is in {folder}, and it runs.")
     if root:
-        typer.echo(f"Use it with: {VARIABLE}={folder}")
+        typer.echo(f"Use it with: {VARIABLE}={shlex.quote(str(folder))}")
 
 
 def _numbers(ranges: str) -> list[int]:

@@ -30,7 +30,7 @@ class BlenderProcess:
     """
 
     def __init__(self, program: Path) -> None:
-        self.program = program
+        self.program, self._owner = program, os.getpid()
         self._folder = Path(tempfile.mkdtemp(prefix="lightning_fit-blender-"))
         self._held: dict[str, np.ndarray] = {}
         is_python = program.name.lower().startswith("python")
@@ -47,12 +47,13 @@ class BlenderProcess:
         except OSError as error:
             shutil.rmtree(self._folder)
             raise InputError(f"Blender ({program}) cannot be run: {error.strerror}. {REMEDY}") from error
-        self.close = weakref.finalize(self, _stop, self._child, self._folder, os.getpid())
+        self.close = weakref.finalize(self, _stop, self._child, self._folder, self._owner)
         self._wait("did not start", REMEDY)
 
     @property
     def running(self) -> bool:
-        return self.close.alive
+        """For this process: a forked copy must not speak on its parent's pipes."""
+        return self.close.alive and self._owner == os.getpid()
 
     def call(self, request: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """The worker's answer. It keeps what it was sent, so only what has changed is sent again."""

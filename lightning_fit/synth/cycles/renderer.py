@@ -36,7 +36,7 @@ Channels = dict[str, Float[np.ndarray, "height width"]]
 
 
 class CyclesRenderer:
-    """Path tracing with `samples` paths a pixel, denoised. Blender starts with the first picture and stays till `close`.
+    """Path tracing with `samples` paths a pixel, denoised. Blender runs from the first picture until `close`.
 
     `blender` is as for `find_blender`. A copy that is sent to another process starts a Blender of its own.
     """

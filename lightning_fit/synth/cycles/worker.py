@@ -24,7 +24,7 @@ _SENSOR_MM = 36.0
 _FLOOR_METRES = 100.0
 _BOUNCES = 3
 _OUTPUTS = {"albedo": "Color", "normal": "Color", "next": "Color", "part": "Value"}
-"""The passes that the material writes. Cycles' built-in normals are those of reflections, which bend at grazing angles."""
+"""The passes that the material writes. The built-in normals are those of reflections, which bend at the outline."""
 
 Arrays = dict[str, np.ndarray]
 
@@ -65,7 +65,7 @@ class Stage:
         if changed.keys() & {"intrinsics", "world_from_camera", "size"}:
             self._aim()
 
-        passes = {}
+        passes: Arrays = {}
         for name in state["scenes"].tolist():
             scene = self.scenes[name]
             render, cycles = scene.render, scene.cycles
