@@ -1,11 +1,15 @@
 """Rays against a triangle mesh, through Embree. NumPy in, NumPy out, on the CPU."""
 
+from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from embreex.mesh_construction import TriangleMesh
 from embreex.rtcore_scene import EmbreeScene
 from jaxtyping import Bool, Float, Int
+
+_KEPT_FACES = 100_000
 
 
 class Hits(NamedTuple):
@@ -25,9 +29,7 @@ class RayCaster:
         self.faces = np.ascontiguousarray(faces, dtype=np.int32)
         if self.faces.size and not 0 <= self.faces.min() <= self.faces.max() < len(vertices):
             raise ValueError(f"faces refer to vertices outside 0..{len(vertices) - 1}")
-        self._scene = EmbreeScene()
-        if self.faces.size:
-            TriangleMesh(self._scene, np.ascontiguousarray(vertices, np.float32), self.faces)
+        self._scene = _scene(np.ascontiguousarray(vertices, np.float32), self.faces)
 
     def cast(self, origins: Float[np.ndarray, "*#rays 3"], directions: Float[np.ndarray, "*#rays 3"]) -> Hits:
         """First hits. `Hits.ray` indexes the broadcast rays, flattened."""
@@ -51,6 +53,23 @@ class RayCaster:
         """Per-vertex values (positions, normals, colours) at the hits."""
         corners = np.take(values, np.take(self.faces, hits.face, axis=0), axis=0)
         return np.einsum("hk,hkc->hc", hits.barycentric, corners)
+
+
+def _scene(vertices: Float[np.ndarray, "vertices 3"], faces: Int[np.ndarray, "faces 3"]) -> EmbreeScene:
+    if 0 < len(faces) <= _KEPT_FACES:
+        # embreex copies `faces[i][j]` one at a time, which from an array takes longer than building the index does.
+        with suppress(TypeError, ValueError, IndexError):  # a release that wants a plain array gets one below
+            TriangleMesh(scene := EmbreeScene(), vertices, _as_lists(faces.tobytes()))
+            return scene
+    scene = EmbreeScene()
+    if len(faces):
+        TriangleMesh(scene, vertices, faces)
+    return scene
+
+
+@lru_cache(maxsize=2)
+def _as_lists(faces: bytes) -> np.ndarray:
+    return np.fromiter(np.frombuffer(faces, np.int32).reshape(-1, 3).tolist(), object)
 
 
 def _flat_rays(*arrays: Float[np.ndarray, "*#rays 3"]) -> list[Float[np.ndarray, "flat 3"]]:
