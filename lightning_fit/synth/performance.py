@@ -1,7 +1,6 @@
 """A person in motion, as the subjects of scenes: a clothed mesh for each frame, with its labels."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from lightning_fit.bodies.landmark_sets import ALL
+from lightning_fit.bodies.model import PosedBody
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.parts import body_template
 from lightning_fit.synth.people.chart import Chart
@@ -32,17 +32,20 @@ class Labelling:
         self.outline = np.unique(cells, axis=0, return_index=True)[1]
         """Evenly spread vertices: enough to frame the body by."""
 
-    @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """The landmarks `ALL`, from the vertices and then the joints."""
-        return sparse.csr_array(ALL.matrix(self.body))
+        matrix = sparse.csc_array(ALL.matrix(self.body))
+        self._support = np.flatnonzero(np.diff(matrix.indptr)[: self.body.num_vertices])
+        self._matrix = matrix[:, np.r_[self._support, self.body.num_vertices : matrix.shape[1]]].tocsr()
+        self._skin = self.body.select(self._support)
+        # A point inside the body shows through twice its depth of flesh, and through the clothes over that.
+        rest = self.template.vertices
+        depth = KDTree(rest).query(matrix @ np.vstack([rest, self.body.joint_template.numpy(force=True)]))[0]
+        self._slack = 0.008 + 2 * depth + np.where(depth > 0.015, 0.04, 0)
 
-    @cached_property
-    def slack(self) -> Float[np.ndarray, " landmarks"]:
-        """A point inside the body shows through twice its depth of flesh, and through the clothes over that."""
-        vertices = self.template.vertices
-        depth = KDTree(vertices).query(self.matrix @ np.vstack([vertices, self.body.joint_template.numpy()]))[0]
-        return 0.008 + 2 * depth + np.where(depth > 0.015, 0.04, 0)
+    def landmarks(self, posed: PosedBody, clothed: Float[np.ndarray, "vertices 3"]) -> Landmarks:
+        """The set `ALL`, of one frame."""
+        skin, joints = posed.points(self._skin)[0].numpy(force=True), posed.joints[0].numpy(force=True)
+        points, probes = (self._matrix @ np.vstack([surface, joints]) for surface in (skin, clothed[self._support]))
+        return Landmarks(points, probes, self._slack)
 
 
 class Performance:
@@ -67,11 +70,9 @@ class Performance:
         subject = Subject(vertices=vertices, faces=labels.faces, person=self.person, uvs=labels.uvs, parts=labels.parts)
         if not labelled:
             return subject
-        posed = labels.body.play(self.motion, slice(frame, frame + 1))
-        skin, joints = posed.vertices()[0].numpy(force=True), posed.joints[0].numpy(force=True)
-        points, probes = (labels.matrix @ np.vstack([surface, joints]) for surface in (skin, vertices))
+        landmarks = labels.landmarks(labels.body.play(self.motion, slice(frame, frame + 1)), vertices)
         following = self.vertices(frame + 1) if frame + 1 < len(self.motion) else None
-        return replace(subject, landmarks=Landmarks(points, probes, labels.slack), next_vertices=following)
+        return replace(subject, landmarks=landmarks, next_vertices=following)
 
 
 def frames_of(motion: Motion, frames: slice) -> Motion:
