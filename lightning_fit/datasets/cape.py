@@ -74,21 +74,7 @@ class CapeData(DeformingFolderData):
         return HUMAN_SCALE
 
     def samples(self, split: str) -> list[Sample]:
-        people, chosen = self.collection.people, self.config.test_subjects
-        held_out = chosen or self.collection.test_subjects
-        samples = []
-        for number, person in enumerate(people):
-            for mesh in person.meshes:
-                tested = chosen or f"{person.subject}/{self.sequence_of(mesh)}" in TEST_SEQUENCES
-                if split in ("all", "train" if person.subject not in held_out else "test" if tested else "val"):
-                    samples.append(Sample(number, mesh))
-        if not samples and chosen and split == "val":
-            return self.samples("test")
-        if not samples:
-            raise InputError(
-                f"{self.root} has nothing in CAPE's {split} split, whose held-out subjects are {', '.join(held_out)}. "
-                "Download more subjects, set data.test_subjects, or evaluate with data.split=all."
-            )
+        samples = super().samples(split) if self.config.test_subjects else self._papers_samples(split)
         return samples if split == "train" else self._readable(samples)
 
     def sequence_of(self, mesh: StoredMesh) -> str:
@@ -104,7 +90,7 @@ class CapeData(DeformingFolderData):
                 vertices, faces = cape_frame(mesh.path, "v_cano", mesh.read().faces)
             except InputError:
                 continue
-            if np.isfinite(vertices).all() and len(vertices) == faces.max() + 1:
+            if np.isfinite(vertices).all() and faces.max() < len(vertices):
                 return Mesh(
                     self._with_open_hips(vertices) if len(vertices) == self.body.num_vertices else vertices, faces
                 )
@@ -126,6 +112,20 @@ class CapeData(DeformingFolderData):
             subjects.shapes = "random" if self.body.data.family == "open" else "recorded"
             identities += AmassMeshData(subjects, self.body).training_identities()
         return identities
+
+    def _papers_samples(self, split: str) -> list[Sample]:
+        held_out, samples = self.collection.test_subjects, []
+        for number, person in enumerate(self.collection.people):
+            for mesh in person.meshes:
+                tested = f"{person.subject}/{self.sequence_of(mesh)}" in TEST_SEQUENCES
+                if split in ("all", "test" if tested else "val" if person.subject in held_out else "train"):
+                    samples.append(Sample(number, mesh))
+        if not samples:
+            raise InputError(
+                f"{self.root} has nothing in CAPE's {split} split, whose held-out subjects are {', '.join(held_out)}. "
+                "Download more subjects, set data.test_subjects, or evaluate with data.split=all."
+            )
+        return samples
 
     def _readable(self, samples: list[Sample]) -> list[Sample]:
         """An evaluation must know its frames before it starts, so it reads each of them."""

@@ -19,7 +19,7 @@ from torch import Tensor
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread
-from lightning_fit.datasets.deforming_store import DeformingStore, Identity, normalised
+from lightning_fit.datasets.deforming_store import DeformingStore, Identity, Sampling, normalised
 from lightning_fit.datasets.deforming_views import Clip, filmed, glimpse
 from lightning_fit.formats.meshes import Mesh
 from lightning_fit.geometry.mesh import unit
@@ -87,6 +87,8 @@ class DeformingConfig(DataConfig):
     """Signed distances prepared for each identity."""
     stored_surface_points: int = 4096
     """Surface points prepared for each pose, at 9 bytes each."""
+    fill_cavities: bool = False
+    """Count enclosed space, such as a closed mouth, as solid."""
     sdf_batch: int = 8
     sdf_points: int = 1024
     flow_batch: int = 32
@@ -136,8 +138,9 @@ class DeformingData(DataModule[Any]):
 
     @cached_property
     def store(self) -> DeformingStore:
-        sizes = self.config.stored_sdf_points, self.config.stored_surface_points
-        store = DeformingStore(self.training_identities(), self.scale, *sizes, start=self.rank / self.world_size)
+        config = self.config
+        sampling = Sampling(self.scale, config.stored_sdf_points, config.stored_surface_points, config.fill_cavities)
+        store = DeformingStore(self.training_identities(), sampling, start=self.rank / self.world_size)
         if not len(store.pose_identity):
             raise InputError(f"{self.config.root} has no posed mesh in its training split. See docs/depth.md.")
         return store

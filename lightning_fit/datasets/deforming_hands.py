@@ -78,9 +78,9 @@ class HandData(GeneratedData):
     def _hand(self) -> _Hand:
         body, data = self.body, self.body.data
         if data.family == "mano":
-            return _Hand(body.mesh, Caps.of(data.faces, body.num_vertices), 1, is_left_hand(data))
+            return _Hand(body.mesh, Caps.of(data.template, data.faces), 1, is_left_hand(data))
         fingers = finger_joints(body)
         if fingers is None or "left_hand" not in data.groups:
             raise InputError(f"{body.name} has no fingers. Use the open body, or an SMPL+H, SMPL-X or MANO file.")
         kept, faces = submesh(data.faces, np.isin(np.arange(body.num_vertices), data.groups["left_hand"]))
-        return _Hand(body.select(kept), Caps.of(faces, len(kept)), fingers.start, True)
+        return _Hand(body.select(kept), Caps.of(data.template[kept], faces), fingers.start, True)

@@ -45,6 +45,15 @@ class Identity(NamedTuple):
     """The canonical vertices in each pose; None for a damaged frame."""
 
 
+class Sampling(NamedTuple):
+    """How every identity is prepared: see `DeformingConfig`."""
+
+    scale: float
+    sdf_points: int
+    surface_points: int
+    fill_cavities: bool
+
+
 class Surfaces(NamedTuple):
     """Stored surface points. Coordinates come first, so that arithmetic runs along the points."""
 
@@ -55,13 +64,11 @@ class Surfaces(NamedTuple):
 class DeformingStore:
     """The prepared identities of a training split. It holds no open file, so it pickles and has no limit on size."""
 
-    def __init__(
-        self, identities: Sequence[Identity], scale: float, sdf_points: int, surface_points: int, start: float = 0.0
-    ) -> None:
+    def __init__(self, identities: Sequence[Identity], sampling: Sampling, start: float = 0.0) -> None:
         """Preparation begins at the share `start` of the list, so that ranks do not wait for each other."""
-        self.sdf_points, self.surface_points = sdf_points, surface_points
+        self.sdf_points, self.surface_points = sampling.sdf_points, sampling.surface_points
         first = int(start * len(identities))
-        prepare = partial(_entry, scale=scale, sdf_points=sdf_points, surface_points=surface_points)
+        prepare = partial(_entry, sampling=sampling)
         pool = ThreadPoolExecutor(torch.get_num_threads())
         try:
             work = pool.map(prepare, [*identities[first:], *identities[:first]])
@@ -147,12 +154,14 @@ def _counts(folder: Path) -> tuple[int, int]:
         raise _damaged(folder, error) from None
 
 
-def _entry(identity: Identity, scale: float, sdf_points: int, surface_points: int) -> Path:
-    key = fingerprint(_VERSION, identity.name, *identity.key, round(scale, 6), sdf_points, surface_points)
-    return cached(f"deforming/{key}", partial(_write, identity, scale, sdf_points, surface_points))
+def _entry(identity: Identity, sampling: Sampling) -> Path:
+    settings = round(sampling.scale, 6), sampling.sdf_points, sampling.surface_points
+    key = fingerprint(_VERSION, identity.name, *identity.key, *settings) + "-filled" * sampling.fill_cavities
+    return cached(f"deforming/{key}", partial(_write, identity, sampling))
 
 
-def _write(identity: Identity, scale: float, sdf_points: int, surface_points: int, folder: Path) -> None:
+def _write(identity: Identity, sampling: Sampling, folder: Path) -> None:
+    scale, sdf_points, surface_points, fill_cavities = sampling
     rng = np.random.default_rng(list(identity.name.encode(errors="replace")))
     vertices, faces = normalised(identity.canonical(), scale)
     if not 0.01 < (reach := np.abs(vertices).max()) <= 0.55:
@@ -164,7 +173,7 @@ def _write(identity: Identity, scale: float, sdf_points: int, surface_points: in
     offsets = rng.standard_normal(near.shape) * rng.choice(_SPREADS, (len(near), 1))
     offsets *= _BAND / np.linalg.norm(offsets, axis=1, keepdims=True).clip(min=_BAND)
     points = np.vstack([near + offsets, rng.uniform(-0.5, 0.5, (sdf_points - len(near), 3))]).astype(np.float16)
-    distances, exposed = signed_distances(points.astype(np.float32), vertices, faces)
+    distances, exposed = signed_distances(points.astype(np.float32), vertices, faces, fill_cavities)
     folder.mkdir()
     np.c_[points, distances].astype(np.float16).tofile(folder / "sdf.bin")
 

@@ -204,8 +204,8 @@ def _no_subject(source: str | Path, largest: float | None, scale: float) -> str:
         return f"{source} has no measured depth, or none within the mask or box. Check those, and the frames."
     return (
         f"{source} shows no subject of a plausible size: its largest thing is {largest / scale:.3g} m long, and "
-        f"this model fits {LENGTHS[0] / scale:.2g} to {LENGTHS[1] / scale:.2g} m. Check --depth-unit ({_UNITS}) and the "
-        "intrinsics. If the subject touches a wall or furniture, pass --mask or --box."
+        f"this model fits {LENGTHS[0] / scale:.2g} to {LENGTHS[1] / scale:.2g} m. Check --depth-unit ({_UNITS}) and "
+        "the intrinsics. If the subject touches a wall or furniture, pass --mask or --box."
     )
 
 

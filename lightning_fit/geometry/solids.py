@@ -4,6 +4,7 @@ Inside is decided by the generalised winding number, so a mesh may have holes, o
 buried ones, and may be wound either way.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import igl
@@ -18,6 +19,7 @@ Points = Float[np.ndarray, "points 3"]
 
 _SKIN = 5e-4
 """How far off a triangle its outside is probed, as a share of the mesh's size."""
+_AROUND = np.array([way for way in product((-1, 0, 1), repeat=3) if any(way)]) + np.array([0.11, 0.17, 0.05])
 
 
 class SurfaceSamples(NamedTuple):
@@ -65,10 +67,13 @@ class Caps(NamedTuple):
     rims: list[Int[np.ndarray, " rim"]]
 
     @classmethod
-    def of(cls, faces: Faces, count: int) -> "Caps":
-        starts, ends = faces.astype(np.int64).ravel(), np.roll(faces, -1, axis=1).astype(np.int64).ravel()
-        open_ = ~np.isin(starts * count + ends, ends * count + starts)
-        starts, ends = starts[open_], ends[open_]
+    def of(cls, vertices: Vertices, faces: Faces) -> "Caps":
+        """A seam, along which an exporter doubled the vertices, is no hole."""
+        count = len(vertices)
+        starts, ends = _unpaired(faces.ravel(), np.roll(faces, -1, axis=1).ravel(), count)
+        if len(starts):
+            _, first, place = np.unique(vertices, axis=0, return_index=True, return_inverse=True)
+            starts, ends = _unpaired(first[place][starts], first[place][ends], count)
         labels = connected_components(edge_graph(np.c_[starts, ends], np.ones(len(starts)), count))[1]
         holes, hole = np.unique(labels[starts], return_inverse=True)
         rims = [starts[hole == number] for number in range(len(holes))]
@@ -80,19 +85,20 @@ class Caps(NamedTuple):
 
 
 def signed_distances(
-    points: Points, vertices: Vertices, faces: Faces
+    points: Points, vertices: Vertices, faces: Faces, fill_cavities: bool = False
 ) -> tuple[Float[np.ndarray, " points"], Bool[np.ndarray, " faces"]]:
     """Distances to the solid's boundary, negative inside, and which of the triangles lie on that boundary.
 
     Holes are capped, and a triangle buried in another part is no surface: without this, the distance
-    would fall to zero at teeth, at eyeballs and where a sleeve enters a shirt.
+    would fall to zero at teeth, at eyeballs and where a sleeve enters a shirt. With
+    `fill_cavities`, space that can hardly be seen from outside, such as a closed mouth, is solid too.
     """
-    caps = Caps.of(outward(vertices, faces), len(vertices))
+    caps = Caps.of(vertices, outward(vertices, faces))
     vertices = caps.vertices(vertices)
     normals = unit(area_normals(vertices, caps.faces))
     probes = vertices[caps.faces].mean(axis=1) + _SKIN * np.ptp(vertices, axis=0).max() * normals
     ways_out = np.vstack([(points - vertices.mean(axis=0)) * [0.1, 0.1, 1], normals]) + 1e-6
-    within = _inside(np.vstack([points, probes]), ways_out, vertices, caps.faces)
+    within = _inside(np.vstack([points, probes]), ways_out, vertices, caps.faces, fill_cavities)
     exposed = ~within[len(points) :]
     if not exposed[: len(faces)].any():
         exposed[:] = True
@@ -100,10 +106,23 @@ def signed_distances(
     return np.where(within[: len(points)], -distances, distances), exposed[: len(faces)]
 
 
-def _inside(points: Points, ways_out: Points, vertices: Vertices, faces: Faces) -> Bool[np.ndarray, " points"]:
+def _inside(
+    points: Points, ways_out: Points, vertices: Vertices, faces: Faces, fill_cavities: bool
+) -> Bool[np.ndarray, " points"]:
     """For a closed mesh. A point whose ray escapes is outside, which is ten times cheaper to find than its winding."""
-    within = RayCaster(vertices, faces).occluded(points, ways_out)
-    if within.any():
-        arrays = vertices.astype(np.float64), faces.astype(np.int64), points[within].astype(np.float64)
-        within[within] = np.abs(igl.fast_winding_number(*arrays)) > 0.5
+    caster = RayCaster(vertices, faces)
+    within = caster.occluded(points, ways_out)
+    if not len(covered := np.flatnonzero(within)):
+        return within
+    arrays = vertices.astype(np.float64), faces.astype(np.int64), points[covered].astype(np.float64)
+    hollow = covered[np.abs(igl.fast_winding_number(*arrays)) <= 0.5]
+    within[hollow] = fill_cavities and len(hollow) > 0 and caster.occluded(points[hollow, None], _AROUND).mean(1) > 0.9
     return within
+
+
+def _unpaired(starts: np.ndarray, ends: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The directed edges that no other runs back along."""
+    forth, back = starts.astype(np.int64) * count + ends, ends.astype(np.int64) * count + starts
+    known = np.sort(forth)
+    lone = known[np.searchsorted(known, back).clip(max=len(known) - 1)] != back
+    return starts[lone], ends[lone]

@@ -64,7 +64,7 @@ class IoU(MeshComparison):
         self, rng: np.random.Generator, frames: Frames, faces: Faces, true_frames: Frames, true_faces: Faces
     ) -> Iterator[float]:
         side = max(round((self.points / _POINTS_A_COLUMN) ** 0.5), 1)
-        caps = Caps.of(faces, frames.shape[1]), Caps.of(true_faces, true_frames.shape[1])
+        caps = Caps.of(frames[0], faces), Caps.of(true_frames[0], true_faces)
         for meshes in zip(frames, true_frames, strict=True):
             corner, jitter = (meshes[1].min(axis=0) + meshes[1].max(axis=0)) / 2 - 0.5, rng.random((3, side, side))
             ours, true = (_inside(c.vertices(v) - corner, c.faces, jitter) for c, v in zip(caps, meshes, strict=True))
@@ -72,7 +72,15 @@ class IoU(MeshComparison):
 
 
 class ChamferL2(MeshComparison):
-    """Half the sum of the mean squared distances from each surface's samples to the nearest of the other's."""
+    """Half the sum of the mean squared distances from each surface's samples to the nearest of the other's.
+
+    With a `stride`, only every n-th sample looks for its nearest, still among all of the other's. That
+    estimates the same figure, without the bias of fewer `points`.
+    """
+
+    def __init__(self, points: int = 100_000, stride: int = 1, **kwargs: Any) -> None:
+        super().__init__(points, **kwargs)
+        self.stride = stride
 
     def compare(
         self, rng: np.random.Generator, frames: Frames, faces: Faces, true_frames: Frames, true_faces: Faces
@@ -81,7 +89,7 @@ class ChamferL2(MeshComparison):
             meshes = (ours, faces), (true, true_faces)
             first, second = (_tree(SurfaceSamples.draw(*mesh, self.points, rng).points(mesh[0])) for mesh in meshes)
             # In its own tree's order, each query finds the other tree's nodes still in cache.
-            gaps = [a.query(b.data[b.indices])[0] for a, b in ((first, second), (second, first))]
+            gaps = [a.query(b.data[b.indices[:: self.stride]])[0] for a, b in ((first, second), (second, first))]
             yield float(np.mean(np.square(gaps)))
 
 

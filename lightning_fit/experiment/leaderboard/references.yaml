@@ -55,3 +55,30 @@ Mesh reconstruction from a body embedding:
     Hierarchical embedding: [4.67, 2.75]
     Baseline: [4.99, 3.19]
     meshVAE: [5.26, 3.13]
+
+Clothed people from one depth camera:
+  task: depth
+  source: >-
+    Palafox, Božič, Thies, Nießner and Dai, "NPMs: Neural Parametric Models for 3D Deformable Shapes", Table 1
+  protocol: Depth rendered from the real scans of four CAPE sequences.
+  columns: [iou, chamfer_l2, epe]
+  rows:
+    NPM: [0.83, 2.2e-5, 0.0074]
+    NPM without the shape encoder: [0.83, 2.3e-5, 0.0077]
+    IP-Net: [0.82, 3.4e-5, 0.0252]
+    NPM without the pose encoder: [0.78, 1.74e-4, 0.0361]
+    NPM without either encoder: [0.77, 1.85e-4, 0.0365]
+    OpenPose and SMPL: [0.68, 2.43e-4, 0.0282]
+    OFlow, on 17 frames at a time: [0.55, 7.55e-4, 0.0265]
+
+One video on SURREAL:
+  task: video
+  source: Tung, Tung, Yumer and Fragkiadaki, "Self-supervised Learning of Motion Capture", Table 1
+  protocol: SMPL on SURREAL's test clips, with true keypoints and masks.
+  columns: [surface_mm, mpjpe_mm, reconstruction_mm]
+  rows:
+    Pretrained and self-supervised: [74.5, 64.4, 203.9]
+    Pretrained: [119.4, 101.6, 351.3]
+    Optimisation from the true rotation and translation: [272.8, 206.6, 205.5]
+    Optimisation from the true rotation: [301.1, 222.0, 294.9]
+    Optimisation: [346.5, 532.8, 1320.1]

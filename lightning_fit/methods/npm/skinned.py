@@ -7,6 +7,7 @@ the NPM and nothing else, so it finds its start by trying many, and then tracks 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -24,10 +25,8 @@ from lightning_fit.solvers.state import Articulation
 _AT_ONCE = 16
 _SHAPE_FRAMES = 8
 _FINALISTS = 4
-_SEARCH_REACH = (0.3, 0.2, 0.15, 0.1, 0.1, 0.07)
-_SETTLE_REACH = (0.07, 0.07, 0.05, 0.05, 0.04, 0.04, 0.03, 0.03)
-_TRACK_REACH = (0.1, 0.05, 0.03)
-"""The robust loss's scale at each step, in metres."""
+_FAR, _NEAR, _CLOSE = 0.3, 0.08, 0.03
+"""Scales of the robust loss, in metres, between which each stage narrows."""
 
 
 @dataclass
@@ -38,6 +37,8 @@ class SkinnedConfig(DepthTaskConfig):
     headings: int = 8
     start_poses: int = 3
     """Each heading is tried in this many of the pose prior's likeliest poses."""
+    steps: int = 3
+    """Gauss-Newton steps for a tracked frame. The search takes five times as many."""
     polish: int = 3
     """Steps on the whole sequence, once it has been tracked and its shape is known."""
 
@@ -46,18 +47,17 @@ class SkinnedDepthFit(DepthTask):
     Config = SkinnedConfig
     config: SkinnedConfig
     trainable = False
-    scale = 1.0
 
     def __init__(self, config: SkinnedConfig, body: BodyModel) -> None:
         super().__init__(config, body)
-        if min(config.keyframes, config.headings, config.start_poses) < 1:
-            raise InputError("method.keyframes, method.headings and method.start_poses must each be at least 1.")
+        if min(config.keyframes, config.headings, config.start_poses, config.steps) < 1:
+            raise InputError("method.keyframes, headings, start_poses and steps must each be at least 1.")
         self.icp = BodyIcp(body, config.weights)
 
     @torch.no_grad()
     def reconstruct(self, frames: Sequence[DepthFrame]) -> Meshes:
         numbers = [number for number, frame in enumerate(frames) if len(frame.points)]
-        seen, like = [frames[number] for number in numbers], self.body.joint_template
+        seen, like = [frames[number].scaled(1 / self.units_per_metre) for number in numbers], self.body.joint_template
         with full_precision(like):
             starts = {int(key): self._search(seen[key]) for key in spread(len(seen), self.config.keyframes)}
             key = min(starts, key=lambda each: starts[each][1])
@@ -67,11 +67,14 @@ class SkinnedDepthFit(DepthTask):
             times = torch.arange(len(frames), device=like.device)
             state = state.interpolate(times[numbers], times)
             vertices = [self.icp.pose(state.take(rows)).vertices() for rows in times.split(_AT_ONCE)]
-        return Meshes(torch.cat(vertices), self.body.faces)
+        return Meshes(torch.cat(vertices).mul_(self.units_per_metre), self.body.faces)
+
+    def _reaches(self, first: float, last: float, rounds: int = 1) -> list[float]:
+        return np.geomspace(first, last, rounds * self.config.steps).tolist()
 
     def _search(self, frame: DepthFrame) -> tuple[Articulation, float]:
-        state, energy = self._descend(self._starts(frame), frame, _SEARCH_REACH, coarse=True)
-        state, energy = self._descend(state.take(energy.argsort()[:_FINALISTS]), frame, _SETTLE_REACH)
+        state, energy = self._descend(self._starts(frame), frame, self._reaches(_FAR, _NEAR, 2), coarse=True)
+        state, energy = self._descend(state.take(energy.argsort()[:_FINALISTS]), frame, self._reaches(_NEAR, _CLOSE, 3))
         return state.take(energy.argmin()[None]), float(energy.min())
 
     def _descend(
@@ -100,7 +103,7 @@ class SkinnedDepthFit(DepthTask):
         states = [state, state]
         for frame in frames:
             state = expected = states[-1].retract(0.6 * states[-2].step_to(states[-1]))
-            for reach in _TRACK_REACH:
+            for reach in self._reaches(_NEAR, _CLOSE):
                 state = self.icp.step(state, [frame], reach, expected=expected)
             states.append(state)
         return states[2:]
@@ -108,7 +111,7 @@ class SkinnedDepthFit(DepthTask):
     def _reshape(self, state: Articulation, frames: Sequence[DepthFrame]) -> Articulation:
         rows = spread(len(frames), _SHAPE_FRAMES).tolist()
         some = state.take(torch.tensor(rows, device=state.vector.device))
-        for reach in _SETTLE_REACH[-4:]:
+        for reach in self._reaches(_CLOSE, _CLOSE):
             some = self.icp.step(some, [frames[row] for row in rows], reach, shape="shared")
         betas = some.vector[:1, 3:].expand(len(frames), -1)
         return state._replace(vector=torch.cat([state.vector[:, :3], betas], dim=1))
@@ -122,7 +125,6 @@ class SkinnedDepthFit(DepthTask):
             expected = before.retract(before.step_to(after) / 2)
             blocks = (slice(first, first + _AT_ONCE) for first in range(0, len(frames), _AT_ONCE))
             state = Articulation.join(
-                self.icp.step(state.take(rows), frames[rows], _SETTLE_REACH[-1], expected=expected.take(rows))
-                for rows in blocks
+                self.icp.step(state.take(rows), frames[rows], _CLOSE, expected=expected.take(rows)) for rows in blocks
             )
         return state

@@ -47,9 +47,9 @@ _NORMAL_LENGTH = 0.06
 class IcpWeights:
     """Against the mean squared distance of the observed points, in square metres."""
 
-    free_space: float = 1.0
-    pose: float = 2e-6
-    shape: float = 4e-6
+    free_space: float = 0.25
+    pose: float = 5e-7
+    shape: float = 1e-6
     smooth: float = 1e-4
     blur: float = 0.1
     """Radians by which the pose prior is widened."""
