@@ -26,6 +26,7 @@ method:
   fit: {solver: adam, resolution: 256}
 data:
   name: cape
+  fill_cavities: true
   stored_sdf_points: 400000
   stored_surface_points: 100000
   sdf_batch: 4

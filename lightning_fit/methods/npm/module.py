@@ -120,6 +120,6 @@ class Npm(DepthTask):
 
 def stage_starts(config: NpmConfig, total: int) -> list[int]:
     """A run too short for the auto-decoders' steps gives them two thirds of its own, in proportion."""
-    shrink = min(1.0, 2 * total / 3 / (config.shape.steps + config.pose.steps))
-    shape, pose = (max(round(shrink * stage.steps), 1) for stage in (config.shape, config.pose))
-    return [0, shape, shape + pose]
+    wanted = config.shape.steps + config.pose.steps
+    both = max(min(wanted, 2 * total // 3), 2)
+    return [0, max(both * config.shape.steps // wanted, 1), both]
