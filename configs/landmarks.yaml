@@ -1,10 +1,11 @@
 # Dense landmarks of the body, hands and face, from generated people. Under an hour on one core.
 method:
   name: landmarks
-  body: {backbone: resnet18.a1_in1k, size: 128, controls: 128, width: 192, layers: 3}
-  hand: {backbone: resnet18.a1_in1k, size: 64, controls: 32, width: 128, layers: 2}
-  face: {backbone: resnet18.a1_in1k, size: 64, controls: 32, width: 96, layers: 1}
+  body: {backbone: resnet18.a1_in1k, size: [96, 144], controls: 128, width: 192, layers: 3}
+  hand: {backbone: resnet18.a1_in1k, size: [64, 64], controls: 32, width: 128, layers: 2}
+  face: {backbone: resnet18.a1_in1k, size: [64, 64], controls: 32, width: 96, layers: 1}
   muon: true
-data: {name: landmarks, people: 1000, batch_size: 32, hand_share: 0.35, face_share: 0.15, val_samples: 256}
-optim: {lr: 2.0e-3, weight_decay: 0.05, warmup_steps: 30}
+  growth: 0.85
+data: {name: landmarks, people: 1000, batch_size: 40, hand_share: 0.25, face_share: 0.1, val_samples: 256}
+optim: {lr: 4.0e-3, weight_decay: 0.05, warmup_steps: 30}
 trainer: {max_steps: 3000, precision: bf16-mixed, gradient_clip_val: 5.0}

@@ -12,7 +12,7 @@ run_cap: 16
 metric: {name: val/error_pct, goal: minimize}
 early_terminate: {type: hyperband, min_iter: 2, eta: 2}
 parameters:
-  optim.lr: {distribution: log_uniform_values, min: 0.0005, max: 0.008}
+  optim.lr: {distribution: log_uniform_values, min: 0.001, max: 0.01}
   method.body.frozen_stride: {values: [0, 4, 8]}
   method.body.layers: {values: [1, 3, 5]}
   method.loss.heatmaps: {values: [0.3, 1.0, 3.0]}

@@ -79,7 +79,7 @@ def windows_around(keypoints: Float[np.ndarray, "frames points 3"]) -> Float[np.
 def cut(image: np.ndarray, window: Window, side: int) -> np.ndarray:
     """The window's part of an image, whose edge is continued outwards."""
     x, y, half = window.tolist()
-    return Crop(x, y, 2 * half).cut(image, side)
+    return Crop(x, y, 2 * half).cut(image, side, extend=True)
 
 
 def channels_first(pictures: Sequence[np.ndarray]) -> Tensor:

@@ -15,7 +15,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread
 from lightning_fit.datasets.landmark_framing import Example, Framer, Points, true_crop
-from lightning_fit.datasets.landmark_parts import BODY, PARTS, Part
+from lightning_fit.datasets.landmark_parts import BODY, PARTS, Part, Size
 from lightning_fit.synth.scenery import Picture, Scenery
 
 Rows = Int[np.ndarray, " rows"]
@@ -25,16 +25,16 @@ _EVAL_BATCH = 32
 
 @dataclass
 class CropConfig(DataConfig):
-    crop: int = 128
-    part_crop: int = 64
-    """The sides of the crops of a body, and of a hand or face. Make them the networks' sizes."""
+    crop: tuple[int, int] = (96, 144)
+    part_crop: tuple[int, int] = (64, 64)
+    """The width and height of the crops of a body, and of a hand or face. Make them the networks' sizes."""
     hand_share: float = 1.0
     face_share: float = 1.0
     """The share of training batches that have `batch_size` of their crops too, beside the bodies."""
 
 
 class PartBatch(NamedTuple):
-    images: UInt8[Tensor, "batch size size 3"]
+    images: UInt8[Tensor, "batch height width 3"]
     points: Float[Tensor, "batch points 2"]
     """In crop coordinates. NaN where there is no label, and throughout for a crop that shows nobody."""
     person: Int[Tensor, " batch"]
@@ -74,8 +74,8 @@ class CropData(DataModule[LandmarkBatch]):
 
     def __init__(self, config: CropConfig, body: BodyModel, seed: int = 0) -> None:
         super().__init__(config, body, seed)
-        if not (16 <= min(config.crop, config.part_crop) <= max(config.crop, config.part_crop) <= 2048):
-            raise InputError("data.crop and data.part_crop must lie between 16 and 2,048.")
+        if not all(16 <= side <= 2048 for side in (*config.crop, *config.part_crop)):
+            raise InputError("data.crop and data.part_crop are each a width and a height between 16 and 2,048.")
         if not (0 <= config.hand_share <= 1 and 0 <= config.face_share <= 1):
             raise InputError("data.hand_share and data.face_share must lie between 0 and 1.")
         self._sources: dict[str, Source] = {}
@@ -132,11 +132,12 @@ class CropData(DataModule[LandmarkBatch]):
         body, hand, face = batches
         return LandmarkBatch(body, hand, face, torch.from_numpy(chunk[1]))
 
-    def _size(self, part: Part) -> int:
-        return self.config.crop if part is BODY else self.config.part_crop
+    def _size(self, part: Part) -> Size:
+        width, height = self.config.crop if part is BODY else self.config.part_crop
+        return width, height
 
     def _stacked(self, part: Part, crops: Sequence[tuple[Picture, Points]], people: Rows) -> PartBatch:
-        size = self._size(part)
-        images = np.array([image for image, _ in crops], np.uint8).reshape(-1, size, size, 3)
+        width, height = self._size(part)
+        images = np.array([image for image, _ in crops], np.uint8).reshape(-1, height, width, 3)
         points = np.array([points for _, points in crops], np.float32).reshape(-1, len(part.landmarks), 2)
         return PartBatch(torch.from_numpy(images), torch.from_numpy(points), torch.from_numpy(people.astype(np.int64)))

@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from lightning_fit.datasets.landmark_parts import BODY, Part
+from lightning_fit.datasets.landmark_parts import BODY, Part, Size
 from lightning_fit.geometry.crops import Crop
 from lightning_fit.synth.backdrop import random_backdrop
 from lightning_fit.synth.patterns import random_pattern
@@ -37,12 +37,14 @@ class Example(NamedTuple):
     image: Picture
     mask: Mask | None
     points: Points
+    outline: Points
+    """What a crop is framed around: the landmarks, unless those with labels leave out much of the part."""
 
 
-def true_crop(example: Example, part: Part, size: int) -> tuple[Picture, Points]:
+def true_crop(example: Example, part: Part, size: Size) -> tuple[Picture, Points]:
     """The crop that evaluation shows, and the landmarks in its coordinates."""
-    crop = part.crop(example.points)
-    return crop.cut(example.image, size, cv2.BORDER_CONSTANT), crop.to_crop(example.points)
+    crop = part.crop(example.outline, size)
+    return crop.cut(example.image, size), crop.to_crop(example.points)
 
 
 class Framer:
@@ -53,13 +55,13 @@ class Framer:
         self._backdrops: dict[int, Picture] = {}
 
     def __call__(
-        self, rng: np.random.Generator, example: Example, part: Part, size: int, other: Callable[[], Example]
+        self, rng: np.random.Generator, example: Example, part: Part, size: Size, other: Callable[[], Example]
     ) -> tuple[Picture, Points]:
         """`other` gives a bystander. The landmarks of an empty crop are all NaN."""
         if rng.random() < _EMPTY:
             return self._background(rng, size), np.full_like(example.points, np.nan)
-        crop, rough = _random_crop(rng, example.points, part)
-        image, points = crop.cut(example.image, size, cv2.BORDER_CONSTANT), crop.to_crop(example.points)
+        crop, rough = _random_crop(rng, example.outline, part, size)
+        image, points = crop.cut(example.image, size), crop.to_crop(example.points)
         if example.mask is not None and (rough or rng.random() < _PASTED):
             if rng.random() < _PRINTED / _PASTED:
                 image = cv2.addWeighted(
@@ -68,7 +70,7 @@ class Framer:
             behind = self._background(rng, size)
             if part is BODY and rng.random() < _CROWDED:
                 behind = _with_bystander(rng, behind, other())
-            image = _paste(image, crop.cut(example.mask, size, cv2.BORDER_CONSTANT), behind)
+            image = _paste(image, crop.cut(example.mask, size), behind)
         self._spoil(rng, image)
         if rng.random() < _COMPRESSED:
             jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, int(rng.integers(30, 85))])[1]
@@ -76,19 +78,19 @@ class Framer:
         return image, points[part.landmarks.mirror] if crop.mirrored else points
 
     def _spoil(self, rng: np.random.Generator, image: Picture) -> None:
-        size = len(image)
+        size = image.shape[1], image.shape[0]
         if rng.random() < _OCCLUDED:
             corners = size * (rng.uniform(0.15, 0.85, 2) + rng.normal(0, 1, (4, 2)) * rng.uniform(0.02, 0.14, 2))
-            cover = cv2.fillConvexPoly(np.zeros((size, size), np.uint8), cv2.convexHull(corners.astype(np.int32)), 255)
+            cover = cv2.fillConvexPoly(np.zeros(size[::-1], np.uint8), cv2.convexHull(corners.astype(np.int32)), 255)
             cv2.copyTo(self._background(rng, size), cover, image)
         if rng.random() < _CUT_OFF:  # as where a crop reaches past the edge of a frame
-            np.rot90(image, rng.integers(4))[: int(size * rng.uniform(0.02, 0.25))] = 0
+            np.rot90(image, rng.integers(4))[: int(size[0] * rng.uniform(0.02, 0.25))] = 0
 
-    def _background(self, rng: np.random.Generator, size: int) -> Picture:
+    def _background(self, rng: np.random.Generator, size: Size) -> Picture:
         number = int(rng.integers(_BACKDROPS))
         if number not in self._backdrops:
             self._backdrops[number] = self._paint(np.random.default_rng(number))
-        return random_crop(rng, self._backdrops[number], (size, size))
+        return random_crop(rng, self._backdrops[number], size)
 
     def _paint(self, rng: np.random.Generator) -> Picture:
         kind, size = rng.random(), (_BACKDROP_SIZE, _BACKDROP_SIZE)
@@ -105,16 +107,16 @@ class Framer:
         return tinted.clip(0, 255).astype(np.uint8)
 
 
-def _random_crop(rng: np.random.Generator, points: Points, part: Part) -> tuple[Crop, bool]:
+def _random_crop(rng: np.random.Generator, points: Points, part: Part, size: Size) -> tuple[Crop, bool]:
     """Usually as a tracker would place it, and sometimes as roughly as a sliding window would."""
     angle = rng.normal(0, part.turn) if rng.random() < _TURNED else 0.0
-    crop = Crop.around(points, part.margin, angle, part.symmetric and rng.random() < 0.5)
+    crop = part.crop(points, size, angle, part.symmetric and rng.random() < 0.5)
     if rough := rng.random() < _ROUGH:
         scale = np.exp(rng.uniform(np.log(0.55), np.log(1.9)))
         shift = rng.uniform(-0.27, 0.27, 2) * max(scale, 0.9)
     else:
         scale, shift = np.exp(rng.normal(0, 2 * part.jitter)), rng.normal(0, part.jitter, 2)
-    x, y = crop.to_image(shift).tolist()
+    x, y = crop.to_image(shift * (size[0] / size[1], 1)).tolist()
     return replace(crop, x=x, y=y, side=crop.side * scale), rough
 
 
@@ -122,10 +124,10 @@ def _with_bystander(rng: np.random.Generator, background: Picture, bystander: Ex
     """Off centre and no larger than the subject, so that it stays clear whose landmarks are wanted."""
     if bystander.mask is None:
         return background
-    crop = Crop.around(bystander.points, rng.uniform(1.2, 2.5))
-    x, y = crop.to_image(np.array([rng.choice([-1, 1]) * rng.uniform(0.22, 0.5), rng.uniform(-0.05, 0.25)])).tolist()
-    crop, size = replace(crop, x=x, y=y), len(background)
-    return _paste(crop.cut(bystander.image, size), crop.cut(bystander.mask, size, cv2.BORDER_CONSTANT), background)
+    crop = Crop.around(bystander.outline, rng.uniform(1.2, 2.5))
+    x, y = crop.to_image(np.array([rng.choice([-1, 1]) * rng.uniform(0.2, 0.4), rng.uniform(-0.05, 0.25)])).tolist()
+    crop, size = replace(crop, x=x, y=y), (background.shape[1], background.shape[0])
+    return _paste(crop.cut(bystander.image, size), crop.cut(bystander.mask, size), background)
 
 
 def _paste(front: Picture, coverage: Mask, behind: Picture) -> Picture:

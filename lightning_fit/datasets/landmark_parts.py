@@ -11,6 +11,9 @@ from lightning_fit.bodies.landmark_sets import LandmarkSet
 from lightning_fit.bodies.layouts import SIDES
 from lightning_fit.geometry.crops import Crop
 
+Size = tuple[int, int]
+"""Width and height. People are mostly upright, so a crop that is narrower than high wastes fewer pixels."""
+
 
 @dataclass(frozen=True)
 class Part:
@@ -20,7 +23,7 @@ class Part:
     landmarks: LandmarkSet
     sparse: LandmarkSet
     margin: float
-    """The side of a well-placed crop, over the longer side of the box around the landmarks."""
+    """How much larger a well-placed crop is than the least that holds the landmarks."""
     jitter: float
     """The usual error in placing that crop, as a share of its side."""
     turn: float
@@ -33,8 +36,8 @@ class Part:
         """Where its landmarks stand among all."""
         return sets.ALL.index(self.landmarks)
 
-    def crop(self, points: Float[np.ndarray, "points 2"], mirrored: bool = False) -> Crop:
-        return Crop.around(points, self.margin, mirrored=mirrored)
+    def crop(self, points: Float[np.ndarray, "points 2"], size: Size, angle: float = 0, mirrored: bool = False) -> Crop:
+        return Crop.around(points, self.margin, angle, mirrored, size[0] / size[1])
 
 
 BODY = Part("body", sets.ALL, sets.SPARSE, margin=1.12, jitter=0.03, turn=0.2)

@@ -49,7 +49,7 @@ class StoredStills:
 
     def examples(self, part: Part, rows: Rows) -> list[Example]:
         table, points = self.tables[part.name], self.points[part.name]
-        return [Example(table.images[row], table.masks[row], points[row]) for row in rows]
+        return [Example(table.images[row], table.masks[row], points[row], points[row]) for row in rows]
 
     def identify(self) -> object:
         return self.tables["body"].fingerprint

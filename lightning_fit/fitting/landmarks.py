@@ -19,7 +19,7 @@ from lightning_fit.datasets.landmark_parts import BODY
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.formats.video import Frame, Pixels, open_video
 from lightning_fit.geometry.crops import Crop
-from lightning_fit.methods.landmarks.locator import Locator, framing
+from lightning_fit.methods.landmarks.locator import Locator
 from lightning_fit.methods.landmarks.module import LandmarkRegressor
 from lightning_fit.methods.landmarks.sighting import Sighting
 
@@ -33,8 +33,6 @@ _PATIENCE = 15
 """Frames for which a lost person is looked for where they last were, and keeps their number."""
 _SEARCH_EMPTY, _SEARCH_MORE = 5, 20
 """Frames between searches of the whole image: with nobody in view, and with fewer people than are wanted."""
-_SAME_PERSON = 0.6
-"""The overlap of boxes above which two sightings are one."""
 
 
 @dataclass
@@ -65,7 +63,7 @@ class LandmarkDetector:
         return cls(method, threshold, smallest)
 
     def detect(self, image: str | Path | Pixels, max_people: int = 1, parts: bool = True) -> list[Sighting]:
-        """The people in a picture or an RGB array, the most prominent first. `parts` looks closely at hands and face."""
+        """The people in a picture or an RGB array, the most prominent first. `parts` refines hands and face."""
         pixels = next(_images(image if isinstance(image, str | Path) else [image]))
         return [
             self._finish(pixels, person, parts) for person in self._newcomers(pixels, [], _at_least_one(max_people))
@@ -88,7 +86,7 @@ class LandmarkDetector:
                 for person in self._newcomers(image, list(people.values()), max_people - len(people)):
                     lost = (n for n, trail in trails.items() if trail.missed and trail.last.overlap(person) > 0)
                     number = next(itertools.chain(lost, numbers))
-                    people[number], trails[number] = person, _Trail(framing(BODY, person, image), person)
+                    people[number], trails[number] = person, self._trail(image, person)
                 wait = _SEARCH_MORE if people else _SEARCH_EMPTY
             yield {number: self._finish(image, people[number], parts) for number in sorted(people)[:max_people]}
 
@@ -99,7 +97,7 @@ class LandmarkDetector:
         for number, person in zip(order, self._locator.follow(image, [trails[n].crop for n in order]), strict=True):
             least = self.threshold * (1 if trails[number].missed else _KEEP)
             if person.score >= least and _is_new(person, people.values()):
-                people[number], trails[number] = person, _Trail(framing(BODY, person, image), person)
+                people[number], trails[number] = person, self._trail(image, person)
             else:
                 trails[number].missed += 1
                 if trails[number].missed > _PATIENCE:
@@ -109,17 +107,20 @@ class LandmarkDetector:
     def _newcomers(self, image: Pixels, known: list[Sighting], wanted: int) -> list[Sighting]:
         candidates = self._locator.follow(image, self._locator.search(image, len(known) + wanted, self.smallest))
         found: list[Sighting] = []
-        for person in sorted(candidates, key=lambda person: -person.score):
+        for person in sorted(candidates, key=lambda person: -person.score * person.size**0.5):
             if person.score >= self.threshold and _is_new(person, [*known, *found]):
                 found.append(person)
-        return sorted(found, key=lambda person: -person.score * person.size)[:wanted]
+        return found[:wanted]
+
+    def _trail(self, image: Pixels, person: Sighting) -> _Trail:
+        return _Trail(self._locator.framing(BODY, person, image), person)
 
     def _finish(self, image: Pixels, person: Sighting, parts: bool) -> Sighting:
         return self._locator.add_parts(image, person) if parts else person
 
 
 def _is_new(person: Sighting, others: Iterable[Sighting]) -> bool:
-    return all(person.overlap(other) < _SAME_PERSON for other in others)
+    return not any(person.is_same(other) for other in others)
 
 
 def _at_least_one(max_people: int) -> int:

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from lightning_fit.geometry.precision import full_precision
 
-Images = Float[Tensor, "batch 3 size size"]
+Images = Float[Tensor, "batch 3 height width"]
 
 _DEFOCUSED, _NOISY = 0.2, 0.25
 
 
 def augment(images: Images, shaken: float) -> Images:
-    """Colour changes for all; defocus and noise for some; motion blur for the share `shaken`.
+    """Colour changes for all; gamma, defocus and noise for some; motion blur for the share `shaken`.
 
     A batch is in random order, so each costly effect takes a run of it, and the others pay nothing.
     """
@@ -21,10 +21,10 @@ def augment(images: Images, shaken: float) -> Images:
     def uniform(low: float, high: float, *shape: int) -> Tensor:
         return low + (high - low) * torch.rand(shape, device=images.device)
 
-    count, size = len(images), images.shape[-1]
+    count = len(images)
     with full_precision(images):
         images = enhance.adjust_saturation_with_gray_subtraction(images, uniform(0.3, 1.4, count))
-        images = enhance.adjust_gamma(images, uniform(-0.35, 0.35, count).exp())
+        images[1::3] = enhance.adjust_gamma(images[1::3], uniform(-0.45, 0.45, len(images[1::3])).exp())
         gain = uniform(0.55, 1.15, count, 1, 1, 1) * uniform(0.9, 1.1, count, 3, 1, 1)
         images = torch.addcmul(uniform(-0.06, 0.12, count, 1, 1, 1), images, gain)
         if defocused := round(_DEFOCUSED * count):
@@ -34,5 +34,5 @@ def augment(images: Images, shaken: float) -> Images:
             angle, direction = uniform(0, 180, moving), uniform(-1, 1, moving)
             images[-moving:] = filters.motion_blur(images[-moving:], 5, angle, direction, "replicate")
         noisy = images[:: round(1 / _NOISY)]
-        noisy += uniform(0, 0.05, len(noisy), 1, 1, 1) * torch.randn(3, size, size, device=images.device)
+        noisy += uniform(0, 0.05, len(noisy), 1, 1, 1) * torch.randn(images.shape[1:], device=images.device)
         return images.clamp_(0, 1)

@@ -24,9 +24,7 @@ class Backbone(nn.Module):
         self.features = self._create(pretrained=False).to(memory_format=torch.channels_last)
         info = self.features.feature_info
         if tuple(info.reduction()) != strides:
-            raise InputError(
-                f"The backbone {name} has no stage at each stride from 2 to 32. Use a ResNet or MobileNet."
-            )
+            raise InputError(f"The backbone {name} lacks a stage at some stride. Use a ResNet or MobileNet.")
         self.channels: list[int] = info.channels()
         ends = [stage["module"].replace(".", "_") for stage in info.info if stage["reduction"] <= frozen_stride]
         layers = list(self.features)
@@ -42,8 +40,8 @@ class Backbone(nn.Module):
             self.features.load_state_dict(self._create(pretrained=True).state_dict())
         except Exception as error:  # the hub's client raises its own kinds, and those of two HTTP libraries
             raise InputError(
-                f"The pretrained weights of {self.name} cannot be loaded ({type(error).__name__}). Check the connection "
-                "to huggingface.co, or start from random weights with method.pretrained=false."
+                f"The pretrained weights of {self.name} cannot be loaded ({type(error).__name__}). Check the "
+                "connection to huggingface.co, or start from random weights with method.pretrained=false."
             ) from error
 
     def train(self, mode: bool = True) -> Self:
@@ -53,7 +51,9 @@ class Backbone(nn.Module):
             self.features[layer].eval()
         return self
 
-    def forward(self, images: Float[Tensor, "batch 3 size size"]) -> list[Float[Tensor, "batch channels rows columns"]]:
+    def forward(
+        self, images: Float[Tensor, "batch 3 height width"]
+    ) -> list[Float[Tensor, "batch channels rows columns"]]:
         return self.features(((images - self.mean) / self.deviation).contiguous(memory_format=torch.channels_last))
 
     def _create(self, pretrained: bool) -> nn.ModuleDict:

@@ -11,8 +11,8 @@ from lightning_fit.methods.base import MethodConfig
 class NetworkConfig:
     backbone: str = "resnet18.a1_in1k"
     """The name of a convolutional model in timm."""
-    size: int = 128
-    """The side of the input, in pixels."""
+    size: tuple[int, int] = (96, 144)
+    """The width and height of the input."""
     frozen_stride: int = 4
     """The backbone's stages down to this stride keep their pretrained weights. 0 trains them all."""
     head: Literal["heatmaps", "linear"] = "heatmaps"
@@ -24,16 +24,14 @@ class NetworkConfig:
     """The heatmap head's attention layers, which let a limb know which way the body faces."""
 
     def __post_init__(self) -> None:
-        if self.size < 32 or self.size % 16:
-            raise InputError(f"A network's size is {self.size}; it must be a multiple of 16, and at least 32.")
+        if any(side < 32 or side % 8 for side in self.size):
+            raise InputError(f"A network's size is {self.size}; each side must be a multiple of 8, from 32.")
         if self.width < 32 or self.width % 32 or self.controls < 4 or self.layers < 0:
             raise InputError(
                 "A network's width must be a multiple of 32, its controls 4 or more, its layers 0 or more."
             )
         if ":" in self.backbone:  # timm would fetch the architecture from a hub or a folder
-            raise InputError(
-                f"The backbone {self.backbone!r} names a source. Give a model's name in timm, without one."
-            )
+            raise InputError(f"The backbone {self.backbone!r} names a source. Give only a model's name in timm.")
 
 
 @dataclass
@@ -62,6 +60,10 @@ class LandmarkConfig(MethodConfig):
     """Predict a body or face as the mean over the crop and its mirror image."""
     muon: bool = False
     """Train the hidden weight matrices by Muon, in place of AdamW."""
-    small_steps: int = 0
-    """The first steps see their crops at three quarters of the size, which nearly halves their cost."""
+    growth: float = 0.0
+    """The share of training over which crops grow from two thirds of their size, where a step costs half as much."""
     loss: LossConfig = field(default_factory=LossConfig)
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.growth <= 1:
+            raise InputError(f"method.growth is {self.growth}; it must lie between 0 and 1.")

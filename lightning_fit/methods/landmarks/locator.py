@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-import cv2
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -22,8 +21,9 @@ from lightning_fit.methods.landmarks.sighting import Sighting
 
 _SCALE_STEP, _STRIDE = 1.6, 0.45
 """Of the sliding windows. Both are within the bad framing that training shows."""
-_CANDIDATES = 4
-"""Windows that are refined, for each person who is wanted."""
+_TRIES = 2
+"""Windows that are refined for one person. A much smaller sighting, which may be of a limb, does not use one up."""
+_MUCH_SMALLER = 0.8
 _REFINEMENTS = 3
 _SETTLED = 0.1
 """A crop is well placed once it would move and grow by less than this share of its side."""
@@ -44,17 +44,22 @@ class Locator:
 
     def search(self, image: Pixels, people: int, smallest: float) -> list[Crop]:
         """The likeliest crops of people, refined. Several may show the same one."""
-        seen = self._look(self._finder(BODY), image, sliding_windows(image.shape[1], image.shape[0], smallest))
-        seen.sort(key=lambda sighting: -sighting.score)
-        crops = [framing(BODY, sighting, image) for sighting in seen[: _CANDIDATES * people + 2]]
-        return self._refine(BODY, image, crops)
+        finder = self._finder(BODY)
+        width, height = self.model.network(finder).size
+        seen = self._look(finder, image, sliding_windows(image.shape[1], image.shape[0], smallest, width / height))
+        likely: list[Sighting] = []
+        for sighting in sorted(seen, key=lambda sighting: -sighting.score):
+            larger = sum(sighting.is_same(other) and other.size > _MUCH_SMALLER * sighting.size for other in likely)
+            if larger < _TRIES and len(likely) < _TRIES * (people + 2):
+                likely.append(sighting)
+        return self._refine(BODY, image, [self.framing(BODY, sighting, image) for sighting in likely])
 
     def follow(self, image: Pixels, crops: Sequence[Crop]) -> list[Sighting]:
         """The dense landmarks of whoever is in or near each crop."""
         if "sparse_body" in self.model.networks:
             crops = self._refine(BODY, image, crops)
         seen = self._look("body", image, crops, careful=True)
-        better = [framing(BODY, sighting, image) for sighting in seen]
+        better = [self.framing(BODY, sighting, image) for sighting in seen]
         moved = [row for row, pair in enumerate(zip(crops, better, strict=True)) if not _settled(*pair)]
         again = dict(zip(moved, self._look("body", image, [better[row] for row in moved], careful=True), strict=True))
         return [again.get(row, sighting) for row, sighting in enumerate(seen)]
@@ -63,10 +68,12 @@ class Locator:
         """Overwrite the hands and the face with their own networks' landmarks, where those are surer."""
         points, sigmas = person.points.copy(), person.sigmas.copy()
         for part, mirrored in ((HAND, False), (HAND, True), (FACE, False)):
+            if part.name not in self.model.networks:
+                continue
             rows = ALL.index(part.landmarks.opposite()) if mirrored else part.rows
-            crop = part.crop(person.points[rows], mirrored)
+            crop = part.crop(person.points[rows], self.model.network(part.name).size, mirrored=mirrored)
             crop = replace(crop, side=float(np.clip(crop.side / person.size, *_PART_SIZES[part.name])) * person.size)
-            if part.name not in self.model.networks or crop.side < _LEAST_PART:
+            if crop.side < _LEAST_PART:
                 continue
             (close,) = self._look(part.name, image, self._refine(part, image, [crop]), careful=True)
             strayed = np.linalg.norm((close.points - points[rows]).mean(axis=0)) > crop.side
@@ -76,6 +83,14 @@ class Locator:
                 sigmas[rows] += share * (close.sigmas - sigmas[rows])
         return replace(person, points=points, sigmas=sigmas)
 
+    def framing(self, part: Part, seen: Sighting, image: Pixels, mirrored: bool = False) -> Crop:
+        """The crop around what the image shows of a sighting, widened by its doubt so that crops do not close in."""
+        doubt = 0.5 * seen.sigmas[:, None]
+        points = np.concatenate([seen.points - doubt, seen.points + doubt]).clip(
+            -0.5, np.array(image.shape[1::-1]) - 0.5
+        )
+        return part.crop(points, self.model.network(part.name).size, mirrored=mirrored)
+
     def _finder(self, part: Part) -> str:
         return f"sparse_{part.name}" if f"sparse_{part.name}" in self.model.networks else part.name
 
@@ -84,7 +99,7 @@ class Locator:
         for _ in range(_REFINEMENTS):
             before = {row: crops[row] for row in moving}
             for row, seen in zip(moving, self._look(self._finder(part), image, list(before.values())), strict=True):
-                crops[row] = framing(part, seen, image, crops[row].mirrored)
+                crops[row] = self.framing(part, seen, image, crops[row].mirrored)
             moving = [row for row in moving if not _settled(before[row], crops[row])]
         return crops
 
@@ -94,7 +109,7 @@ class Locator:
         sparse = network.landmarks.index(PARTS[name.removeprefix("sparse_")].sparse)
         for start in range(0, len(crops), _BATCH):
             chosen = crops[start : start + _BATCH]
-            pixels = torch.from_numpy(np.stack([crop.cut(image, network.size, cv2.BORDER_CONSTANT) for crop in chosen]))
+            pixels = torch.from_numpy(np.stack([crop.cut(image, network.size) for crop in chosen]))
             found = self.model.estimate(name, pixels.to(self.model.device), careful and self.model.config.mirror)
             arrays = (
                 v.float().numpy(force=True) for v in (found.points, found.log_sigmas.exp(), found.presence.sigmoid())
@@ -117,15 +132,8 @@ class Locator:
         return np.interp(reach, [0, _WRIST_BLEND], [0.5, 1]).astype(np.float32)
 
 
-def framing(part: Part, seen: Sighting, image: Pixels, mirrored: bool = False) -> Crop:
-    """The crop around what the image shows of a sighting, widened by its doubt so that crops do not close in."""
-    doubt = 0.5 * seen.sigmas[:, None]
-    points = np.concatenate([seen.points - doubt, seen.points + doubt])
-    return part.crop(points.clip(0, image.shape[1::-1]), mirrored)
-
-
-def sliding_windows(width: int, height: int, smallest: float) -> list[Crop]:
-    """Overlapping squares, from the whole image down to those that suit a person `smallest` times its longer side."""
+def sliding_windows(width: int, height: int, smallest: float, aspect: float) -> list[Crop]:
+    """Overlapping crops, from the whole image down to those that suit a person `smallest` times its longer side."""
     longer = max(width, height)
 
     def centres(length: int, side: float) -> Float[np.ndarray, " windows"]:
@@ -134,7 +142,7 @@ def sliding_windows(width: int, height: int, smallest: float) -> list[Crop]:
         return (length - 1) / 2 + (np.linspace(-room / 2, room / 2, count) if count > 1 else np.zeros(1))
 
     sides = longer / _SCALE_STEP ** np.arange(math.floor(math.log(1 / smallest, _SCALE_STEP)) + 1)
-    return [Crop(x, y, side) for side in sides for y in centres(height, side) for x in centres(width, side)]
+    return [Crop(x, y, side) for side in sides for y in centres(height, side) for x in centres(width, aspect * side)]
 
 
 def _settled(before: Crop, after: Crop) -> bool:

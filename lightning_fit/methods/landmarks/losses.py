@@ -18,17 +18,18 @@ def gaussian_nll(
 
 
 def heatmap_divergence(
-    heatmaps: Float[Tensor, "batch controls cells"], true: Float[Tensor, "batch controls 2"]
+    heatmaps: Float[Tensor, "batch controls rows columns"], true: Float[Tensor, "batch controls 2"]
 ) -> Float[Tensor, ""]:
-    """The divergence of square maps of log-probabilities from small Gaussians on the points inside the crop."""
-    side = round(heatmaps.shape[-1] ** 0.5)
-    inside = (true.abs() < 0.5).all(dim=-1)
-    offsets = (cell_centres(side, true) - true.nan_to_num()[..., None]) * (side / _TARGET_CELLS)
-    log_targets = (-offsets.square() / 2).log_softmax(dim=-1).clamp(min=-30)  # denormal numbers are slow
-    targets = log_targets.exp()
-    across, down = targets.unbind(dim=-2)
-    cross = ((heatmaps.unflatten(-1, (side, side)) * across[..., None, :]).sum(dim=-1) * down).sum(dim=-1)
-    return weighted_mean((targets * log_targets).sum(dim=(-2, -1)) - cross, inside.float())
+    """Of log-probabilities from small Gaussians on the points inside the maps, which span -0.5 to 0.5 both ways."""
+
+    def target(axis: int, cells: int) -> Float[Tensor, "batch controls cells"]:
+        offsets = (cell_centres(cells, true) - true[..., axis, None].nan_to_num()) * (cells / _TARGET_CELLS)
+        return (-offsets.square() / 2).clamp(min=-30).softmax(dim=-1)  # denormal numbers are slow
+
+    across, down = target(0, heatmaps.shape[-1]), target(1, heatmaps.shape[-2])
+    entropy = -(across * across.log()).sum(dim=-1) - (down * down.log()).sum(dim=-1)
+    cross_entropy = -((heatmaps * across[..., None, :]).sum(dim=-1) * down).sum(dim=-1)
+    return weighted_mean(cross_entropy - entropy, (true.abs() < 0.5).all(dim=-1).float())
 
 
 def weighted_mean(values: Float[Tensor, "*batch"], weights: Float[Tensor, "*batch"]) -> Float[Tensor, ""]:

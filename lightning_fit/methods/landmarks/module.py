@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, cast
 
-import cv2
 import torch
 from jaxtyping import Bool, Float, UInt8
 from torch import Tensor, nn
@@ -10,8 +9,10 @@ from torch.optim import Optimizer
 
 from lightning_fit.bodies.landmark_sets import DENSE, SPARSE, LandmarkSet
 from lightning_fit.bodies.model import BodyModel
+from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.landmark_base import LandmarkBatch, PartBatch
-from lightning_fit.datasets.landmark_parts import BODY, PARTS, Part
+from lightning_fit.datasets.landmark_parts import BODY, PARTS, Part, Size
+from lightning_fit.geometry.crops import Crop
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.base import Method, Preview, SavedRows
 from lightning_fit.methods.landmarks.augment import augment
@@ -26,7 +27,10 @@ NETWORKS = ("body", "hand", "face", "sparse_body", "sparse_hand")
 
 _SHAKEN = {"body": 0.1, "hand": 0.3, "face": 0.1}
 """The share of training images with motion blur. Hands move fastest."""
+_PACES = {"backbone": 3.0, "head": 5.0}
+"""Muon's. The backbone moves more slowly, so that it keeps some of what photographs taught it."""
 _SPARSE_WEIGHT = 4.0
+_FIRST_SCALE = 2 / 3
 _QUARTERS = ("surest", "sure", "unsure", "least_sure")
 _PREVIEW_SIZE = 320
 
@@ -53,6 +57,7 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
                 landmarks = part.landmarks if name == part.name else part.sparse
                 self.networks[name] = LandmarkNetwork(settings, landmarks, part.sparse)
         self.register_buffer("initialised", torch.tensor(False))
+        self._steps = 0.0
 
     def network(self, name: str) -> LandmarkNetwork:
         return cast(LandmarkNetwork, self.networks[name])
@@ -63,13 +68,20 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
                 self.network(name).initialise(self.body, self.config.pretrained)
             self.initialised.fill_(True)
 
+    def on_train_start(self) -> None:
+        self._steps = self.trainer.estimated_stepping_batches
+
     def make_optimizer(self, fused: bool) -> Optimizer:
         if not self.config.muon:
             return super().make_optimizer(fused)
-        hidden = {matrix: None for name in self.networks for matrix in self.network(name).hidden_matrices()}
-        return Muon(hidden, (p for p in self.parameters() if p.requires_grad and p not in hidden), self.optim)
+        matrices: dict[float, list[Tensor]] = {}
+        for network in self.networks:
+            for name, matrix in self.network(network).hidden_matrices().items():
+                matrices.setdefault(_PACES[name.partition(".")[0]], []).append(matrix)
+        hidden = set().union(*matrices.values())
+        return Muon(matrices, (p for p in self.parameters() if p.requires_grad and p not in hidden), self.optim)
 
-    def estimate(self, name: str, crops: UInt8[Tensor, "batch size size 3"], mirror: bool = False) -> Estimate:
+    def estimate(self, name: str, crops: UInt8[Tensor, "batch height width 3"], mirror: bool = False) -> Estimate:
         """One network's answer. With `mirror`, that for the mirror image counts too, each point by its precision."""
         network = self.network(name)
         images = _as_input(crops, network.size)
@@ -87,14 +99,14 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
         terms = {}
         for name in self.networks:
             part = _part_of(name)
-            if len((crops := getattr(batch, part.name)).images):
+            if len((crops := self._crops(batch, name)).images):
                 share = 1.0 if part is BODY else self.config.loss.parts
                 for term, value in self._terms(self.network(name), part, crops).items():
                     terms[f"{name}_{term}"] = share * getattr(self.config.loss, term) * value
         return terms
 
     def predict(self, batch: LandmarkBatch) -> LandmarkPrediction:
-        shown = {name: getattr(batch, name).images for name in PARTS if name in self.networks}
+        shown = {name: self._crops(batch, name).images for name in PARTS if name in self.networks}
         return LandmarkPrediction(
             **{name: self.estimate(name, crops, self.config.mirror) for name, crops in shown.items() if len(crops)}
         )
@@ -114,7 +126,7 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
             if (estimate := getattr(prediction, part.name)) is None:
                 continue
             crops = getattr(batch, part.name)
-            errors = _errors_pct(estimate, crops, part)
+            errors = _errors_pct(estimate.points, crops.points)
             dense = part.landmarks.index(name for name in part.landmarks if name in DENSE)
             update("error_pct" if part is BODY else f"{part.name}_error_pct", errors[:, dense], crops)
             if part is BODY:
@@ -129,7 +141,10 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
     def previews(self, batch: LandmarkBatch, prediction: LandmarkPrediction) -> list[Preview]:
         previews = []
         for row in range(min(len(batch.index), 4)):
-            image = cv2.resize(batch.body.images[row].numpy(force=True), (_PREVIEW_SIZE, _PREVIEW_SIZE))
+            crop = batch.body.images[row].numpy(force=True)
+            image = Crop((crop.shape[1] - 1) / 2, (len(crop) - 1) / 2, len(crop)).cut(
+                crop, (_PREVIEW_SIZE, _PREVIEW_SIZE)
+            )
             points = (prediction.body.points[row].numpy(force=True) + 0.5) * _PREVIEW_SIZE - 0.5
             sigmas = prediction.body.log_sigmas[row].exp().numpy(force=True) * _PREVIEW_SIZE
             previews.append(Preview(f"image {int(batch.index[row])}", (), image=draw_landmarks(image, points, sigmas)))
@@ -141,6 +156,17 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
     def import_prediction(self, batch: LandmarkBatch, saved: SavedRows) -> LandmarkPrediction:
         sigmas = saved("sigmas", batch.index)
         return LandmarkPrediction(Estimate(saved("points", batch.index), sigmas.log(), sigmas.new_ones(len(sigmas))))
+
+    def _crops(self, batch: LandmarkBatch, network: str) -> PartBatch:
+        crops, (width, height) = getattr(batch, _part_of(network).name), self.network(network).size
+        rows, columns = crops.images.shape[1:3]
+        if columns * height != rows * width:
+            key = "crop" if _part_of(network) is BODY else "part_crop"
+            raise InputError(
+                f"data.{key} is {columns} x {rows}, which is not the shape of method.{network}.size. "
+                f"Set data.{key}=[{width},{height}]."
+            )
+        return crops
 
     def _terms(self, network: LandmarkNetwork, part: Part, crops: PartBatch) -> dict[str, Float[Tensor, ""]]:
         images = _as_input(crops.images, self._training_size(network))
@@ -156,24 +182,27 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
                 "distance": weighted_mean((squared + 1e-8).sqrt(), weights),
                 "presence": nn.functional.binary_cross_entropy_with_logits(estimate.presence, present),
             }
-            if isinstance(network.head, HeatmapHead):
-                terms["heatmaps"] = heatmap_divergence(estimate.heatmaps, true[:, network.head.chosen])
+            if isinstance(head := network.head, HeatmapHead):
+                controls = true[:, head.chosen] / true.new_tensor([head.aspect, 1])
+                terms["heatmaps"] = heatmap_divergence(estimate.heatmaps, controls)
         return terms
 
-    def _training_size(self, network: LandmarkNetwork) -> int:
-        small = self.global_step < self.config.small_steps
-        return max(16 * round(network.size * 0.75 / 16), 32) if small else network.size
+    def _training_size(self, network: LandmarkNetwork) -> Size:
+        steps = self.config.growth * self._steps
+        scale = 1 - (1 - _FIRST_SCALE) * (1 - (self.global_step / steps) ** 2) if self.global_step < steps else 1
+        width, height = (max(8 * round(scale * side / 8), 32) for side in network.size)
+        return width, height
 
 
 def _part_of(network: str) -> Part:
     return PARTS[network.removeprefix("sparse_")]
 
 
-def _as_input(crops: UInt8[Tensor, "batch side side 3"], size: int) -> Float[Tensor, "batch 3 size size"]:
+def _as_input(crops: UInt8[Tensor, "batch rows columns 3"], size: Size) -> Float[Tensor, "batch 3 height width"]:
     images = crops.permute(0, 3, 1, 2).float().div_(255)
-    if images.shape[-1] == size:
+    if images.shape[2:] == size[::-1]:
         return images
-    return nn.functional.interpolate(images, (size, size), mode="bilinear", antialias=images.shape[-1] > 1.5 * size)
+    return nn.functional.interpolate(images, size[::-1], mode="bilinear", antialias=images.shape[2] > 1.5 * size[1])
 
 
 def _weights(landmarks: LandmarkSet, sparse: LandmarkSet, like: Tensor) -> Float[Tensor, " points"]:
@@ -182,7 +211,10 @@ def _weights(landmarks: LandmarkSet, sparse: LandmarkSet, like: Tensor) -> Float
     return weights
 
 
-def _errors_pct(estimate: Estimate, crops: PartBatch, part: Part) -> Float[Tensor, "batch points"]:
+def _errors_pct(
+    found: Float[Tensor, "batch points 2"], true: Float[Tensor, "batch points 2"]
+) -> Float[Tensor, "batch points"]:
     """In hundredths of the tight box, so the crop's margin does not flatter them. NaN where there is no label."""
-    errors = (estimate.points - crops.points).norm(dim=-1).nan_to_num(torch.inf, torch.inf)
-    return torch.where(crops.points[..., 0].isfinite(), 100 * part.margin * errors, torch.nan)
+    box = true.nan_to_num(-torch.inf).amax(dim=1) - true.nan_to_num(torch.inf).amin(dim=1)
+    errors = (found - true).norm(dim=-1).nan_to_num(torch.inf, torch.inf) / box.amax(dim=1, keepdim=True)
+    return torch.where(true[..., 0].isfinite(), 100 * errors, torch.nan)

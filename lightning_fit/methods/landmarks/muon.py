@@ -4,27 +4,31 @@ Torch's own takes neither convolutions nor the parameters that need Adam, and Li
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
 
 from lightning_fit.methods.optim import OptimConfig
 
 _QUINTIC = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 3
-_RELATIVE_RATE = 5.0
-"""A step is this times the learning rate, as a share of the matrix's first size. Pretrained sizes vary tenfold."""
 
 
 class Muon(Optimizer):
-    """Muon with decoupled weight decay for `matrices`, and Adam for `others`."""
+    """Muon with decoupled weight decay for `matrices`, and Adam for `others`.
 
-    def __init__(self, matrices: Iterable[nn.Parameter], others: Iterable[nn.Parameter], config: OptimConfig) -> None:
-        groups = [{"params": list(matrices), "orthogonal": True}, {"params": list(others), "orthogonal": False}]
+    Matrices are listed by pace. A step is that times the learning rate, as a share of the matrix's first size, because
+    the sizes of pretrained weights vary tenfold.
+    """
+
+    def __init__(
+        self, matrices: Mapping[float, Iterable[Tensor]], others: Iterable[Tensor], config: OptimConfig
+    ) -> None:
+        groups = [{"params": list(members), "pace": pace} for pace, members in (*matrices.items(), (None, others))]
         super().__init__(groups, {"lr": config.lr, "betas": tuple(config.betas), "weight_decay": config.weight_decay})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -33,7 +37,7 @@ class Muon(Optimizer):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        update = self._orthogonal if group["orthogonal"] else self._adam
+                        update = self._adam if group["pace"] is None else self._orthogonal
                         update(parameter, parameter.grad, group)
         return loss
 
@@ -44,7 +48,7 @@ class Muon(Optimizer):
         nesterov = gradient.lerp(state["mean"].lerp_(gradient, 1 - decay), decay)
         rows = nesterov.movedim(1, -1)  # the order in which channels-last kernels are stored
         direction = orthogonalise(rows.flatten(1))
-        rate = group["lr"] * _RELATIVE_RATE * state["size"] / math.sqrt(min(direction.shape))
+        rate = group["lr"] * group["pace"] * state["size"] / math.sqrt(min(direction.shape))
         parameter.mul_(1 - group["lr"] * group["weight_decay"])
         parameter.movedim(1, -1).sub_(direction.reshape(rows.shape), alpha=rate)
 

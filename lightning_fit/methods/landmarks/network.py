@@ -1,6 +1,6 @@
 """A crop in; a position and an uncertainty for every landmark out. These are plain `nn.Module`s.
 
-Positions and deviations are in crop coordinates, which run from -0.5 to 0.5.
+Positions and deviations are in crop coordinates, which run from -0.5 to 0.5 down the crop.
 """
 
 import math
@@ -30,8 +30,8 @@ class Estimate(NamedTuple):
     log_sigmas: Float[Tensor, "batch points"]
     presence: Float[Tensor, " batch"]
     """The logit of the crop showing the part at all."""
-    heatmaps: Float[Tensor, "batch controls cells"] | None = None
-    """Log-probabilities, row after row."""
+    heatmaps: Float[Tensor, "batch controls rows columns"] | None = None
+    """Log-probabilities."""
 
 
 class LandmarkNetwork(nn.Module):
@@ -39,7 +39,7 @@ class LandmarkNetwork(nn.Module):
 
     def __init__(self, config: NetworkConfig, landmarks: LandmarkSet, sparse: LandmarkSet) -> None:
         super().__init__()
-        self.size, self.landmarks, self.sparse = config.size, landmarks, sparse
+        self.size, self.landmarks, self.sparse = (config.size[0], config.size[1]), landmarks, sparse
         linear = config.head == "linear"
         self.backbone = Backbone(config.backbone, (32,) if linear else (8, 16), config.frozen_stride)
         channels, points = self.backbone.channels, len(landmarks)
@@ -57,13 +57,13 @@ class LandmarkNetwork(nn.Module):
             head.chosen.copy_(controls.chosen)
             head.blend.copy_(controls.blend)
 
-    def hidden_matrices(self) -> list[nn.Parameter]:
-        """The trained weights of every linear and convolutional layer but the last."""
-        layers = (layer for layer in self.modules() if isinstance(layer, nn.Linear | nn.Conv2d))
-        weights = (layer.weight for layer in layers if layer is not self.head.output)
-        return [weight for weight in weights if isinstance(weight, nn.Parameter) and weight.requires_grad]
+    def hidden_matrices(self) -> dict[str, Tensor]:
+        """The trained weights of every linear and convolutional layer but those that give outputs."""
+        hidden = ((name, layer) for name, layer in self.named_modules() if name not in ("head.output", "head.heatmaps"))
+        weights = {name: layer.weight for name, layer in hidden if isinstance(layer, nn.Linear | nn.Conv2d)}
+        return {name: weight for name, weight in weights.items() if weight.requires_grad}
 
-    def forward(self, images: Float[Tensor, "batch 3 size size"]) -> Estimate:
+    def forward(self, images: Float[Tensor, "batch 3 height width"]) -> Estimate:
         """Images are sRGB, from 0 to 1."""
         return self.head(*self.backbone(images))
 
@@ -94,6 +94,7 @@ class HeatmapHead(nn.Module):
     def __init__(self, channels: list[int], points: int, config: NetworkConfig) -> None:
         super().__init__()
         controls, width, fine = min(config.controls, points), config.width, 2 * config.width // 3
+        self.aspect = config.size[0] / config.size[1]
         self.embed = nn.Linear(channels[1], width)
         self.place = nn.Linear(4 * _FREQUENCIES, width)
         self.context = nn.Sequential(*(_attention(width) for _ in range(config.layers)), nn.LayerNorm(width))
@@ -112,7 +113,7 @@ class HeatmapHead(nn.Module):
     def forward(
         self, fine: Float[Tensor, "batch channels rows columns"], coarse: Float[Tensor, "batch more half half"]
     ) -> Estimate:
-        angles = _cells(coarse)[..., None] * (math.pi * 2 ** torch.arange(_FREQUENCIES, device=coarse.device))
+        angles = self._cells(coarse)[..., None] * (math.pi * 2 ** torch.arange(_FREQUENCIES, device=coarse.device))
         places = self.place(torch.cat([angles.sin(), angles.cos()], dim=-1).flatten(1))
         tokens = self.context(self.embed(coarse.flatten(2).mT) + places)
         context = self.coarse(tokens).unflatten(1, coarse.shape[2:]).permute(0, 3, 1, 2)
@@ -123,7 +124,7 @@ class HeatmapHead(nn.Module):
         under = weights @ features
 
         with full_precision(features):
-            cells = _cells(fine)
+            cells = self._cells(fine)
             means = weights @ cells
             variance = (weights @ cells.square().sum(dim=1) - means.square().sum(dim=-1)).detach()
             log_spread = 0.5 * (variance.clamp(min=0) + 1e-4).log()
@@ -134,17 +135,18 @@ class HeatmapHead(nn.Module):
             controls = means + 0.03 * changes[..., :2]
             log_sigmas = log_spread - 1 + 0.2 * changes[..., 2]
             shares = nn.functional.normalize(self.blend.square(), p=1, dim=1)
-            points = (controls.mT @ self.blend.T).mT
-            return Estimate(points, log_sigmas @ shares.T + self.sigma_bias, output[:, 0], heatmaps)
+            points = (controls.mT.contiguous() @ self.blend.T).mT
+            log_sigmas = log_sigmas @ shares.T + self.sigma_bias
+        return Estimate(points, log_sigmas, output[:, 0], heatmaps.unflatten(-1, fine.shape[2:]))
+
+    def _cells(self, features: Float[Tensor, "batch channels rows columns"]) -> Float[Tensor, "cells 2"]:
+        rows, columns = (cell_centres(count, features) for count in features.shape[2:])
+        return torch.cartesian_prod(rows, self.aspect * columns).flip(1)
 
 
 def cell_centres(count: int, like: Tensor) -> Float[Tensor, " count"]:
-    """Along one axis of a map that covers the crop."""
+    """From -0.5 to 0.5, along one axis of a map."""
     return (torch.arange(count, device=like.device) + 0.5) / count - 0.5
-
-
-def _cells(features: Float[Tensor, "batch channels rows columns"]) -> Float[Tensor, "cells 2"]:
-    return torch.cartesian_prod(*(cell_centres(count, features) for count in features.shape[2:])).flip(1)
 
 
 def _attention(width: int) -> nn.Module:

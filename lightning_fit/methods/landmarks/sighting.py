@@ -12,6 +12,7 @@ from lightning_fit.bodies.layouts import LAYOUTS
 
 _NEAR = 0.05
 """A keypoint's confidence is the predicted chance of an error below this share of the person's size."""
+_SAME_PERSON = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,10 @@ class Sighting:
         """x, y and confidence, as other detectors give them."""
         chosen = self.select(names)
         return np.column_stack([chosen.points, chosen.confidence])
+
+    def is_same(self, other: "Sighting") -> bool:
+        """Whether two sightings in one image are taken to be of one person."""
+        return self.overlap(other) > _SAME_PERSON
 
     def overlap(self, other: "Sighting") -> float:
         """The share of the smaller box that lies in the other."""
