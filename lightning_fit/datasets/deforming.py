@@ -87,7 +87,7 @@ class DeformingConfig(DataConfig):
     """Signed distances prepared for each identity."""
     stored_surface_points: int = 4096
     """Surface points prepared for each pose, at 9 bytes each."""
-    fill_cavities: bool = False
+    fill_cavities: bool = True
     """Count enclosed space, such as a closed mouth, as solid."""
     sdf_batch: int = 8
     sdf_points: int = 1024

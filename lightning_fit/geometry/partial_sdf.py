@@ -1,7 +1,7 @@
 """What one depth frame says about space: a partial signed distance, and where that is observed.
 
 The NPMs paper fills a 256^3 grid for each frame. Here the same field is evaluated where it is asked
-for, from the frame's points and its depth image, so a frame takes 0.2 MB and no resolution is lost.
+for, from the frame's points and its depth image, so a frame takes under 0.5 MB and no resolution is lost.
 NumPy in and out, on the CPU.
 """
 
@@ -25,6 +25,7 @@ _NEIGHBOURS = 12
 _SURROUNDINGS = 0.6
 """How far around the subject's centre occluders are remembered, in normalised units."""
 _IMAGE_SIDE = 320
+_HALF_PRECISION_RANGE = 3.0
 
 
 class PartialDistances(NamedTuple):
@@ -84,8 +85,9 @@ class DepthFrame:
         rows, columns = np.nonzero(subject)
         if not len(rows):
             return cls(np.zeros((0, 3)), camera, np.zeros((1, 1), np.float32), projection)
-        reach = _SURROUNDINGS * intrinsics[0, 0] / np.median(depth[rows, columns])
-        window, to_window = _window(depth, rows.mean(), columns.mean(), reach)
+        distance = np.median(depth[rows, columns])
+        window, to_window = _window(depth, rows.mean(), columns.mean(), _SURROUNDINGS * intrinsics[0, 0] / distance)
+        window = window.astype(np.float16 if distance < _HALF_PRECISION_RANGE else np.float32)
 
         stride = np.sqrt(max(len(rows) / _POINTS, 1))
         kept = (rows % stride < 1) & (columns % stride < 1)
@@ -161,7 +163,7 @@ def _window(depth: DepthImage, row: float, column: float, reach: float) -> tuple
     step = max(int(np.ceil(min(2 * reach, max(depth.shape)) / _IMAGE_SIDE)), 1)
     top, left = (max(int(middle - reach), 0) for middle in (row, column))
     bottom, right = int(row + reach) + 1, int(column + reach) + 1
-    window = np.pad(depth[top:bottom:step, left:right:step].astype(np.float16), 1, mode="edge")
+    window = np.pad(depth[top:bottom:step, left:right:step], 1, mode="edge")
     for border, ended in (
         (window[0], top == 0),
         (window[-1], bottom >= depth.shape[0]),

@@ -30,6 +30,8 @@ _LARGEST_SIDE = 1000
 class Plane(NamedTuple):
     normal: Vector
     offset: float
+    roughness: float
+    """How far its own points stray from it, as a share of their depth."""
 
     def heights(self, points: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, " *batch"]:
         return points @ self.normal + self.offset
@@ -103,10 +105,11 @@ class RangeImage(NamedTuple):
         if variances[1] < (_LEAST_FLOOR_WIDTH * np.median(depths[inliers])) ** 2:
             return None
         normal = axes[:, 0] * np.sign(axes[:, 0] @ up)
-        return Plane(normal, -float(normal @ middle))
+        scatter = np.std((points[inliers] - middle) @ normal / depths[inliers])
+        return Plane(normal, -float(normal @ middle), float(np.clip(4 * scatter, _ON_FLOOR / 5, _ON_FLOOR)))
 
     def above(self, floor: Plane | None) -> Pixels:
-        return self.measured if floor is None else floor.heights(self.points) > _ON_FLOOR * self.depth
+        return self.measured if floor is None else floor.heights(self.points) > floor.roughness * self.depth
 
     def things(self, kept: Pixels) -> Int[np.ndarray, "rows columns"]:
         """A label from 1 for each set of `kept` pixels that no jump in depth divides, and 0 elsewhere."""

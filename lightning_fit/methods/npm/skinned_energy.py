@@ -49,7 +49,7 @@ class IcpWeights:
 
     free_space: float = 0.25
     pose: float = 5e-7
-    shape: float = 1e-6
+    shape: float = 2.5e-7
     smooth: float = 1e-4
     blur: float = 0.1
     """Radians by which the pose prior is widened."""

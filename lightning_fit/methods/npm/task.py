@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.deforming import HUMAN_SCALE, DepthBatch
+from lightning_fit.datasets.deforming import HUMAN_SCALE, DeformingData, DepthBatch
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
 from lightning_fit.metrics.base import SequenceMean
@@ -48,6 +48,12 @@ class DepthTask(Method[DepthBatch, Meshes]):
     @property
     def units_per_metre(self) -> float:
         return float(getattr(self, "scale", HUMAN_SCALE))
+
+    def setup(self, stage: str) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if data is not None and not isinstance(data, DeformingData):
+            name = self.config.name
+            raise InputError(f"{name} needs deforming meshes, and data={data.config.name} has none. Use data=clothed.")
 
     def reconstruct(self, frames: Sequence[DepthFrame]) -> Meshes:
         """The surface in each frame, empty ones included, in the frames' own coordinates."""
