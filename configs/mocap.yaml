@@ -1,5 +1,5 @@
 # Motion capture from one video: a small network, pretrained on generated people, that adapts to each clip.
 method: {name: mocap}
-data: {name: clips, batch_size: 256, rendered: 0.06, val_samples: 192}
+data: {name: clips, batch_size: 384, rendered: 0.03}
 optim: {lr: 2.0e-3, weight_decay: 0.05, betas: [0.9, 0.99], warmup_steps: 200}
-trainer: {max_steps: 14000, gradient_clip_val: 1.0}
+trainer: {max_steps: 10500, gradient_clip_val: 1.0}

@@ -1,4 +1,4 @@
-"""What the data sets of one-camera video share: supervised stills to pretrain on, and clips whose truth is held apart."""
+"""What the data sets of one-camera video share: stills to pretrain on, and clips whose truth is held apart."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -84,7 +84,7 @@ class ClipConfig(DataConfig):
 
     crop: int = 64
     """The side of the images that are cut around the person."""
-    frames: int = 24
+    frames: int = 16
     """In an evaluation clip."""
     flow: Literal["computed", "exact"] = "computed"
     """OpenCV's DIS on the frames, or the renderer's own."""

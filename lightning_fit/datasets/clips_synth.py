@@ -26,6 +26,7 @@ from lightning_fit.geometry.rotations import about_y, from_rotvec, to_rotvec
 _PITCH, _ROLL, _OFF_AXIS = (0.15, 0.22), 0.05, 0.08
 """Of the cameras that unrendered poses are seen by, in radians: a mean and a deviation, and two more deviations."""
 _DISTANCE = (2.0, 8.0)
+_CYCLES_SAMPLES = 4
 
 
 @dataclass
@@ -36,13 +37,16 @@ class SynthClipConfig(ClipConfig, SynthConfig):
     """The share of a training batch that has an image. The rest are fresh poses, with keypoints alone."""
     augment: PoseAugmentConfig = field(default_factory=PoseAugmentConfig)
     """Of those fresh poses."""
-    clips: int = 16
+    clips: int = 20
     """In the test split. The validation split has half as many."""
     stride: int = 2
     """A clip takes every this many frames of its motion."""
     clip_size: int = 192
     clip_renderer: str = "embree"
     clip_assets: str | None = None
+
+    def source(self, split: str) -> Source:
+        return replace(super().source(split), samples=_CYCLES_SAMPLES)
 
 
 class SynthClipData(ClipData):

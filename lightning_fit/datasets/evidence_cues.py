@@ -15,7 +15,7 @@ SIDE = 128
 """Of the masks and the flow that are kept."""
 
 _FLOW_SIDE = 192
-_ROUND_TRIP = 1.0
+_ROUND_TRIP = 0.5
 """Pixels by which flowing there and back may miss the start."""
 
 # Each bone's ends, with its usual radius as a share of the distance from the shoulders to the hips.
@@ -29,8 +29,9 @@ _BONES = {
     **{("left_shoulder", "right_shoulder"): 0.1, ("left_ear", "right_ear"): 0.14, ("nose", "upper_neck"): 0.1},
 }
 _TRUNK = [[KEYPOINTS.index(f"{side}_{part}") for side in ("left", "right")] for part in ("shoulder", "hip")]
-_REACH = 0.45
-"""How far beyond a bone's radius the person may extend, in the same unit: a hand's length."""
+_CLOTHES = 0.12
+_EXTREMITIES = {"wrist": 0.3, "ankle": 0.3, "ear": 0.25, "nose": 0.25, "shoulder": 0.15}
+"""In the same unit: how far clothes may reach beyond a bone's radius, and hands, feet and hair from a keypoint."""
 
 Picture = UInt8[np.ndarray, "height width 3"]
 
@@ -84,6 +85,7 @@ def estimate_flow(first: Picture, second: Picture, window: Window) -> Float[np.n
     before, after = (cv2.cvtColor(cut(image, window, _FLOW_SIDE), cv2.COLOR_RGB2GRAY) for image in (first, second))
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     search.setFinestScale(0)
+    search.setPatchSize(6)
     forward, backward = search.calc(before, after, None), search.calc(after, before, None)  # type: ignore[call-overload]
     arrival = forward + np.indices(before.shape, np.float32)[::-1].transpose(1, 2, 0)
     missed = np.linalg.norm(forward + cv2.remap(backward, arrival, None, cv2.INTER_LINEAR), axis=-1)  # type: ignore[call-overload]
@@ -100,7 +102,7 @@ def segment(shot: Shot, window: Window) -> UInt8[np.ndarray, "side side"]:
         trunk = max(trunk, float(np.linalg.norm(np.subtract(*points[_TRUNK].mean(axis=1)))))
 
     labels = np.full((SIDE, SIDE), cv2.GC_BGD, np.uint8)
-    for label, share, beyond in ((cv2.GC_PR_BGD, 1, _REACH), (cv2.GC_PR_FGD, 1, 0), (cv2.GC_FGD, 0.3, 0)):
+    for label, share, beyond in ((cv2.GC_PR_BGD, 1, _CLOTHES), (cv2.GC_PR_FGD, 1, 0), (cv2.GC_FGD, 0.3, 0)):
         labels[_stick_figure(points, seen, share * trunk, beyond * trunk)] = label
     person = np.isin(labels, (cv2.GC_FGD, cv2.GC_PR_FGD))
     if min(person.sum(), (~person).sum()) < SIDE:
@@ -115,7 +117,7 @@ def _stick_figure(
     points: Float[np.ndarray, "keypoints 2"], seen: Bool[np.ndarray, " keypoints"], unit: float, beyond: float
 ) -> Bool[np.ndarray, "side side"]:
     canvas = np.zeros((SIDE, SIDE), np.uint8)
-    spots = {(name, name): 0.07 for name in KEYPOINTS if beyond or name == "nose"}
+    spots = {(name, name): _EXTREMITIES.get(name.split("_")[-1], 0) if beyond else 0.04 for name in KEYPOINTS}
     for names, radius in (_BONES | spots).items():
         ends = [KEYPOINTS.index(name) for name in names]
         if seen[ends].all():

@@ -28,9 +28,7 @@ def command(
         int | None, typer.Option(help="Whom in the keypoint file to follow. By default, the most prominent person.")
     ] = None,
     fps: Annotated[float | None, typer.Option(help="Replaces the video's own times. A folder defaults to 30.")] = None,
-    steps: Annotated[
-        int | None, typer.Option(help="Steps of adaptation; 0 gives the pretrained network's fit.")
-    ] = None,
+    steps: Annotated[int | None, typer.Option(help="Steps of adaptation; 0 gives the pretrained fit.")] = None,
     smoothing: Annotated[float, typer.Option(help="More for a calmer motion, 0 to follow each frame.")] = 1.0,
     model: Annotated[str, typer.Option(help="mocap, a run folder, a checkpoint or saved weights.")] = "mocap",
     detector: Annotated[str, typer.Option(help="landmarks, a run folder or a checkpoint.")] = "landmarks",

@@ -21,7 +21,7 @@ class NetworkConfig:
     width: int = 512
     blocks: int = 3
     """Residual pairs of fully connected layers."""
-    dropout: float = 0.2
+    dropout: float = 0.3
     """On the convolutions' features."""
     betas: int = 16
 
@@ -56,9 +56,9 @@ class DescentConfig:
     """Adam on the three self-supervised losses. A weight of 0 leaves a loss out."""
 
     steps: int = 150
-    lr: float = 1e-4
+    lr: float = 4e-4
     keypoints: float = 1.0
-    silhouette: float = 0.3
+    silhouette: float = 1.0
     motion: float = 0.3
     clothing: float = 0.025
     """How far, in metres, the mask may reach beyond the nearest vertex at no cost."""

@@ -78,8 +78,9 @@ def silhouette_loss(
     on_mask = masks.counted.any(dim=1, keepdim=True) & evidence.in_image(projected)
     with torch.no_grad():
         squares = points.square().sum(dim=-1)[:, None]
-        nearest = torch.baddbmm(squares, masks.outline, points.mT, alpha=-2).argmin(dim=-1)
-    gaps = (points.take_along_dim(nearest[..., None], dim=1) - masks.outline).norm(dim=-1)
+        scores = torch.baddbmm(squares, masks.outline, points.mT, alpha=-2)
+        nearest = scores.eq_(scores.amin(dim=-1, keepdim=True))  # several times faster than argmin
+    gaps = (nearest @ points / nearest.sum(dim=-1, keepdim=True) - masks.outline).norm(dim=-1)
     return _mean(penalty(outside.square()), on_mask) + _mean(penalty((gaps - slack).relu().square()), masks.counted)
 
 

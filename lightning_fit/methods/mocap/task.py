@@ -26,6 +26,7 @@ _ERRORS = {
     "reconstruction": ShiftedPointError,
     "pa_mpjpe": PAMPJPE,
     "unrotated_surface": V2V,
+    "scaled_surface": V2V,
 }
 _STAGES = ("", "_pretrained")
 
@@ -71,6 +72,8 @@ class ClipTask(Method[Batch, Prediction]):
         if truth.vertices is not None and truth.capture is not None:
             found, true = compared["surface"] = posed.vertices(), truth.vertices[batch.scored]
             true_root = truth.capture.rotations[batch.scored, 0]
+            scale = (found * true).sum(dim=(1, 2), keepdim=True) / found.square().sum(dim=(1, 2), keepdim=True)
+            compared["scaled_surface"] = scale * found, true
             compared["unrotated_surface"] = found @ capture.rotations[:, 0], true @ true_root
         return compared
 
