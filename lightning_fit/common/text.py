@@ -4,7 +4,10 @@ import codecs
 import json
 import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import compress, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +22,9 @@ MAX_YAML_VALUES = 1_000_000
 MAX_NESTING = 100
 MAX_MAGNITUDE = 1e12
 
+_NOT_BRACKETS = re.compile(r'(?:[^\[\]{}"]++|"[^"\\]*+(?:\\.[^"\\]*+)*+")++')
+_YAML_INTEGER = re.compile(r"[-+]?(?:0|[1-9][0-9_]*|0x[0-9a-fA-F]+)$")
+_YAML_FLOAT = re.compile(r"(?ai)[-+]?(?:(?:\d[\d_]*\.\d*|\.\d+|\d+(?=e))(?:e[-+]?\d+)?|\.inf|\.nan)$")
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,7 +35,7 @@ _BYTE_ORDER_MARKS = (
 
 
 def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """The file's text with plain newlines. A missing, empty, binary or oversized file is an `InputError`."""
+    """The file's text with plain newlines and spaces. A missing, empty, binary or oversized file is an `InputError`."""
     path = Path(path)
     try:
         size = path.stat().st_size
@@ -50,6 +56,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     text = _decode(raw, path).lstrip("\ufeff").rstrip("\x1a")
     if not text or text.isspace():
         raise InputError(f"{path} is empty. Export or copy it again.")
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # as text copied from a web page has them
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
 
@@ -106,20 +113,55 @@ def _parse_number(word: str, where: str) -> float:
 
 def read_json(path: str | Path) -> Any:
     """Parse a JSON file. NaN and Infinity, which Python writes, are accepted."""
-    text = read_text(path)
+    return parse_json(read_text(path), path)
+
+
+def parse_json(text: str, where: str | Path) -> Any:
+    """The same for text that came from `where`. A repeated key is refused: no one can say which value was meant."""
+
+    def unrepeated(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(entries := dict(pairs)) < len(pairs):
+            key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise InputError(f"{where} has the key {key[:40]!r} twice in one object. Remove or rename one.")
+        return entries
+
     try:
-        return json.loads(text)
+        value = json.loads(text, object_pairs_hook=unrepeated)
     except json.JSONDecodeError as error:
         cut_short = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
-        remedy = "It looks truncated: export or copy it again." if cut_short else "Correct that line."
-        where = f"line {error.lineno}, column {error.colno}"
-        raise InputError(f"{path} is not valid JSON ({where}: {error.msg}). {remedy}") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{path} is nested too deeply or holds an overlong number. Export it again.") from None
+        remedy = "It looks truncated: export or copy it again." if cut_short else _json_remedy(text, error.pos)
+        place = f"line {error.lineno}, column {error.colno}" if "\n" in text else f"column {error.colno}"
+        raise InputError(f"{where} is not valid JSON ({place}: {error.msg}). {remedy}") from None
+    except RecursionError:
+        raise _too_deep(where) from None
+    except ValueError:
+        raise InputError(f"{where} holds a number of thousands of digits. Export it again.") from None
+    if text.count("[") + text.count("{") > MAX_NESTING:
+        brackets = np.frombuffer(_NOT_BRACKETS.sub("", text).encode(), np.uint8)
+        if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > MAX_NESTING:
+            raise _too_deep(where)
+    return value
 
 
-class _Loader(yaml.SafeLoader):
-    """Safe YAML that reads `1e-4` as a number and refuses a repeated key."""
+def _json_remedy(text: str, position: int) -> str:
+    before, after = text[max(position - 200, 0) : position].rstrip(), text[position : position + 200]
+    if after.startswith(("/", "#")):
+        return "JSON has no comments: remove it."
+    if re.match(r",\s*[\]}]", after) or (before.endswith(",") and after.startswith(("]", "}"))):
+        return "Remove the comma before the closing bracket."
+    if re.search(r"\d,0?$", before) and after[:1].isdigit():
+        return "Write numbers with a decimal point, not a comma."
+    return "Correct that line." if before else "Remove whatever comes before the opening bracket."
+
+
+def _too_deep(where: str | Path) -> InputError:
+    return InputError(f"{where} is nested more than {MAX_NESTING} deep. Flatten it.")
+
+
+class _StringLoader(yaml.SafeLoader):
+    """Safe YAML that leaves every scalar as text, and refuses a repeated key or a list with decimal commas."""
+
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -131,14 +173,35 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
+    def construct_sequence(self, node: yaml.SequenceNode, deep: bool = False) -> list[Any]:
+        """YAML would read `[0,5, 0,9]` as four numbers, and `[0,001]` as two."""
+        pairs = [(a, b) for a, b in pairwise(node.value) if a.end_mark.line == b.start_mark.line]
+        tight = [b.start_mark.index - a.end_mark.index == 1 for a, b in pairs]
+        spaced = not all(tight) and not any(map(all, pairwise(tight)))
+        for a, b in compress(pairs, tight):
+            written = f"{a.value},{b.value}" if a.id == b.id == "scalar" else ""
+            if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", written) and (spaced or re.match(r"[-+]?0,0\d", written)):
+                problem = f"'{written}' may be one number or two: write a decimal point, or a space after the comma"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=a.start_mark)
+        return super().construct_sequence(node, deep)
 
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(?:\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
-)
+
+class _Loader(_StringLoader):
+    """Reads `1e-4` as a number. `00032`, `1:30` and dates stay text, where YAML 1.1 has 26, 90 and an object."""
+
+    yaml_implicit_resolvers: dict[Any, Any] = {  # noqa: RUF012
+        first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith(("bool", "null", "merge"))]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
 
 
-class _StringLoader(_Loader):
-    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+class _Dumper(yaml.SafeDumper):
+    """Quotes the text that either `_Loader` or a YAML 1.1 reader would take for a number."""
+
+
+for _user in (_Loader, _Dumper):
+    _user.add_implicit_resolver("tag:yaml.org,2002:int", _YAML_INTEGER, list("-+0123456789"))
+    _user.add_implicit_resolver("tag:yaml.org,2002:float", _YAML_FLOAT, list("-+0123456789."))
 
 
 def read_yaml(path: str | Path) -> Any:
@@ -149,23 +212,46 @@ def read_yaml(path: str | Path) -> Any:
 def parse_yaml(text: str, path: str | Path, *, strings: bool = False) -> Any:
     """The same for text that came from `path`. With `strings`, every scalar stays as it was written."""
     try:
-        value = yaml.load(text, _StringLoader if strings else _Loader)
+        return _load_yaml(text, path, _StringLoader if strings else _Loader)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         remedy = "Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else "Correct that line."
         raise InputError(f"{path} is not valid YAML ({line}{error.problem}). {remedy}") from None
     except RecursionError:
-        raise InputError(f"{path} is nested more than {MAX_NESTING} deep. Flatten it.") from None
+        raise _too_deep(path) from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{path} is not valid YAML ({str(error).splitlines()[0]}). Correct it.") from None
-    _check_expansion(value, path)
-    return value
+
+
+def yaml_text(value: Any) -> str:
+    """YAML that `read_yaml` gives back as `value`."""
+    return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
+def _load_yaml(text: str, path: str | Path, loader: type[yaml.SafeLoader]) -> Any:
+    """YAML forbids tabs. They are taken for spaces where the meaning does not depend on how wide they are."""
+
+    def load(source: str) -> Any:
+        value = yaml.load(source, loader)
+        _check_expansion(value, path)
+        return value
+
+    try:
+        return load(text)
+    except yaml.MarkedYAMLError as error:
+        if "'\\t'" not in str(error.problem):
+            raise
+        with suppress(yaml.MarkedYAMLError):
+            narrow, wide = (load(text.expandtabs(width)) for width in (2, 8))
+            if narrow == wide:
+                return narrow
+        raise
 
 
 def _check_expansion(value: object, path: str | Path) -> None:
     """Aliases let a few lines stand for billions of values, or for a list that contains itself."""
     level, count = [value], 0
-    for _ in range(MAX_NESTING):
+    for _ in range(MAX_NESTING + 1):
         containers = [item for item in level if isinstance(item, dict | list)]
         count += sum(map(len, containers))
         if count > MAX_YAML_VALUES:
@@ -173,4 +259,4 @@ def _check_expansion(value: object, path: str | Path) -> None:
         level = [child for item in containers for child in (item.values() if isinstance(item, dict) else item)]
         if not level:
             return
-    raise InputError(f"{path} is nested more than {MAX_NESTING} deep. Flatten it.")
+    raise _too_deep(path)

@@ -108,6 +108,8 @@ def resolve(tree: Tree, overrides: Iterable[str] = (), source: str | Path = "the
 def _section_schema(tree: Tree, key: str) -> type:
     name = tree.get(key, {}).get("name")
     if name is None:
+        for other in (each for each in (*tree, *tree.get(key, ())) if str(each).lower() != each):
+            raise InputError(f"unknown key '{other}'. Keys are in lower case.")
         raise InputError(f"{key}.name is not set. {suggest('', SECTIONS[key].names())}")
     return SECTIONS[key][str(name)].Config
 
@@ -127,7 +129,7 @@ def _checked(tree: Any, hints: dict[str, Any], prefix: str) -> Tree:
         if key not in hints:
             raise InputError(f"unknown key '{prefix}{key}'. {_nearest_key(str(key), hints, prefix)}")
         inner = _section_hints(hints[key])
-        if inner is None or (value is None and type(None) in _choices(hints[key])):
+        if inner is None or (value in (None, "null", "None") and type(None) in _choices(hints[key])):
             values[key] = _value(value, hints[key], f"{prefix}{key}")
         else:
             values[key] = _checked({} if value is None else value, inner, f"{prefix}{key}.")

@@ -9,11 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import atomic_path, check_version, natural_key
-from lightning_fit.common.text import read_json
+from lightning_fit.common.text import read_json, yaml_text
 from lightning_fit.experiment.layers import FORMAT_VERSION, Tree, flatten, read_tree
 
 RUNS = Path("runs")
@@ -70,7 +68,7 @@ class RunFolder:
             self.path.rmdir()
 
     def write_config(self, tree: Tree) -> None:
-        text = yaml.safe_dump({"format_version": FORMAT_VERSION, **tree}, sort_keys=False, allow_unicode=True)
+        text = yaml_text({"format_version": FORMAT_VERSION, **tree})
         with atomic_path(self.config) as temporary:
             temporary.write_text(text, encoding="utf-8")
 

@@ -9,12 +9,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import check_version, natural_key
-from lightning_fit.common.text import read_yaml
+from lightning_fit.common.text import parse_yaml, read_yaml
 from lightning_fit.experiment.registry import DATA_SETS, METHODS, Registry, suggest
 
 Tree = dict[str, Any]
@@ -37,8 +35,8 @@ class Text(str):
         except (SyntaxError, ValueError, TypeError, MemoryError, RecursionError):
             pass
         try:
-            return yaml.safe_load(str(self)) if self.startswith(("[", "{")) else str(self)
-        except (yaml.YAMLError, RecursionError):
+            return parse_yaml(str(self), "an override") if self.startswith(("[", "{")) else str(self)
+        except InputError:
             return str(self)
 
 

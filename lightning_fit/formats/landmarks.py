@@ -56,8 +56,8 @@ def locate(
 
 
 def _place(value: object, name: str, path: str | Path) -> Place:
-    if type(value) is int:
-        return value
+    if type(value) is int or (isinstance(value, float) and value.is_integer()):
+        return int(value)
     numbers = value if isinstance(value, list) else []
     if len(numbers) in (2, 3) and all(type(each) in (int, float) and abs(each) < MAX_MAGNITUDE for each in numbers):
         return tuple(map(float, numbers))

@@ -102,6 +102,8 @@ def _read_file(path: Path, fps: float | None) -> PointFile:
             return _from_arrays(path, {"points": load_npy(path)})
         case ".json":
             document = read_json(path)
+            if isinstance(document, dict):
+                document = {_known_key(key): value for key, value in document.items()}
             if isinstance(document, list) and document and isinstance(document[0], list):
                 return _from_arrays(path, {"points": document})
             if isinstance(document, dict) and any(isinstance(document.get(key), list) for key in _POSITION_KEYS):
@@ -114,12 +116,18 @@ def _read_file(path: Path, fps: float | None) -> PointFile:
     raise InputError(f"{path} is not a file of points. Use .c3d, .trc, .csv, .tsv, .json, .jsonl, .npz or .npy.")
 
 
+def _known_key(key: str) -> str:
+    """The format's own keys may have any case. The others are names of points, which keep theirs."""
+    folded = key.strip().lower()
+    return folded if folded in (*_POSITION_KEYS, *_NAME_KEYS, *_RATE_KEYS, "frames", "unit", "units", "up") else key
+
+
 def _from_arrays(path: Path, arrays: Mapping[str, Any]) -> PointFile:
     def first(keys: tuple[str, ...]) -> Any:
         return next((arrays[key] for key in keys if key in arrays), None)
 
     def word(key: str) -> str | None:
-        return str(arrays[key]).lower() if key in arrays else None
+        return str(arrays[key]).strip().lower() if key in arrays else None
 
     if "format_version" in arrays:
         check_version(arrays["format_version"], 1, path)

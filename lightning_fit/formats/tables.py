@@ -1,7 +1,6 @@
 """Tables of numbers as people save them: delimited text with any title rows and decimal mark, or JSON records."""
 
 import csv
-import json
 import math
 import re
 from array import array
@@ -14,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.common.text import MAX_NESTING, read_json, read_text
+from lightning_fit.common.text import parse_json, read_text
 
 MAX_COLUMNS = 10_000
 MAX_CELLS = 100_000_000
@@ -156,8 +155,9 @@ def _read_records(path: Path, text: str) -> Table:
     """JSON Lines, a JSON list of objects, or an object that has such a list as `frames`."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
     if all(line.lstrip().startswith("{") for _, line in lines[:2]) and (len(lines) > 1 or path.suffix != ".json"):
-        return records_table(path, ((number, _parse_line(path, number, line)) for number, line in lines), "line")
-    return document_table(path, read_json(path))
+        records = ((number, parse_json(line, f"{path}, line {number}")) for number, line in lines)
+        return records_table(path, records, "line")
+    return document_table(path, parse_json(text, path))
 
 
 def document_table(path: Path, document: Any) -> Table:
@@ -176,7 +176,7 @@ def records_table(path: Path, records: Iterable[tuple[int, Any]], line_noun: str
         if not isinstance(record, dict):
             raise InputError(f"{path}, {line_noun} {line} is not a JSON object. Write one object for each frame.")
         row = array("d", [math.nan]) * len(columns)
-        for heading, value in _leaves(path, record, "", 0):
+        for heading, value in _leaves(record, ""):
             if (column := columns.setdefault(heading, len(columns))) == len(row):
                 row.append(math.nan)
             number = value if isinstance(value, float) else _number(str(value))
@@ -193,20 +193,10 @@ def records_table(path: Path, records: Iterable[tuple[int, Any]], line_noun: str
     return _table(path, list(columns), values, texts, lines, line_noun)
 
 
-def _parse_line(path: Path, number: int, line: str) -> Any:
-    try:
-        return json.loads(line)
-    except (ValueError, RecursionError) as error:
-        cause = getattr(error, "msg", "too deep or too long")
-        raise InputError(f"{path}, line {number} is not valid JSON ({cause}). Correct or remove that line.") from None
-
-
-def _leaves(path: Path, value: dict[str, Any] | list[Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
-    if depth > MAX_NESTING:
-        raise InputError(f"{path} is nested more than {MAX_NESTING} deep. Flatten it.")
+def _leaves(value: dict[str, Any] | list[Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for key, item in value.items() if isinstance(value, dict) else enumerate(value):
         if isinstance(item, dict | list):
-            yield from _leaves(path, item, f"{prefix}{key}_", depth + 1)
+            yield from _leaves(item, f"{prefix}{key}_")
         elif item is not None:
             yield f"{prefix}{key}", item
 

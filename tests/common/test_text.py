@@ -61,10 +61,41 @@ def test_other_words_are_quoted(word):
         parse_numbers(["1", word], "line 3")
 
 
-@pytest.mark.parametrize(("content", "cause"), [('{"a": [1, 2', "truncated"), ("[" * 100_000, "nested too deeply")])
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ('{"a": [1, 2', "truncated"),
+        ("[" * 100_000, "nested more than 100"),
+        ("[" * 101 + "]" * 101, "nested more than 100"),
+        ('{"fx": 1, "fx": 2}', "'fx' twice"),
+        ('{"fx": 525,5}', "decimal point"),
+        ('{"fx": 1,\n}', "comma before the closing"),
+        ("// mine\n{}", "no comments"),
+        ("My export\n{}", "before the opening bracket"),
+    ],
+)
 def test_bad_json(saved, content, cause):
     with pytest.raises(InputError, match=cause):
         read_json(saved(content))
+
+
+def test_brackets_in_json_strings_are_not_nesting(saved):
+    assert read_json(saved('["\\"' + "[" * 200 + '", []]')) == ['"' + "[" * 200, []]
+
+
+@pytest.mark.parametrize(
+    ("content", "value"),
+    [
+        ("[00032, 03223, 0, 10]", ["00032", "03223", 0, 10]),
+        ("[1:30, 2026-05-01, -.5, 1_000, off]", ["1:30", "2026-05-01", -0.5, 1000, False]),
+        ("[64,32]", [64, 32]),
+        ("[1,0,0, 0,1,0]", [1, 0, 0, 0, 1, 0]),
+        ("a:\n\tb:\t1\t\n\tc:\n\t\t- 2", {"a": {"b": 1, "c": [2]}}),
+        ("a:\N{NO-BREAK SPACE}1", {"a": 1}),
+    ],
+)
+def test_yaml_means_what_it_seems_to(saved, content, value):
+    assert read_yaml(saved(content)) == value
 
 
 def test_yaml_exponents_are_numbers(saved):
@@ -75,7 +106,9 @@ def test_yaml_exponents_are_numbers(saved):
     ("content", "cause"),
     [
         ("a: 1\na: 2", "line 2: the key 'a' appears twice"),
-        ("a:\n\tb: 1", "not tabs"),
+        ("a:\n  b:\n\tc: 1", "not tabs"),
+        ("lr: [0,5, 0,25]", "line 1: '0,5' may be one number or two"),
+        ("lr: [0,001]", "one number or two"),
         ("a: !!python/name:math.pi", "not valid YAML"),
         ("&loop [*loop]", "nested"),
         ("k0: &k0 [0]\n" + "".join(f"k{n + 1}: &k{n + 1} [{f'*k{n},' * 9}]\n" for n in range(12)), "aliases"),

@@ -11,6 +11,7 @@ from lightning_fit.formats.keypoints.records import (
     fields,
     identity,
     items,
+    label,
     triples,
 )
 
@@ -26,7 +27,7 @@ def parse_annotations(content: dict[str, Any]) -> Document:
     if len(layouts) > 1:
         raise MalformedError("its categories name different keypoints, so not all of them are people")
     listed = [fields(entry, "an image") for entry in items(content.get("images"), "'images'")]
-    file_names = {str(image.get("id")): str(image["file_name"]) for image in listed if "file_name" in image}
+    file_names = {label(image.get("id")): str(image["file_name"]) for image in listed if "file_name" in image}
     images = []
     for entry in items(content["annotations"], "'annotations'"):
         annotation = fields(entry, "an annotation")
@@ -35,8 +36,8 @@ def parse_annotations(content: dict[str, Any]) -> Document:
             raise MalformedError("an annotation has no whole number as its 'id'")
         points = triples(annotation.get("keypoints"), f"'keypoints' of annotation {number}")
         points[:, 2] = points[:, 2] > 0
-        if points[:, 2].any() and not annotation.get("iscrowd"):
-            image = str(annotation.get("image_id", ""))
+        if points[:, 2].any() and not identity(annotation.get("iscrowd")):
+            image = label(annotation.get("image_id", ""))
             images.append(Image(file_names.get(image, image), [Person({"body": points}, number)]))
     return Document("COCO annotations", images, names=next(iter(layouts), None), annotated=True)
 
@@ -50,6 +51,6 @@ def parse_results(content: list[Any]) -> Document:
             raise MalformedError(f"detection {number} lacks 'image_id' or 'keypoints'")
         points = triples(result["keypoints"], f"'keypoints' of detection {number}")
         tracked = identity(result.get("idx", result.get("track_id")))
-        people[str(result["image_id"])].append(Person({"body": points}, tracked))
+        people[label(result["image_id"])].append(Person({"body": points}, tracked))
     named_by_file = not all(name.isdecimal() for name in people)
     return Document("AlphaPose" if named_by_file else "COCO results", [Image(*item) for item in people.items()])

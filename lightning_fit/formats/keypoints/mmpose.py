@@ -12,6 +12,7 @@ from lightning_fit.formats.keypoints.records import (
     fields,
     identity,
     items,
+    label,
     numbers,
 )
 
@@ -33,7 +34,7 @@ def parse_mmpose(content: dict[str, Any] | list[Any]) -> Document:
     for number, frame in enumerate(entries):
         instances = items(frame.get("instances"), "'instances'")
         people = [_person(fields(instance, "an instance")) for instance in instances]
-        images.append(Image(str(frame.get("frame_id", number)), people))
+        images.append(Image(label(frame.get("frame_id", number)), people))
     return Document("MMPose", images, names)
 
 

@@ -78,6 +78,11 @@ def triples(value: object, what: str) -> Points:
     return array.reshape(-1, 3)
 
 
+def label(value: object) -> str:
+    """An image's name or number. A number that went through a spreadsheet or MATLAB comes back as `12.0`."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
 def identity(value: object) -> int | None:
     """A tracker's id. Untracked people carry -1, nothing, or lists of several values."""
     if isinstance(value, list) and len(value) == 1:
