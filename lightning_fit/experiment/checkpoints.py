@@ -59,12 +59,21 @@ class StoredModel:
             try:
                 method.load_state_dict(self.weights)
             except RuntimeError as error:
-                cause = str(error).splitlines()[1].strip()[:200]
-                raise InputError(
-                    f"{self.path}: the weights do not fit the configured method ({cause}). "
-                    "Overrides cannot change a trained network's layout or its kind of body."
-                ) from None
+                raise InputError(self._misfit(config, method, str(error))) from None
         return method.eval()
+
+    def _misfit(self, config: Experiment, method: Method[Any, Any], complaint: str) -> str:
+        trained_on, body = self.tree.get("body", "open"), method.body
+        if config.body != trained_on and config.method == self.configure().method:
+            return (
+                f"{self.path} was trained on the body {trained_on}, and its network does not fit {config.body} "
+                f"({body.data.family}, {body.num_joints} joints, {body.num_betas} betas). Train a model with "
+                "that body=, or fit with this model's own and move the result with `lightning-fit convert --body`."
+            )
+        return (
+            f"{self.path}: the weights do not fit the configured method ({complaint.splitlines()[1].strip()[:200]}). "
+            "Overrides cannot change a trained network's layout or its kind of body."
+        )
 
 
 def load_model(spec: str | Path, overrides: Iterable[str] = ()) -> Method[Any, Any]:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -68,6 +69,25 @@ def quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
+
+
+@contextmanager
+def late_refusals(arguments: dict[str, Any]) -> Iterator[None]:
+    """Lightning can check some of the ``trainer`` keys only once it knows the length of the data."""
+    try:
+        yield
+    except (MisconfigurationException, ValueError) as error:
+        cause = str(error).strip()
+        if cause.startswith("`val_check_interval`") and "check_val_every_n_epoch" in arguments:
+            epoch = re.search(r"training batches \((\d+)\)", cause)
+            raise InputError(
+                f"trainer.val_check_interval is {arguments.get('val_check_interval')}, but an epoch has "
+                f"{epoch[1] if epoch else 'fewer'} batches. Lower it, or set trainer.check_val_every_n_epoch=null "
+                "to count batches across epochs."
+            ) from None
+        if isinstance(error, MisconfigurationException) and any(key in cause for key in arguments):
+            raise InputError(f"Lightning refuses the trainer settings: {cause}") from None
+        raise
 
 
 def data_of(trainer: Trainer) -> DataModule[Any]:

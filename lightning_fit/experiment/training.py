@@ -28,7 +28,7 @@ from lightning_fit.experiment.folders import RunFolder, file_name, find_run, new
 from lightning_fit.experiment.previews import Previews, wandb_of
 from lightning_fit.experiment.registry import METHODS
 from lightning_fit.experiment.safeguard import DivergedError, Safeguard, Stopped
-from lightning_fit.experiment.trainer import make_trainer, quiet_lightning
+from lightning_fit.experiment.trainer import late_refusals, make_trainer, quiet_lightning
 
 _KEPT_FOR_EVALUATION = ("accelerator", "devices", "num_nodes", "strategy", "enable_progress_bar", "limit_test_batches")
 """The precision is not among them, so that the run's result is what ``eval`` gives later."""
@@ -65,7 +65,7 @@ def train(experiment: str | Path, overrides: Iterable[str] = ()) -> Path:
     try:
         with _loggers(run if trainer.is_global_zero else None, config) as loggers:
             trainer.loggers = loggers
-            with quiet_lightning():
+            with quiet_lightning(), late_refusals(config.trainer):
                 trainer.fit(method, datamodule=data, ckpt_path=checkpoint)
             folder, name = trainer.strategy.broadcast((safeguard.path.parent, str(config.name)))
             run = RunFolder(folder)

@@ -37,6 +37,13 @@ def test_its_config_repeats_it_and_another_seed_does_not(toy_run):
         assert_same_model(train(toy_run / "config.yaml", ["evaluate=false", "seed=1"]), toy_run)
 
 
+def test_a_validation_interval_beyond_the_epoch_is_refused_and_leaves_no_run(cli, toy, tmp_path):
+    result = cli("train", toy, "trainer.val_check_interval=7", "trainer.check_val_every_n_epoch=1", "out=run")
+    assert result.exit_code == 2
+    assert "is 7, but an epoch has 5 batches" in result.stderr
+    assert not (tmp_path / "run").exists()
+
+
 def test_training_learns_with_a_progress_bar(cli, toy):
     done = cli("train", toy, "trainer.max_steps=150", "--optim.lr=0.03", "trainer.enable_progress_bar=true")
     assert done.exit_code == 0 and "150/150" in done.stderr and "Run folder: runs/toy" in done.stdout

@@ -15,6 +15,7 @@ from lightning_fit.formats.headset import HeadsetRecording, write_headset
 from lightning_fit.formats.headset_poses import to_devices
 from lightning_fit.geometry.rotations import from_rotvec, rotate
 from lightning_fit.methods.fitter.headset import Headset
+from tests.fakes.bodies import write_body
 
 FRAMES = 60
 
@@ -138,3 +139,9 @@ def test_height_and_floor_are_found_from_the_headset(tmp_path, wearer):
 def test_bad_options_leave_no_output(cli, tmp_path, wearer, option, message):
     outcome = cli("fit", "hmd", saved(wearer[0], tmp_path / "a.csv"), "--out", "a.npz", *option)
     assert outcome.exit_code == 2 and message in outcome.stderr and not (tmp_path / "a.npz").exists()
+
+
+def test_a_body_that_the_shipped_network_does_not_fit_is_named(cli, tmp_path):
+    result = cli("eval", "hmd", f"body={write_body(tmp_path, 'smpl-1.0')}")
+    assert result.exit_code == 2 and "size mismatch" not in result.stderr
+    assert "was trained on the body open" in result.stderr and "(smpl, 24 joints, 10 betas)" in result.stderr
