@@ -8,9 +8,13 @@ inert stand-ins for chumpy and SciPy objects, and turns those into plain arrays 
 import copyreg
 import math
 import pickle
+import shutil
+import struct
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -23,6 +27,9 @@ from lightning_fit.common.errors import InputError
 MAX_ARRAY_BYTES = 4 << 30
 """The largest single array that is read; SMPL-X's largest is 0.12 GB."""
 
+_MAPPED_BYTES = 16 << 20
+_LOCAL_HEADER = struct.Struct("<26xHH")
+"""What comes before a zip member: the lengths of its name and of its extra field, which both follow."""
 _DAMAGED = "The file is truncated or damaged: download or save it again."
 
 
@@ -32,24 +39,31 @@ def load_pickle(path: str | Path) -> Any:
         return _unpickle(stream, path)
 
 
-def load_npz(path: str | Path, keys: Iterable[str] | None = None) -> dict[str, np.ndarray]:
-    """The arrays of an archive, or those of `keys` that it has. Pickled entries are left out."""
+def load_npz(path: str | Path, keys: Iterable[str] | None = None, *, mapped: bool = False) -> dict[str, np.ndarray]:
+    """The arrays of an archive, or those of `keys` that it has. Pickled entries are left out.
+
+    With `mapped`, large arrays stay on disk, and only the rows that are used are read.
+    """
     wanted = None if keys is None else set(keys)
     arrays = {}
-    with _open(path) as stream:
-        try:
-            with zipfile.ZipFile(stream) as archive:
-                for member in archive.infolist():
-                    key = member.filename.removesuffix(".npy")
-                    if key == member.filename or (wanted is not None and key not in wanted):
-                        continue
-                    with archive.open(member) as entry:
-                        if not _holds_objects(entry, member.file_size):
-                            entry.seek(0)
-                            arrays[key] = npy.read_array(entry, allow_pickle=False)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as e:
-            raise InputError(f"{path} is not a readable .npz archive ({e}). {_DAMAGED}") from e
+    with _archive(path) as archive:
+        for member in archive.infolist():
+            key = member.filename.removesuffix(".npy")
+            if key == member.filename or (wanted is not None and key not in wanted):
+                continue
+            with archive.open(member) as entry:
+                if mapped and member.file_size > _MAPPED_BYTES:
+                    if (array := _map(path, member, entry)) is not None:
+                        arrays[key] = array
+                elif not _holds_objects(entry, member.file_size):
+                    entry.seek(0)
+                    arrays[key] = npy.read_array(entry, allow_pickle=False)
     return arrays
+
+
+def npz_keys(path: str | Path) -> set[str]:
+    with _archive(path) as archive:
+        return {name.removesuffix(".npy") for name in archive.namelist()}
 
 
 def load_npy(path: str | Path) -> Any:
@@ -74,13 +88,46 @@ def _open(path: str | Path) -> IO[bytes]:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
 
 
-def _holds_objects(stream: IO[bytes], available: int) -> bool:
+@contextmanager
+def _archive(path: str | Path) -> Iterator[zipfile.ZipFile]:
+    with _open(path) as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                yield archive
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
+            raise InputError(f"{path} is not a readable .npz archive ({error}). {_DAMAGED}") from error
+
+
+def _header(stream: IO[bytes], available: int) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Read an array's header, refusing one that promises more than the file can hold."""
     old = npy.read_magic(stream) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
-    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > min(available, MAX_ARRAY_BYTES):
+    shape, by_columns, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > available:
         raise ValueError(f"an array claims the shape {shape}")
-    return dtype.hasobject
+    return shape, by_columns, dtype
+
+
+def _holds_objects(stream: IO[bytes], available: int) -> bool:
+    return _header(stream, min(available, MAX_ARRAY_BYTES))[2].hasobject
+
+
+def _map(path: str | Path, member: zipfile.ZipInfo, entry: IO[bytes]) -> np.ndarray | None:
+    """A plain member is mapped where it lies, and a compressed one from a temporary copy. Writes reach neither."""
+    plain = member.compress_type == zipfile.ZIP_STORED
+    if not plain and member.file_size > MAX_ARRAY_BYTES:
+        raise ValueError(f"a compressed array has over {MAX_ARRAY_BYTES >> 30} GB")
+    shape, by_columns, dtype = _header(entry, member.file_size)
+    if dtype.hasobject:
+        return None
+    with Path(path).open("rb") if plain else tempfile.TemporaryFile() as file:
+        if plain:
+            file.seek(member.header_offset)
+            start = sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size)), file.tell() + entry.tell())
+        else:
+            shutil.copyfileobj(entry, file)
+            file.flush()
+            start = 0
+        return np.asarray(np.memmap(file, dtype, "c", start, shape, "F" if by_columns else "C"))
 
 
 def _unpickle(stream: IO[bytes], path: str | Path) -> Any:

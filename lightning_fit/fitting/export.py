@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import atomic_path
 from lightning_fit.common.spans import list_frames
 from lightning_fit.fitting.clip import Clip, Observations
+from lightning_fit.fitting.observed import observed_arrays, world_from_file
 from lightning_fit.fitting.outputs import check_outputs, frame_name, sequence_folder
 from lightning_fit.fitting.previews import write_movie, write_sheet
 from lightning_fit.formats.bvh_writer import write_bvh
@@ -30,7 +32,8 @@ def export(
     """Write one path or several, each in the format of its suffix, and give what was written.
 
     The suffixes are .npz, .bvh, .glb, .obj, .ply, .png and .mp4. Several frames of `walk.obj` go in the folder
-    `walk_obj`. Previews show the `observations`. Nothing is put in place until every output is whole.
+    `walk_obj`. Previews show the `observations`, and an .npz keeps them.
+    Nothing is put in place until every output is whole.
     """
     paths = check_outputs([path] if isinstance(path, str | Path) else path, skeleton=isinstance(motion, Motion))
     if not paths:
@@ -47,9 +50,10 @@ def export(
 def _write(clip: Clip, observations: Observations | None, named: Path, staged: Path) -> None:
     match named.suffix.lower(), clip.source:
         case ".npz", MeshSequence() as meshes:
-            write_mesh_npz(meshes, staged)
+            write_mesh_npz(replace(meshes, extras=_extras(meshes, observations)), staged)
         case ".npz", _:
-            write_motion(*clip.rigged(), staged)
+            motion, body = clip.rigged()
+            write_motion(replace(motion, extras=_extras(motion, observations)), body, staged)
         case ".glb", MeshSequence() as meshes:
             write_mesh_glb(meshes, staged)
         case ".glb", _:
@@ -66,6 +70,10 @@ def _write(clip: Clip, observations: Observations | None, named: Path, staged: P
                 staged.mkdir()
             for frame, vertices in enumerate(clip.vertices(range(len(clip)))):
                 (staged / frame_name(named, frame) if len(clip) > 1 else staged).write_bytes(encode(vertices))
+
+
+def _extras(source: Motion | MeshSequence, observations: Observations | None) -> dict[str, np.ndarray]:
+    return source.extras | (observed_arrays(observations, world_from_file(source)) if observations else {})
 
 
 def _upright(clip: Clip) -> Clip:

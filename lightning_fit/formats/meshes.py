@@ -70,10 +70,13 @@ def mesh_paths(path: str | Path) -> list[Path]:
     return sorted(found, key=lambda p: natural_key(p.name))
 
 
-def read_mesh_sequence(path: str | Path, fps: float = 30.0) -> MeshSequence:
-    """Read one mesh, or a folder of meshes with the same vertices, as frames; or what `write_mesh_npz` wrote."""
+def read_mesh_sequence(path: str | Path, fps: float = 30.0, *, mapped: bool = False) -> MeshSequence:
+    """Read one mesh, or a folder of meshes with the same vertices, as frames; or what `write_mesh_npz` wrote.
+
+    With `mapped`, the frames of a long .npz stay on disk until they are used.
+    """
     if Path(path).suffix.lower() == ".npz":
-        return _read_npz(Path(path))
+        return _read_npz(Path(path), mapped)
     first, *others = mesh_paths(path)
     start, faces = read_mesh(first)
     frames = [start]
@@ -143,11 +146,12 @@ def _check_indices(count: int, faces: np.ndarray, path: Path) -> None:
         raise InputError(f"{path} has a face that uses a vertex beyond its {count}. Export it again.")
 
 
-def _read_npz(path: Path) -> MeshSequence:
-    arrays = load_npz(path)
+def _read_npz(path: Path, mapped: bool) -> MeshSequence:
+    arrays = load_npz(path, mapped=mapped)
     check_version(arrays.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
     try:
-        vertices, faces = arrays.pop("vertices").astype(np.float32), arrays.pop("faces").astype(np.int64)
+        vertices, faces = arrays.pop("vertices"), arrays.pop("faces").astype(np.int64)
+        vertices = vertices if mapped and vertices.dtype.kind == "f" else vertices.astype(np.float32)
         vertices = vertices.reshape(len(vertices) if vertices.ndim == 3 else 1, vertices.shape[-2], 3)
         sequence = MeshSequence(vertices, faces.reshape(len(faces), 3), float(arrays.pop("fps", 30)), arrays)
     except (LookupError, TypeError, ValueError):

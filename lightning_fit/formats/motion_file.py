@@ -65,7 +65,7 @@ def is_motion_file(path: str | Path) -> bool:
 
 def read_motion(path: str | Path) -> Motion:
     """A file that `write_motion` wrote, Y up again."""
-    arrays = load_npz(path)
+    arrays = load_npz(path, mapped=True)  # a long fit's extras are most of its size
     if "format_version" not in arrays:
         remedy = "Turn this AMASS file into one" if "poses" in arrays else "Make one from BVH, AMC or AMASS"
         raise InputError(f"{path} is not a lightning_fit motion file. {remedy} with `lightning-fit convert`.")
