@@ -1,5 +1,6 @@
 """Naming frames in a message."""
 
+import math
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
@@ -16,3 +17,11 @@ def list_frames(places: Iterable[int], names: Sequence[object] | None = None, no
         spans.append(f"{sum(map(len, runs[_MOST_SPANS:]))} more")
     listed = " and ".join(filter(None, [", ".join(spans[:-1]), *spans[-1:]]))
     return f"{noun}{'' if len(unique) == 1 else 's'} {listed}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def timed_frames(frames: int, fps: float) -> str:
+    return counted(frames, "frame") + (f" at {fps:.4g} fps" if frames > 1 and math.isfinite(fps) else "")

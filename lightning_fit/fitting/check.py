@@ -17,24 +17,35 @@ from lightning_fit.datasets.mesh_sources import find_people
 from lightning_fit.fitting.check_formats import (
     AMASS,
     AMC,
+    ANIME,
     CAPE,
+    DEPTH,
     DFAUST,
+    H36M,
     KEYPOINTS,
     MESH,
     PACKED_CMU,
+    PICTURES,
+    SURREAL,
+    SYNTH,
+    SYNTHBODY,
     THREEDPW,
     Format,
     identify,
 )
+from lightning_fit.fitting.check_media import is_depth
 from lightning_fit.formats.cmu import find_subjects
 from lightning_fit.formats.keypoints.openpose import is_frame
+from lightning_fit.formats.synthbody import SynthBody
+from lightning_fit.formats.video import IMAGE_SUFFIXES
+from lightning_fit.synth.folder import MANIFEST
 
 OTHER = "other file"
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One file, or one folder of per-frame keypoints."""
+    """One file, or one folder that is a single input, such as a video's frames."""
 
     path: Path
     kind: str
@@ -61,11 +72,11 @@ def check(path: str | Path) -> Report:
     path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
-    findings = [_examine(entry) for entry in (_entries(path) if path.is_dir() else [path])]
+    findings = [_examine(*entry) for entry in (_entries(path) if path.is_dir() else [(path, None)])]
     if all(finding.kind == OTHER for finding in findings):
         raise InputError(
             f"{path} {'holds nothing' if path.is_dir() else 'is not a file'} that lightning-fit reads. "
-            "It reads motion, keypoints, headset recordings, 3D points, meshes, body models and its own run files."
+            "docs/data.md lists what it does."
         )
     try:
         return Report(findings, _datasets(path, findings) if path.is_dir() else {})
@@ -74,16 +85,29 @@ def check(path: str | Path) -> Report:
         return Report(findings if known else [*findings, Finding(path, "folder", problem=str(error))], {})
 
 
-def _entries(root: Path) -> Iterator[Path]:
-    """Visible files in natural order. A folder of numbered JSON files stands for them all, as one recording."""
+def _entries(root: Path) -> Iterator[tuple[Path, Format | None]]:
+    """Visible files in natural order. A folder comes, with its format, in place of the files that make one input."""
     for top, folders, names in os.walk(root):
+        folder = Path(top)
         folders[:] = sorted((name for name in folders if not name.startswith(".")), key=natural_key)
-        files = [Path(top, name) for name in sorted(names, key=natural_key) if not name.startswith(".")]
-        frames = [file for file in files if file.suffix.lower() == ".json"]
-        if len(frames) > 1 and len({re.sub(r"\d+", "", file.name) for file in frames}) == 1 and _is_frame(frames[0]):
-            yield Path(top)
+        files = [folder / name for name in sorted(names, key=natural_key) if not name.startswith(".")]
+        if MANIFEST in names or SynthBody.holds(folder):
+            yield folder, SYNTH if MANIFEST in names else SYNTHBODY
+            folders[:] = [] if MANIFEST in names else [name for name in folders if name != "synth_body"]
+            continue
+        if (frames := _numbered(files, (".json",))) and _is_frame(frames[0]):
+            yield folder, KEYPOINTS
             files = [file for file in files if file.suffix.lower() != ".json"]
-        yield from (file for file in files if file.is_file() or not file.exists())
+        if frames := _numbered(files, IMAGE_SUFFIXES):
+            yield folder, DEPTH if is_depth(frames[0]) else PICTURES
+            files = [file for file in files if file.suffix.lower() not in IMAGE_SUFFIXES]
+        yield from ((file, None) for file in files if file.is_file() or not file.exists())
+
+
+def _numbered(files: list[Path], suffixes: tuple[str, ...]) -> list[Path]:
+    """The files with these suffixes, if there are several and only numbers tell them apart."""
+    frames = [file for file in files if file.suffix.lower() in suffixes]
+    return frames if len(frames) > 1 and len({re.sub(r"\d+", "", file.name) for file in frames}) == 1 else []
 
 
 def _is_frame(path: Path) -> bool:
@@ -93,11 +117,11 @@ def _is_frame(path: Path) -> bool:
         return False
 
 
-def _examine(path: Path) -> Finding:
+def _examine(path: Path, found: Format | None) -> Finding:
     kind, summary, problem = f"{path.suffix.lower()} file", "", None
     with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
         try:
-            found = KEYPOINTS if path.is_dir() else identify(path)
+            found = found or identify(path)
             if found is None:
                 return Finding(path, OTHER)
             kind = found.name
@@ -120,6 +144,10 @@ def _datasets(root: Path, findings: list[Finding]) -> dict[str, str]:
     def tally(what: str, groups: Iterable[str]) -> str:
         return f"{what}: " + ", ".join(f"{group} {count:,}" for group, count in Counter(groups).items())
 
+    def below(kind: Format, *depths: int) -> list[Path]:
+        """A data set finds its files only at these depths under its root."""
+        return [path for path in paths(kind) if len(path.relative_to(root.absolute()).parts) in depths]
+
     found = {}
     if paths(AMC, PACKED_CMU) and (subjects := find_subjects(root)):
         found["cmu"] = tally("Subjects", (split_of(subject.number) for subject in subjects))
@@ -131,4 +159,13 @@ def _datasets(root: Path, findings: list[Finding]) -> dict[str, str]:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             collection = find_people(root)
         found["meshes"] = f"Layout: {collection.layout}; people: {len(collection.people):,}"
+        found["cape" if collection.layout == "cape" else "deforming"] = found["meshes"]
+    if animations := below(ANIME, 2, 3, 4):
+        found["deforming4d"] = tally("Animations", (path.parts[-3] for path in animations))
+    if clips := below(SURREAL, 4, 5, 6):
+        found["surreal"] = tally("Clips", (path.parts[-4] for path in clips))
+    if takes := [path for path in below(H36M, 4) if path.parent.name != "D2_Positions"]:
+        found["h36m"] = tally("Videos", (path.parts[-4] for path in takes))
+    if below(SYNTH, 0) or below(SYNTHBODY, 0):
+        found["landmark-folder"] = f"Contents: {findings[0].summary or 'damaged'}"
     return found

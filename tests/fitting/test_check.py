@@ -22,6 +22,21 @@ OPENPOSE = json.dumps({"version": 1.3, "people": [{"pose_keypoints_2d": [50, 60,
         ("a.csv", "time,head_x,head_y,head_z\n0,0,1,0\n0.5,0,1,0\n", "3D points", "2 frames at 2 fps, 1 point"),
         ("a.json", OPENPOSE, "2D keypoints", "coco18, 1 detection"),
         ("a.obj", "v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n", "mesh", "3 vertices, 1 triangle"),
+        (
+            "a.jsonl",
+            '{"time": 0, "head": [0, 1, 0]}\n{"time": 0.5, "head": [0, 1, 0]}',
+            "3D points",
+            "2 frames at 2 fps",
+        ),
+        ("a.json", '{"fx": 525, "fy": 525, "cx": 320, "cy": 240, "depth_unit_m": 1e-3}', "depth camera", "0.001 m"),
+        ("a.json", '{"nose": [0, 1.6, 0.1], "left_wrist": 4021}', "scan landmarks", "2 landmarks on 1 scan"),
+        (
+            "a.toml",
+            "[left]\nsize = [8, 6]\nmatrix = [[9, 0, 4], [0, 9, 3], [0, 0, 1]]",
+            "calibration",
+            "(left) of 8 x 6",
+        ),
+        ("a.yml", "%YAML:1.0\nK: !!opencv-matrix\n  data: [9, 0, 4, 0, 9, 3, 0, 0, 1]", "calibration", "1 camera"),
         ("a.yaml", "base: hmd", "experiment", "method hmd"),
     ],
 )
@@ -68,7 +83,7 @@ def test_a_cape_release_with_and_without_its_triangles(tmp_path):
     assert "smpl_tris.npy" in check(tmp_path).problems[0]
     (tmp_path / "misc").mkdir()
     np.save(tmp_path / "misc/smpl_tris.npy", [[0, 1, 2]])
-    assert check(tmp_path).datasets == {"meshes": "Layout: cape; people: 1"}
+    assert check(tmp_path).datasets == dict.fromkeys(["meshes", "cape"], "Layout: cape; people: 1")
 
 
 def test_a_file_that_needs_an_option_is_not_broken(cli, tmp_path):
