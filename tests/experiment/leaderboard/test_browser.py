@@ -1,62 +1,20 @@
-"""The page in headless Chromium, driven over WebDriver on loopback."""
+"""The page in headless Chromium."""
 
-import http.client
 import io
-import json
-import os
-import re
-import shutil
-import subprocess
 
 import pytest
 from PIL import Image
 
 from lightning_fit.experiment.leaderboard.publish import leaderboard
+from tests.browser import open_browser
 
-FLAGS = [
-    "--headless",
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 MARKUP = "<img src=x onerror=\"document.title='ran'\"></script>"
 
 
 @pytest.fixture
 def browser(tmp_path):
-    """Sends a WebDriver command to a new session."""
-    chromium, driver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
-    if not (chromium and driver):
-        pytest.skip("needs chromium and chromedriver on PATH")
-    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
-    flags = [*FLAGS, f"--user-data-dir={tmp_path / 'profile'}", *["--no-sandbox"] * is_root]
-
-    def send(path, method="POST", **body):
-        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=300)
-        connection.request(method, path, json.dumps(body))
-        with connection.getresponse() as response:
-            value = json.load(response)["value"]
-        connection.close()
-        assert response.status == 200, value
-        return value
-
-    with subprocess.Popen([driver, "--port=0"], stdout=subprocess.PIPE, text=True) as process:
-        try:
-            port = next(int(match[1]) for line in process.stdout if (match := re.search(r"fully on port (\d+)", line)))
-            wanted = {
-                "goog:chromeOptions": {"binary": chromium, "args": flags},
-                "goog:loggingPrefs": {"browser": "ALL"},
-            }
-            session = "/session/" + send("/session", capabilities={"alwaysMatch": wanted})["sessionId"]
-            try:
-                yield lambda path, **body: send(f"{session}/{path}", **body)
-            finally:
-                send(session, "DELETE")
-        finally:
-            process.terminate()
+    with open_browser(tmp_path) as send:
+        yield send
 
 
 def test_the_page_sorts_shows_its_pictures_and_keeps_names_as_text(results, browser):

@@ -1,0 +1,1 @@
+"""The browser viewer behind `lightning-fit view`."""

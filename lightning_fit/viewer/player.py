@@ -1,0 +1,103 @@
+"""The timeline and the other controls. Browsers only set their values; one loop reads them and draws."""
+
+import html
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lightning_fit.common.errors import InputError
+from lightning_fit.viewer.stage import ERROR_COLOURS, Stage
+from lightning_fit.viewer.takes import Take
+from lightning_fit.viewer.truth import Truth
+
+if TYPE_CHECKING:
+    import viser
+
+_SPEEDS = ("0.1", "0.25", "0.5", "1", "2", "4")
+_SCALES_MM = (2, 4, 8, 20, 40, 80, 200, 400, 800, 2000)
+_SCALE_SAMPLES = 5
+
+
+class Player:
+    def __init__(self, server: "viser.ViserServer", take: Take, truth: Truth | None = None) -> None:
+        self._server, self._take, self._truth = server, take, truth
+        self._stage = Stage(server, take.mesh(0), take.observations[0])
+        self._position, self._drawn = 0.0, None
+
+        gui, moves, known = server.gui, take.frames > 1, truth is not None
+        observed = take.observations.in_space or take.observations.cameras > 0
+        self.frame = gui.add_slider("Frame", 0, max(take.frames - 1, 1), 1, 0, visible=moves)
+        self.playing = gui.add_checkbox("Play", moves, visible=moves)
+        self.speed = gui.add_dropdown("Speed", _SPEEDS, initial_value="1", visible=moves)
+        self.follow = gui.add_checkbox("Follow", True, visible=moves)
+        self.observations = gui.add_checkbox("Observations", observed, visible=observed)
+        self.see_through = gui.add_checkbox("See through", take.observations.in_space and not known)
+        self.colours = gui.add_checkbox("Error colours", known, visible=known)
+        self.show_truth = gui.add_checkbox("Truth", False, visible=known)
+        self.alignment = gui.add_dropdown("Align", truth.alignments if truth else ("None",), visible=known)
+        self.scale = gui.add_dropdown("Scale, mm", list(map(str, _SCALES_MM)), visible=known)
+        self.status = gui.add_html("")
+        self._aligned_by: str | None = None
+        self.advance(0)
+
+    def advance(self, seconds: float) -> None:
+        """Let this much time pass, and draw if anything has changed. Frames are skipped to keep the true speed."""
+        take = self._take
+        if self.frame.value != int(self._position):
+            self._position = float(min(max(self.frame.value, 0), take.frames - 1))
+        elif self.playing.value:
+            self._position = (self._position + seconds * take.fps * float(self.speed.value)) % take.frames
+            self.frame.value = int(self._position)
+        if self._truth is not None and self._aligned_by != self.alignment.value:
+            self._aligned_by, self.scale.value = self.alignment.value, str(self._fitting_scale(self._truth))
+        switches = (self.follow, self.observations, self.see_through, self.colours, self.show_truth)
+        wanted = [int(self._position), self.alignment.value, self.scale.value, *(switch.value for switch in switches)]
+        if wanted != self._drawn:
+            self._drawn = wanted
+            try:
+                report = self._draw(int(self._position))
+            except InputError as error:
+                self.playing.value, report = False, f'<p style="color:#c92a2a">{html.escape(str(error))}</p>'
+            self.status.content = f'<div style="padding:0 .75em .5em;font-size:.8em">{report}</div>'
+
+    def _draw(self, frame: int) -> str:
+        take, stage, scale = self._take, self._stage, int(self.scale.value)
+        mesh = take.mesh(frame)
+        compared = self._truth.compare(mesh, frame, self.alignment.value) if self._truth else None
+        shares = 1000 * compared.errors / scale if compared and self.colours.value else None
+        with self._server.atomic():
+            if self.follow.value:
+                stage.follow(mesh)
+            stage.draw_body(mesh, shares, self.see_through.value)
+            stage.draw_truth(compared.truth if compared and self.show_truth.value else None)
+            stage.draw_observations(take.observations[frame] if self.observations.value else None, mesh)
+
+        if take.unrelated_rows:
+            report = f"Row {frame:,}; there are {take.frames:,}"
+        else:
+            report = f"{frame / take.fps:.2f} s of {take.frames / take.fps:.2f} s, at {take.fps:.4g} fps"
+        if compared:
+            mean, worst = 1000 * compared.errors.mean(), 1000 * compared.errors.max()
+            report += f"<br>Error {compared.measure}:<br>mean {mean:,.1f} mm, largest {worst:,.1f} mm"
+        return report + ("" if shares is None else _legend(scale))
+
+    def _fitting_scale(self, truth: Truth) -> int:
+        """The least scale that holds nearly all errors of a few frames."""
+        errors = [np.zeros(1)]
+        for frame in range(0, self._take.frames, math.ceil(self._take.frames / _SCALE_SAMPLES)):
+            try:
+                errors.append(truth.compare(self._take.mesh(frame), frame, self.alignment.value).errors)
+            except InputError:
+                continue  # it is reported when it is shown
+        usual = 1000 * np.percentile(np.concatenate(errors), 95)
+        return next((scale for scale in _SCALES_MM if scale >= usual), _SCALES_MM[-1])
+
+
+def _legend(scale: int) -> str:
+    bands = "".join(f'<span style="flex:1;background:rgb({r},{g},{b})"></span>' for r, g, b in ERROR_COLOURS)
+    marks = "".join(f"<span>{mark}</span>" for mark in (0, scale // 2, f"{scale} mm"))
+    return (
+        f'<div style="display:flex;height:1em;margin-top:.5em">{bands}</div>'
+        f'<div style="display:flex;justify-content:space-between">{marks}</div>'
+    )
