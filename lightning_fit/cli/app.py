@@ -11,7 +11,7 @@ from typing import Any
 import typer
 from typer.core import TyperGroup
 
-from lightning_fit.cli import acap, body, convert, data, demo, fit, leaderboard, runs, sweep, synth
+from lightning_fit.cli import acap, body, convert, data, demo, fit, leaderboard, npm, runs, sweep, synth, view
 from lightning_fit.cli.options import TAKES_OVERRIDES
 from lightning_fit.common.errors import InputError, InputWarning
 
@@ -67,10 +67,12 @@ app.command("sweep", context_settings=TAKES_OVERRIDES)(sweep.sweep)
 app.command("leaderboard", context_settings=TAKES_OVERRIDES)(leaderboard.leaderboard)
 app.command("convert")(convert.convert)
 app.command("synth")(synth.synth)
+app.command("view")(view.view)
 app.add_typer(fit.app, name="fit")
 app.add_typer(data.app, name="data")
 app.add_typer(body.app, name="body")
 app.add_typer(acap.app, name="acap")
+app.add_typer(npm.app, name="npm")
 
 
 def main() -> None:
