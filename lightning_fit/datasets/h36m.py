@@ -57,11 +57,13 @@ class H36mData(ClipData):
         return super().protocol() | {"fps": f"{_RATE / self.config.stride:g}", "joints": "14 and the pelvis"}
 
     def clip_lengths(self, split: str) -> dict[str, int]:
-        return {f"{path.parts[-4]}/{path.stem}": len(self._frames(_read(path, 3))) for path in self._takes(split)}
+        return {
+            f"{path.parts[-4]}/{path.stem}": len(self._frames(read_positions(path, 3))) for path in self._takes(split)
+        }
 
     def read_clip(self, split: str, number: int) -> tuple[Sequence[Shot], Truth]:
         path = self._takes(split)[number]
-        joints, pixels = _read(path, 3), _read(path.parents[1] / "D2_Positions" / path.name, 2)
+        joints, pixels = read_positions(path, 3), read_positions(path.parents[1] / "D2_Positions" / path.name, 2)
         video, frames = open_video(path.parents[2] / "Videos" / f"{path.stem}.mp4"), self._frames(joints)
         if min(len(video), len(pixels)) <= frames[-1]:
             raise InputError(f"{video.path} or its D2_Positions are shorter than {path}. Download them again.")
@@ -92,7 +94,7 @@ class H36mData(ClipData):
         return takes
 
 
-def _read(path: Path, axes: int) -> Float[np.ndarray, "frames 32 axes"]:
+def read_positions(path: Path, axes: int) -> Float[np.ndarray, "frames 32 axes"]:
     cdflib = require("cdflib", "h36m")
     try:
         values = np.asarray(cdflib.CDF(path).varget("Pose"), np.float32)

@@ -103,10 +103,10 @@ class SurrealData(ClipData):
             pixels = project(info.joints[:, :JOINTS], torch.tensor([FOCAL]), (torch.tensor(SIZE) - 1) / 2)
             keypoints = by_name(exact(pixels.numpy()), BODY_JOINTS)
 
-        masks = [(labels > 0) * np.uint8(255) for labels in _per_frame(video, "segm", frames)]
+        masks = [(labels > 0) * np.uint8(255) for labels in read_per_frame(video, "segm", frames)]
         flows: Sequence[Any] = [None] * len(frames)
         if self.config.flow == "exact":
-            flows = [(flow * (-1, 1)).astype(np.float32) for flow in _per_frame(video, "gtflow", frames)]
+            flows = [(flow * (-1, 1)).astype(np.float32) for flow in read_per_frame(video, "gtflow", frames)]
         return list(map(Shot, _pictures(video, frames), keypoints, masks, flows)), truth
 
     def _capture(self, info: Info) -> Capture:
@@ -173,7 +173,7 @@ def _pictures(path: Path, frames: Sequence[int]) -> list[Picture]:
     return [np.ascontiguousarray(frame.image[:, ::-1]) for frame in video.frames(frames)]
 
 
-def _per_frame(video: Path, kind: str, frames: Sequence[int]) -> list[np.ndarray]:
+def read_per_frame(video: Path, kind: str, frames: Sequence[int]) -> list[np.ndarray]:
     keys = [f"{kind}_{frame + 1}" for frame in frames]
     stored = _load(video.with_name(f"{video.stem}_{kind}.mat"), keys)
     return [np.ascontiguousarray(stored[key][:, ::-1]) for key in keys]

@@ -10,9 +10,8 @@ from PIL import Image
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.spans import counted, timed_frames
-from lightning_fit.datasets.h36m import _read as read_positions
-from lightning_fit.datasets.surreal import _per_frame as read_per_frame
-from lightning_fit.datasets.surreal import read_info
+from lightning_fit.datasets.h36m import read_positions
+from lightning_fit.datasets.surreal import read_info, read_per_frame
 from lightning_fit.datasets.synth_folders import open_labelled
 from lightning_fit.formats.anime import Anime
 from lightning_fit.formats.cameras import read_cameras
