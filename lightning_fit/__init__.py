@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lightning_fit.bodies.motion import Motion as Motion
     from lightning_fit.common.errors import InputError as InputError
     from lightning_fit.common.errors import InputWarning as InputWarning
+    from lightning_fit.datasets.synth_folders import open_labelled as open_labelled
     from lightning_fit.experiment.checkpoints import load_model as load_model
     from lightning_fit.experiment.evaluation import evaluate as evaluate
     from lightning_fit.experiment.leaderboard.publish import leaderboard as leaderboard
@@ -31,16 +32,26 @@ if TYPE_CHECKING:
     from lightning_fit.fitting.acap_points import fit_joint_embedding as fit_joint_embedding
     from lightning_fit.fitting.acap_points import fit_marker_embedding as fit_marker_embedding
     from lightning_fit.fitting.acap_registration import register_scan as register_scan
+    from lightning_fit.fitting.body_tools import graft_face as graft_face
+    from lightning_fit.fitting.body_tools import map_shapes as map_shapes
+    from lightning_fit.fitting.body_tools import transfer_body as transfer_body
     from lightning_fit.fitting.convert import convert as convert
+    from lightning_fit.fitting.depth import fit_depth as fit_depth
     from lightning_fit.fitting.export import export as export
     from lightning_fit.fitting.face import fit_face as fit_face
     from lightning_fit.fitting.hmd import fit_hmd as fit_hmd
     from lightning_fit.fitting.keypoints import fit_keypoints as fit_keypoints
+    from lightning_fit.fitting.landmarks import LandmarkDetector as LandmarkDetector
     from lightning_fit.fitting.mesh import fit_mesh as fit_mesh
+    from lightning_fit.fitting.multiview import fit_multiview as fit_multiview
+    from lightning_fit.fitting.npm import interpolate_npm as interpolate_npm
+    from lightning_fit.fitting.npm import transfer_npm as transfer_npm
     from lightning_fit.fitting.points import fit_points as fit_points
     from lightning_fit.fitting.result import FitResult as FitResult
     from lightning_fit.fitting.scan import fit_scan as fit_scan
+    from lightning_fit.fitting.synth import synthesize as synthesize
     from lightning_fit.fitting.tracker import HeadsetTracker as HeadsetTracker
+    from lightning_fit.fitting.video import fit_video as fit_video
     from lightning_fit.formats.motion_file import read_motion as read_motion
 
 _MODULES = {
@@ -49,12 +60,14 @@ _MODULES = {
     "HeadsetTracker": "fitting.tracker",
     "InputError": "common.errors",
     "InputWarning": "common.errors",
+    "LandmarkDetector": "fitting.landmarks",
     "Motion": "bodies.motion",
     "Result": "experiment.results",
     "build_mesh_dataset": "fitting.acap_dataset",
     "convert": "fitting.convert",
     "evaluate": "experiment.evaluation",
     "export": "fitting.export",
+    "fit_depth": "fitting.depth",
     "fit_face": "fitting.face",
     "fit_hmd": "fitting.hmd",
     "fit_joint_embedding": "fitting.acap_points",
@@ -62,17 +75,26 @@ _MODULES = {
     "fit_marker_embedding": "fitting.acap_points",
     "fit_mesh": "fitting.mesh",
     "fit_mesh_embedding": "fitting.acap",
+    "fit_multiview": "fitting.multiview",
     "fit_points": "fitting.points",
     "fit_scan": "fitting.scan",
+    "fit_video": "fitting.video",
+    "graft_face": "fitting.body_tools",
     "interpolate_meshes": "fitting.acap",
+    "interpolate_npm": "fitting.npm",
     "leaderboard": "experiment.leaderboard.publish",
     "load_body": "bodies.load",
     "load_model": "experiment.checkpoints",
+    "map_shapes": "fitting.body_tools",
+    "open_labelled": "datasets.synth_folders",
     "read_motion": "formats.motion_file",
     "register_scan": "fitting.acap_registration",
     "sample_bodies": "fitting.acap",
     "sweep": "experiment.sweep.runner",
+    "synthesize": "fitting.synth",
     "train": "experiment.training",
+    "transfer_body": "fitting.body_tools",
+    "transfer_npm": "fitting.npm",
     "transfer_pose": "fitting.acap",
 }
 __all__ = list(_MODULES)

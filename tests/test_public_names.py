@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import lightning_fit
 
@@ -9,12 +11,20 @@ RELEASED = {
     *("fit_face", "fit_hmd", "fit_keypoints", "fit_mesh", "fit_points", "fit_scan"),
     *("interpolate_meshes", "sample_bodies", "transfer_pose", "register_scan", "build_mesh_dataset"),
     *("fit_mesh_embedding", "fit_marker_embedding", "fit_joint_embedding"),
+    *("fit_depth", "fit_multiview", "fit_video", "transfer_npm", "interpolate_npm"),
+    *("synthesize", "open_labelled", "LandmarkDetector", "transfer_body", "graft_face", "map_shapes"),
 }
 
 
 def test_the_public_names_are_the_released_ones():
     assert set(lightning_fit.__all__) == RELEASED
     assert all(getattr(lightning_fit, name).__name__ == name for name in RELEASED)
+
+
+def test_the_manual_lists_them():
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    table = page.partition("| Names |")[2].partition("\n\n")[0]
+    assert set(re.findall(r"`(\w+)`", table)) == RELEASED
 
 
 def test_the_command_line_starts_without_torch():
