@@ -11,6 +11,7 @@ from lightning_fit.common.progress import with_progress
 from lightning_fit.datasets.synth_source import Source
 from lightning_fit.synth.folder import IMAGE_FIELDS, LIMITS, SynthFolder, samples_in
 from lightning_fit.synth.folder_writer import ALWAYS, claim_folder, finish_folder, write_sample
+from lightning_fit.synth.generator import Generator
 from lightning_fit.synth.workers import run_jobs
 
 DEFAULT_PASSES = ("parts", "depth", "normals", "albedo", "uv", "flow")
@@ -58,15 +59,17 @@ def synthesize(
 
     root, assets = (None if path is None else str(path) for path in (root, assets))
     source = Source(seed=seed, split=split, motion=motion, root=root, assets=assets, renderer=renderer, samples=samples)
-    model = load_body(body)
     with source.rendering():  # whatever is at fault is found before anything is written
-        source.generator(model).scenery.check()
+        generator = source.generator(load_body(body))
+        generator.scenery.check()
     framing = {"frames": frames, "views": views, "size": [width, height], "passes": passes}
-    claim_folder(folder, {**source.describe(model), **framing})
+    claim_folder(folder, {**source.describe(generator.body), **framing})
 
     present = set(samples_in(folder))
     missing = [sample for sample in range(shard[0], count, shard[1]) if sample not in present]
-    start = partial(_start, folder, source, body, frames, views, (width, height), passes)
+    # Workers build their own generator, which maps the motion that a pickled one would copy.
+    build = (lambda: generator) if workers == 1 else partial(source.generator, generator.body)
+    start = partial(_start, folder, source, build, frames, views, (width, height), passes)
     for _ in with_progress(run_jobs(start, missing, workers), len(missing), "Rendering"):
         pass
     return finish_folder(folder)
@@ -74,8 +77,14 @@ def synthesize(
 
 @contextmanager
 def _start(
-    folder: Path, source: Source, body: str | Path, frames: int, views: int, size: tuple[int, int], passes: list[str]
+    folder: Path,
+    source: Source,
+    build: Callable[[], Generator],
+    frames: int,
+    views: int,
+    size: tuple[int, int],
+    passes: list[str],
 ) -> Iterator[Callable[[int], None]]:
-    generator = source.generator(load_body(body))
+    generator = build()
     with source.rendering() as renderer:
         yield lambda index: write_sample(folder, index, generator.shot(index, frames, views, size), renderer, passes)

@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import pickle
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -11,12 +13,12 @@ from multiprocessing.util import Finalize
 from typing import Any, TypeVar
 
 import cv2
-import torch
 
 T = TypeVar("T")
 Start = Callable[[], AbstractContextManager[Callable[[int], T]]]
-"""Opens whatever the jobs need, and gives the function that does one. It is pickled for each worker."""
+"""Opens whatever the jobs need, and gives the function that does one. Each worker is sent it once."""
 
+_start: Start[Any]
 _job: Callable[[int], Any] | None = None
 
 
@@ -28,11 +30,12 @@ def run_jobs(start: Start[T], numbers: Sequence[int], workers: int) -> Iterator[
         with start() as job:
             yield from map(job, numbers)
         return
-    pool = ProcessPoolExecutor(min(workers, len(numbers)), multiprocessing.get_context("spawn"), _enlist)
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(min(workers, len(numbers)), context, _enlist, (pickle.dumps(start),))
     try:
         waiting: deque[Future[T]] = deque()
         for number in numbers:
-            waiting.append(pool.submit(_work, start, number))
+            waiting.append(pool.submit(_work, number))
             if len(waiting) > 4 * workers:
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)
@@ -40,9 +43,12 @@ def run_jobs(start: Start[T], numbers: Sequence[int], workers: int) -> Iterator[
         pool.shutdown(cancel_futures=True)
 
 
-def _enlist() -> None:
+def _enlist(start: bytes) -> None:
     """A worker keeps to one thread, and does not outlive a parent that is killed."""
-    torch.set_num_threads(1)
+    global _start
+    _start = pickle.loads(start)
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)
     cv2.setNumThreads(1)
 
     def follow() -> None:
@@ -53,11 +59,11 @@ def _enlist() -> None:
     threading.Thread(target=follow, daemon=True).start()
 
 
-def _work(start: Start[T], number: int) -> T:
+def _work(number: int) -> Any:
     """The set-up is made here and not in `_enlist`, so that its errors reach the caller."""
     global _job
     if _job is None:
         opened = ExitStack()
-        _job = opened.enter_context(start())
+        _job = opened.enter_context(_start())
         Finalize(None, opened.close, exitpriority=0)
     return _job(number)
