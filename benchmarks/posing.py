@@ -14,14 +14,15 @@ from torch import Tensor
 
 from benchmarks.inputs import BATCH, Poses, draw_poses, smplh_body, with_dense_correctives
 from benchmarks.timing import Bench, Comparison, Contender, race
-from benchmarks.training import Stepper
 from lightning_fit.bodies.data import BodyData
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.points import PointSet
-from lightning_fit.experiment.config import load_config
+from lightning_fit.experiment.config import Experiment, load_config
 from lightning_fit.geometry.kinematics import KinematicTree
 from lightning_fit.geometry.rotations import from_rotvec
+from lightning_fit.methods.base import Method
+from lightning_fit.methods.optim import make_optimizer
 
 SPARSE_VERTICES = 512
 _ROUNDING = 1e-4
@@ -121,6 +122,23 @@ def _smplx_kinematics(tree: KinematicTree, parents: Tensor, rotations: Tensor, b
     rest = tree.ancestors @ bones.expand(rotations.shape[:-1])
     joints, transforms = batch_rigid_transform(rotations.flatten(0, -4), rest.flatten(0, -3), parents)
     return transforms[..., :3, :3].reshape(rotations.shape), joints.reshape(rest.shape)
+
+
+class Stepper:
+    """The work of one step of `train`, without Lightning's logging."""
+
+    def __init__(self, config: Experiment, method: Method[Any, Any], device: torch.device) -> None:
+        self.method, self.clip = method.to(device).train(), config.trainer.get("gradient_clip_val")
+        self.optimizer = make_optimizer(method.parameters(), config.optim, fused=True)
+
+    def __call__(self, batch: Any) -> Tensor:
+        loss = torch.stack(list(self.method.losses(batch).values())).sum()
+        self.optimizer.zero_grad()
+        loss.backward()
+        if self.clip:
+            torch.nn.utils.clip_grad_norm_(self.method.parameters(), self.clip)
+        self.optimizer.step()
+        return loss.detach()
 
 
 def step_vs_smplx(bench: Bench) -> Comparison:

@@ -7,6 +7,8 @@ import torch
 from benchmarks import report
 from benchmarks.posing import step_vs_smplx
 from benchmarks.timing import Bench, Comparison, Contender, Timing, race
+from benchmarks.training import throughput
+from lightning_fit.experiment.config import load_config
 
 CPU = torch.device("cpu")
 
@@ -37,3 +39,10 @@ def test_a_target_needs_both_speed_and_accuracy(rival_ms, accurate, met):
 def test_the_step_through_smplx_has_the_same_loss():
     comparison = step_vs_smplx(Bench(CPU, seconds=0, overrides=("data.batch_size=2", "data.clips=2")))
     assert comparison.ours.error == pytest.approx(comparison.rival.error, rel=1e-4)
+
+
+def test_a_training_run_is_metered_with_the_size_of_its_gradients():
+    config = load_config("hmd", ["data.batch_size=2", "data.clips=2", "trainer.max_steps=2"])
+    (row,) = throughput(Bench(CPU), config).values()
+    assert row.batch == 2 and 0 < row.data_share < 1 and row.peak_share > 0
+    assert row.gradient_mb == pytest.approx(sum(p.nbytes for p in config.build_method().parameters()) / 1e6)
