@@ -37,7 +37,7 @@ class SynthClipConfig(ClipConfig, SynthConfig):
     """The share of a training batch that has an image. The rest are fresh poses, with keypoints alone."""
     augment: PoseAugmentConfig = field(default_factory=PoseAugmentConfig)
     """Of those fresh poses."""
-    clips: int = 20
+    clips: int = 12
     """In the test split. The validation split has half as many."""
     stride: int = 2
     """A clip takes every this many frames of its motion."""

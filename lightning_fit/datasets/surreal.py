@@ -130,7 +130,7 @@ class SurrealData(ClipData):
             path = next((f for f in files if re.fullmatch(smpl_file_pattern(gender), f.name, re.IGNORECASE)), None)
             if path is None:
                 raise InputError(
-                    f"SURREAL needs SMPL_{gender.upper()}.pkl, which is not in {folder}. Put it there, or set data.smpl."
+                    f"SURREAL needs SMPL_{gender.upper()}.pkl, which is not in {folder}. Add it, or set data.smpl."
                 )
             models[gender] = load_body(path)
         return models

@@ -85,7 +85,7 @@ def fit_video(
     parts, weights = _adapt_in_parts(method, inputs)
     motion, camera = in_world(steady_capture(parts, inputs.seen, video, smoothing), method.body, video)
     if kept is not None:
-        method.network.load_state_dict(weights)
+        method.network.load_state_dict(weights, strict=False)
         save_weights(kept, method.state_dict(), portable(config) | {"name": kept.stem})
 
     numbers, points = video.steady(), keypoint_set(method.body, track.names)
@@ -116,15 +116,14 @@ def _adapt_in_parts(method: Mocap, inputs: VideoInputs) -> tuple[list[Part], dic
     pretraining taught. The first part that shows someone settles the shape and the focal length.
     """
     parts: list[Part] = []
-    mean = {name: tensor.clone() for name, tensor in method.network.state_dict().items()}
+    mean: dict[str, Tensor] = {}
     for first, evidence in _in_parts(cut_shots(inputs.shots(), method.config.network.side), len(inputs.video)):
         if evidence.seen.any():
             earlier = parts[0].capture if parts else None
-            network = method.adapted(evidence, earlier)
+            capture, weights = method.adapt(evidence, earlier)
             up = decode(method.network(evidence), evidence, earlier).up  # no loss speaks of it, so it only drifts
-            parts.append(Part(first, decode(network(evidence), evidence, earlier)._replace(up=up)))
-            for name, tensor in network.named_parameters():
-                mean[name].lerp_(tensor, 1 / len(parts))
+            parts.append(Part(first, capture._replace(up=up)))
+            mean = {name: mean.get(name, weight).lerp(weight, 1 / len(parts)) for name, weight in weights.items()}
     return parts, mean
 
 

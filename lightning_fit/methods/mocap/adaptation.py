@@ -1,13 +1,14 @@
 """Gradient descent on the self-supervised losses: over a network's weights, or over the parameters themselves."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.func import functional_call
 
 from lightning_fit.datasets.clips import Capture
 from lightning_fit.datasets.evidence import Evidence
@@ -20,7 +21,8 @@ from lightning_fit.methods.mocap.network import MocapNetwork
 
 _LEAST_COSINE = 0.4
 """Flow is not trusted at a limb's edge, where it is partly the background's."""
-_WARM_UP = 0.05
+_WARM_UP = 25
+"""Steps. Adam's first ones move every weight at the full rate, which would throw away a good start."""
 
 
 class SelfSupervision:
@@ -60,8 +62,7 @@ def descend(capture: Callable[[], Capture], unknowns: Iterable[Tensor], losses: 
     optimizer = torch.optim.Adam(unknowns, config.lr, betas=(0.9, 0.99), fused=True)
     with torch.enable_grad():
         for step in range(config.steps):
-            progress = (step + 0.5) / config.steps
-            factor = min(progress / _WARM_UP, 1) * (1 + math.cos(math.pi * progress)) / 2
+            factor = min((step + 1) / _WARM_UP, 1) * (1 + math.cos(math.pi * step / config.steps)) / 2
             optimizer.param_groups[0]["lr"] = config.lr * factor
             terms = losses(capture(), recast=step % config.refresh == 0)
             torch.stack(list(terms.values())).sum().backward()
@@ -69,21 +70,26 @@ def descend(capture: Callable[[], Capture], unknowns: Iterable[Tensor], losses: 
             optimizer.zero_grad()
 
 
+class Adapted(NamedTuple):
+    capture: Capture
+    weights: dict[str, Tensor]
+    """Those that were tuned, under the network's names for them."""
+
+
 def adapt(
     network: MocapNetwork, figure: Figure, evidence: Evidence, config: AdaptConfig, earlier: Capture | None = None
-) -> MocapNetwork:
-    """A copy of the network, tuned to the evidence. Batch normalisation keeps its pretrained statistics.
+) -> Adapted:
+    """Tune copies of the weights of a network in evaluation mode, so that batch normalisation keeps its statistics.
 
     Given the capture of an `earlier` part of the same video, its shape and focal length are held.
     """
-    network = copy.deepcopy(network).eval().requires_grad_()
-    with full_precision(evidence.keypoints):
-        with torch.no_grad():
-            fixed = None if config.layers == "all" else network.features(evidence)
+    tuned = network.named_parameters() if config.layers == "all" else network.head.named_parameters("head")
+    weights = {name: weight.detach().clone().requires_grad_() for name, weight in tuned}
+    with full_precision(evidence.keypoints), torch.no_grad():
+        features = None if config.layers == "all" else network.features(evidence)
 
         def capture() -> Capture:
-            return decode(network(evidence) if fixed is None else network.regress(fixed), evidence, earlier)
+            return decode(functional_call(network, weights, (evidence, features), tie_weights=False), evidence, earlier)
 
-        weights = (network if fixed is None else network.head).parameters()
-        descend(capture, weights, SelfSupervision(figure, evidence, config))
-    return network
+        descend(capture, weights.values(), SelfSupervision(figure, evidence, config))
+        return Adapted(capture(), {name: weight.detach() for name, weight in weights.items()})

@@ -59,12 +59,12 @@ class DescentConfig:
     lr: float = 4e-4
     keypoints: float = 1.0
     silhouette: float = 1.0
-    motion: float = 0.3
+    motion: float = 0.5
     clothing: float = 0.025
     """How far, in metres, the mask may reach beyond the nearest vertex at no cost."""
     vertices: int = 800
     """How many, spread evenly over the body, the silhouette and the motion are read from."""
-    refresh: int = 25
+    refresh: int = 40
     """Steps between ray casts."""
 
     def __post_init__(self) -> None:

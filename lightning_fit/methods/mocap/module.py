@@ -11,7 +11,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.clips import JOINTS, Capture, ClipBatch, StillBatch
 from lightning_fit.datasets.evidence import Evidence
 from lightning_fit.geometry.precision import full_precision
-from lightning_fit.methods.mocap.adaptation import adapt
+from lightning_fit.methods.mocap.adaptation import Adapted, adapt
 from lightning_fit.methods.mocap.config import MocapConfig
 from lightning_fit.methods.mocap.estimate import Estimate, decode, encode
 from lightning_fit.methods.mocap.figure import coarse_mesh
@@ -35,8 +35,7 @@ class Mocap(ClipTask):
         sites, _ = coarse_mesh(body.data.template, body.data.faces, _SUPERVISED_VERTICES)
         self.skeleton = Skeleton(body, body.select(sites), JOINTS)
 
-    def adapted(self, evidence: Evidence, earlier: Capture | None = None) -> MocapNetwork:
-        """A copy of the network, tuned to the evidence."""
+    def adapt(self, evidence: Evidence, earlier: Capture | None = None) -> Adapted:
         return adapt(self.network, self.figure, evidence, self.config.adapt, earlier)
 
     def predict(self, batch: Batch) -> Prediction:
@@ -46,7 +45,7 @@ class Mocap(ClipTask):
             pretrained = decode(self.network(evidence), evidence).rows(batch.scored)
             if self._trainer is not None and self.trainer.state.fn == "fit":  # too slow to repeat while pretraining
                 return Prediction(None, pretrained)
-            return Prediction(decode(self.adapted(evidence)(evidence), evidence).rows(batch.scored), pretrained)
+            return Prediction(self.adapt(evidence).capture.rows(batch.scored), pretrained)
 
     def losses(self, batch: Batch) -> dict[str, Float[Tensor, ""]]:
         assert isinstance(batch, StillBatch)

@@ -58,8 +58,9 @@ class MocapNetwork(nn.Module):
             output,
         )
 
-    def forward(self, evidence: Evidence) -> Estimate:
-        return self.regress(self.features(evidence))
+    def forward(self, evidence: Evidence, features: Float[Tensor, "frames features"] | None = None) -> Estimate:
+        """Given the evidence's `features`, the convolutions are not run again."""
+        return Estimate.of(self.head(self.features(evidence) if features is None else features))
 
     def features(self, evidence: Evidence) -> Float[Tensor, "frames features"]:
         """What the fully connected layers read. A sample without an image has zeros for the convolutions' part."""
@@ -72,9 +73,6 @@ class MocapNetwork(nn.Module):
         seen = self.trunk(torch.cat([images.permute(0, 2, 3, 1), maps], dim=-1).permute(0, 3, 1, 2))
         seen = pad(seen.float(), (0, 0, 0, len(points) - pictured))
         return torch.cat([seen, _coordinates(points, confidence)], dim=-1) if self.config.coordinates else seen
-
-    def regress(self, features: Float[Tensor, "frames features"]) -> Estimate:
-        return Estimate.of(self.head(features))
 
 
 def heatmaps(
