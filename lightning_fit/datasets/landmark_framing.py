@@ -59,7 +59,7 @@ class Framer:
     ) -> tuple[Picture, Points]:
         """`other` gives a bystander. The landmarks of an empty crop are all NaN."""
         if rng.random() < _EMPTY:
-            return self._background(rng, size), np.full_like(example.points, np.nan)
+            return _cut_off(rng, self._background(rng, size), 4 * _CUT_OFF), np.full_like(example.points, np.nan)
         crop, rough = _random_crop(rng, example.outline, part, size)
         image, points = crop.cut(example.image, size), crop.to_crop(example.points)
         if example.mask is not None and (rough or rng.random() < _PASTED):
@@ -83,8 +83,7 @@ class Framer:
             corners = size * (rng.uniform(0.15, 0.85, 2) + rng.normal(0, 1, (4, 2)) * rng.uniform(0.02, 0.14, 2))
             cover = cv2.fillConvexPoly(np.zeros(size[::-1], np.uint8), cv2.convexHull(corners.astype(np.int32)), 255)
             cv2.copyTo(self._background(rng, size), cover, image)
-        if rng.random() < _CUT_OFF:  # as where a crop reaches past the edge of a frame
-            np.rot90(image, rng.integers(4))[: int(size[0] * rng.uniform(0.02, 0.25))] = 0
+        _cut_off(rng, image, _CUT_OFF)
 
     def _background(self, rng: np.random.Generator, size: Size) -> Picture:
         number = int(rng.integers(_BACKDROPS))
@@ -118,6 +117,13 @@ def _random_crop(rng: np.random.Generator, points: Points, part: Part, size: Siz
         scale, shift = np.exp(rng.normal(0, 2 * part.jitter)), rng.normal(0, part.jitter, 2)
     x, y = crop.to_image(shift * (size[0] / size[1], 1)).tolist()
     return replace(crop, x=x, y=y, side=crop.side * scale), rough
+
+
+def _cut_off(rng: np.random.Generator, image: Picture, chance: float) -> Picture:
+    """Blacken one side in place, as where a crop reaches past the edge of a frame."""
+    if rng.random() < chance:
+        np.rot90(image, rng.integers(4))[: int(image.shape[1] * rng.uniform(0.02, 0.25))] = 0
+    return image
 
 
 def _with_bystander(rng: np.random.Generator, background: Picture, bystander: Example) -> Picture:
