@@ -20,7 +20,7 @@ from lightning_fit.formats.keypoints.detections import extent
 from lightning_fit.formats.keypoints.frames import MAX_FRAMES
 from lightning_fit.formats.keypoints.read import read_keypoints
 from lightning_fit.formats.landmark_tracks import read_landmark_track
-from lightning_fit.formats.video import DEFAULT_FPS, Video
+from lightning_fit.formats.video import DEFAULT_FPS, Video, nearest_frames
 
 if TYPE_CHECKING:
     from lightning_fit.fitting.landmarks import LandmarkDetector
@@ -120,9 +120,9 @@ def common_clock(views: Sequence[Sightings], videos: Sequence[Video | None], fps
 
     if len(known) == len(views) and any(np.abs(t * rate - np.arange(len(t))).max() > 0.5 for _, t in known):
         ticks = np.arange(round(max(times[-1] for _, times in known) * rate) + 1) / rate
-        nearest = (np.searchsorted((times[1:] + times[:-1]) / 2, ticks) for _, times in known)
+        nearest = np.array([nearest_frames(times, ticks) for _, times in known])
         in_time = np.array([ticks < times[-1] + 1 / rate for _, times in known])
-        numbers = np.where(in_time, np.array(list(nearest)) + np.array(origins)[:, None], -1)
+        numbers = np.where(in_time, nearest + np.array(origins)[:, None], -1)
         _warn(
             f"{views[0].source.parent}: frame rates differ or vary, so frames are matched by time, {rate:g} a second."
         )

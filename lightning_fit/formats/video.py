@@ -12,7 +12,7 @@ from typing import NamedTuple
 import av
 import numpy as np
 from av.container import InputContainer
-from jaxtyping import Float, UInt8
+from jaxtyping import Float, Int, UInt8
 from PIL import Image, ImageOps
 
 from lightning_fit.common.errors import InputError, InputWarning
@@ -59,7 +59,7 @@ class Video:
 
     def nearest(self, times: Float[np.ndarray, " wanted"]) -> list[int]:
         """The number of the frame nearest to each time."""
-        return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times).tolist()
+        return nearest_frames(self.times, times).tolist()
 
     def steady(self) -> list[int]:
         """The frame numbers that play the video at a constant `fps`, with repeats where it dropped frames."""
@@ -123,6 +123,12 @@ def open_video(path: str | Path, fps: float | None = None) -> Video:
     with _container(path) as container:
         times, rate = _timing(container, path)
     return Video(path, size, fps or rate, np.arange(len(times)) / fps if fps else times)
+
+
+def nearest_frames(
+    times: Float[np.ndarray, " frames"], wanted: Float[np.ndarray, " wanted"]
+) -> Int[np.ndarray, " wanted"]:
+    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
 
 
 def picture_files(folder: Path) -> tuple[Path, ...]:
