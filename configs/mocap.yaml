@@ -2,4 +2,4 @@
 method: {name: mocap}
 data: {name: clips, batch_size: 384, rendered: 0.03}
 optim: {lr: 2.0e-3, weight_decay: 0.05, betas: [0.9, 0.99], warmup_steps: 200}
-trainer: {max_steps: 10000, gradient_clip_val: 1.0}
+trainer: {max_steps: 6800, gradient_clip_val: 1.0}
