@@ -99,6 +99,8 @@ def load_capture(
 
         tracker = LandmarkDetector.load(detector or "landmarks")
         views = [detect_sightings(video, tracker, min_confidence) for video in videos if video]
+        if not any(len(view.frame) for view in views):
+            raise InputError(f"The landmark model finds nobody in {source}. Give another detector's keypoint files.")
     clock = common_clock(views, videos, fps)
 
     matched = _matched_names(views)
