@@ -6,6 +6,7 @@ arrives to light that would: each pixel tests four of the lamps, and its eight n
 """
 
 from collections.abc import Collection
+from functools import cache
 from typing import Any, NamedTuple
 
 import cv2
@@ -57,28 +58,25 @@ class EmbreeRenderer:
             return Passes(**found)
         view, samples = scene.view, self._cast(scene.view, corners="rgb" in passes or "alpha" in passes)
         hits = samples.hits
-        normals = surface = None
-        if "rgb" in passes or "normals" in passes:
-            normals = self._normals(samples)
-        if "rgb" in passes or "albedo" in passes:
-            surface = scene.subject.person.surface(hits.face, hits.barycentric)
-        if "rgb" in passes or "alpha" in passes:
-            alpha = _resolve(view, samples, np.ones(len(hits.ray), np.float32))
-            if "alpha" in passes:
-                found["alpha"] = alpha
-            if "rgb" in passes and normals is not None and surface is not None:
-                light = lamps(scene.environment, scene.turn)
-                radiance = _shade(surface, normals, samples.rays, light) * self._shadows(view, samples, normals, light)
-                np.minimum(radiance, _GLARE / np.array(scene.exposure, np.float32), out=radiance)
-                lit = self._floor_light(scene, light) if scene.floor else None
-                found["rgb"] = develop(scene, _resolve(view, samples, radiance), alpha, lit)
+        normals = cache(lambda: self._normals(samples))
+        surface = cache(lambda: scene.subject.person.surface(hits.face, hits.barycentric))
+        alpha = cache(lambda: _resolve(view, samples, np.ones(len(hits.ray), np.float32)))
+        if "alpha" in passes:
+            found["alpha"] = alpha()
+        if "rgb" in passes:
+            light = lamps(scene.environment, scene.turn)
+            radiance = _shade(surface(), normals(), samples.rays, light)
+            radiance *= self._shadows(view, samples, normals(), light)
+            np.minimum(radiance, _GLARE / np.array(scene.exposure, np.float32), out=radiance)
+            lit = self._floor_light(scene, light) if scene.floor else None
+            found["rgb"] = develop(scene, _resolve(view, samples, radiance), alpha(), lit)
 
         labels = {
             "mask": lambda: np.ones(samples.centres, bool),
             "parts": lambda: scene.subject.parts[hits.face],
             "depth": lambda: hits.distance,
-            "normals": lambda: normals @ view.camera_from_world[:3, :3].T.astype(np.float32),
-            "albedo": lambda: surface and surface.albedo,
+            "normals": lambda: normals() @ view.camera_from_world[:3, :3].T.astype(np.float32),
+            "albedo": lambda: surface().albedo,
             "uv": lambda: np.einsum("hk,hkc->hc", hits.barycentric, scene.subject.uvs[hits.face]),
             "flow": lambda: self._flow(scene, Hits(*(field[: samples.centres] for field in hits))),
         }

@@ -88,5 +88,10 @@ def frames_of(motion: Motion, frames: slice) -> Motion:
 
 def joined(stills: list[Motion]) -> Motion:
     """Motions of one person, end to end."""
-    fields = (name for name in ("poses", "translation", "expression") if getattr(stills[0], name) is not None)
-    return replace(stills[0], **{name: np.concatenate([getattr(each, name) for each in stills]) for name in fields})
+    expressions = [each.expression for each in stills if each.expression is not None]
+    return replace(
+        stills[0],
+        poses=np.concatenate([each.poses for each in stills]),
+        translation=np.concatenate([each.translation for each in stills]),
+        expression=np.concatenate(expressions) if expressions else None,
+    )
