@@ -94,6 +94,10 @@ def _card(path: Path, config: Experiment, record: dict[str, Any], parameters: in
     lines += ["## Results", "", f"`lightning-fit eval {path.stem}` scores {result.samples:,} samples: {protocol}.", ""]
     lines += ["| Metric | Mean | 95% interval |", "|---|---:|---:|"]
     for name, value in result.metrics.items():
-        interval = "{:.2f} to {:.2f}".format(*result.intervals[name]) if name in result.intervals else ""
-        lines.append(f"| `{name}` | {value:.2f} | {interval} |")
+        interval = " to ".join(map(_figure, result.intervals.get(name, ())))
+        lines.append(f"| `{name}` | {_figure(value)} | {interval} |")
     return "\n".join(lines) + "\n"
+
+
+def _figure(value: float) -> str:
+    return f"{value:.2f}" if abs(value) >= 1 else f"{value:.3g}"

@@ -100,11 +100,11 @@ class NewtonConfig:
     depth_points: int = 600
     noise: float = 0.002
     """Distances count quadratically up to this, and linearly beyond."""
-    reconstruction: float = 100.0
+    reconstruction: float = 50.0
     icp: float = 100.0
-    temporal: float = 3.0
+    temporal: float = 5.0
     shape_prior: float = 0.3
-    pose_prior: float = 0.1
+    pose_prior: float = 0.06
 
 
 @dataclass

@@ -27,12 +27,15 @@ from lightning_fit.solvers.linear import shared_step
 
 _KEYFRAMES = 10
 _PROBE = 0.1  # the step of the finite differences in the shape code, in standard deviations
+_DISTINCT = 0.08  # hypotheses nearer to each other than this lead to the same minimum
 _POLISH = 3  # iterations for a frame that is already near its minimum
 
 
 class Candidate(NamedTuple):
     pose: Pose
     energy: float
+    source: Pose | None = None
+    """The neighbouring frame's pose that it was tracked from."""
 
 
 def fit_newton(
@@ -43,40 +46,48 @@ def fit_newton(
     assert isinstance(decoder, PartPose)
     rotations = _array(start.placement.rotation[:, :, None] @ decoder.rotations(start.pose_code))
     starts = [list(map(Pose, *each)) for each in zip(rotations, _array(start.placement.translation), strict=True)]
-    shape = _Shape(model, decoder, start.shape_code[0], config)
-
-    def from_starts(number: int) -> list[Candidate]:
-        return [Candidate(*shape.tracker.solve(frames[number], pose)) for pose in starts[number]]
+    shape = ShapeState(model, decoder, start.shape_code[0], config)
 
     keys = spread(len(frames), _KEYFRAMES)
-    best = sorted(((min(from_starts(key), key=_energy), key) for key in keys), key=lambda pair: pair[0].energy)
-    trusted = best[: (len(best) + 1) // 2]
-    shape.refine([frames[key] for _, key in trusted], [candidate.pose for candidate, _ in trusted])
+    best = {key: min(_candidates(shape.tracker, frames[key], starts[key]), key=_energy) for key in keys}
+    trusted = sorted(best, key=lambda key: best[key].energy)[: (len(keys) + 1) // 2]
+    shape.refine([frames[key] for key in trusted], [best[key].pose for key in trusted])
 
-    pools = [from_starts(number) for number in range(len(frames))]
+    pools = [_candidates(shape.tracker, frame, poses) for frame, poses in zip(frames, starts, strict=True)]
     for order in (slice(None), slice(None, None, -1)):
         _propagate(shape.tracker, frames[order], pools[order])
-    poses = _cheapest_path(shape.tracker, pools)
+    poses = cheapest_path(shape.tracker, pools)
 
     shape.refine([frames[key] for key in keys], [poses[key] for key in keys])
+    polish = min(_POLISH, config.iterations)
     for number in (*range(len(frames)), *reversed(range(len(frames)))):
         neighbours = [poses[other] for other in (number - 1, number + 1) if 0 <= other < len(frames)]
-        poses[number], _ = shape.tracker.solve(
-            frames[number], poses[number], neighbours, min(_POLISH, config.iterations)
-        )
+        poses[number] = shape.tracker.solve(frames[number], poses[number], neighbours, polish)
 
     found, translation = (torch.as_tensor(np.stack(values)).to(shape.code) for values in zip(*poses, strict=True))
     return NpmFit(shape.code, decoder.code(found), found[:, 0], translation)
 
 
+def _candidates(tracker: Tracker, frame: DepthFrame, starts: Sequence[Pose]) -> list[Candidate]:
+    """The minima from those hypotheses that differ."""
+    distinct: list[Pose] = []
+    for pose in sorted(starts, key=lambda pose: tracker.energy(frame, pose)):
+        if all(tracker.separation(pose, other) > _DISTINCT for other in distinct):
+            distinct.append(pose)
+    solved = (tracker.solve(frame, pose) for pose in distinct)
+    return [Candidate(pose, tracker.energy(frame, pose)) for pose in solved]
+
+
 def _propagate(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[list[Candidate]]) -> None:
     """Add to each frame's candidates the one that is tracked from the best of the frame before."""
     for frame, before, pool in zip(frames[1:], pools, pools[1:], strict=False):
-        pose = min(before, key=_energy).pose
-        pool.append(Candidate(*tracker.solve(frame, pose, [pose])))
+        best = min(before, key=_energy)
+        if best.source is not min(pool, key=_energy).pose:  # otherwise it would only retrace its steps
+            pose = tracker.solve(frame, best.pose, [best.pose])
+            pool.append(Candidate(pose, tracker.energy(frame, pose), source=best.pose))
 
 
-def _cheapest_path(tracker: Tracker, pools: Sequence[list[Candidate]]) -> list[Pose]:
+def cheapest_path(tracker: Tracker, pools: Sequence[list[Candidate]]) -> list[Pose]:
     """Viterbi's algorithm, with Eq. 8 as the cost of going from one frame's candidate to the next one's."""
     totals, sources = np.array([each.energy for each in pools[0]]), []
     for before, pool in pairwise(pools):
@@ -89,7 +100,7 @@ def _cheapest_path(tracker: Tracker, pools: Sequence[list[Candidate]]) -> list[P
     return [pool[index].pose for pool, index in zip(pools, reversed(chosen), strict=True)]
 
 
-class _Shape:
+class ShapeState:
     """The shape code as it stands, with a tracker for points on its surface."""
 
     def __init__(
@@ -112,7 +123,7 @@ class _Shape:
             steps = shared_step(torch.from_numpy(hessian), torch.from_numpy(gradient), size).numpy()
             self._adopt(self.code + torch.from_numpy(steps[0, -size:]).to(self.code) @ self.axes)
             moved = (pose.moved(step[:-size]) for pose, step in zip(poses, steps, strict=True))
-            poses = [self.tracker.solve(*each, iterations=1)[0] for each in zip(frames, moved, strict=True)]
+            poses = [self.tracker.solve(*each, iterations=1) for each in zip(frames, moved, strict=True)]
 
     def _adopt(self, code: Float[Tensor, " size"]) -> None:
         self.code = code

@@ -53,14 +53,12 @@ class Npm(DepthTask):
         return self.meshes(self.fit(frames))
 
     def setup(self, stage: str) -> None:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if data is not None and not isinstance(data, DeformingData):
-            raise InputError(f"npm needs deforming meshes, and data={data.config.name} has none. Use data=clothed.")
+        super().setup(stage)
         if stage == "fit":
             if self.trainer.max_steps < 1:
                 raise InputError("npm shares its steps among three stages, so it needs trainer.max_steps.")
-            self.model.resize(data.identities, data.poses)
-            self.scale.fill_(data.scale)
+            self.model.resize(self._data.identities, self._data.poses)
+            self.scale.fill_(self._data.scale)
             self._starts = stage_starts(self.config, self.trainer.max_steps)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -24,7 +24,7 @@ _TRACERS = 64  # points whose motion Eq. 8 measures
 _GRAZING = 0.15  # how far a normal may point away from the camera, as a cosine, for ICP to match its point
 _TANGENT_REACH = 0.012  # beyond this from a surface point, its tangent plane no longer stands for the surface
 _DAMPING = 3.0
-_CONVERGED = 4e-4
+_CONVERGED = 7e-4
 _GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).astype(np.float32)
 
 
@@ -71,19 +71,23 @@ class Tracker:
 
     def solve(
         self, frame: DepthFrame, pose: Pose, neighbours: Sequence[Pose] = (), iterations: int | None = None
-    ) -> tuple[Pose, float]:
-        """The nearest minimum from `pose`, and its energy without the temporal term."""
-        before = self.surface.posed(pose, _TRACERS)
+    ) -> Pose:
+        """The nearest minimum from `pose`."""
         for _ in range(self.config.iterations if iterations is None else iterations):
             rows = _joined([self.data_rows(frame, pose), *(self._temporal_rows(pose, each) for each in neighbours)])
             hessian, gradient = self.normal_equations(pose, rows, self.jacobian(pose, rows))
-            pose = pose.moved(-np.linalg.solve(hessian, gradient))
-            before, earlier = self.surface.posed(pose, _TRACERS), before
-            if np.square(before - earlier).sum(1).mean() < _CONVERGED**2:
+            before, pose = pose, pose.moved(-np.linalg.solve(hessian, gradient))
+            if self.separation(pose, before) < _CONVERGED:
                 break
-        return pose, self.energy(frame, pose)
+        return pose
+
+    def separation(self, pose: Pose, other: Pose) -> float:
+        """The root mean square distance between the surface in two poses."""
+        offsets = self.surface.posed(pose, _TRACERS) - self.surface.posed(other, _TRACERS)
+        return float(np.sqrt(_dot(offsets, offsets).mean()))
 
     def energy(self, frame: DepthFrame, pose: Pose) -> float:
+        """Without the temporal term."""
         return self.data_rows(frame, pose).energy + self.config.pose_prior * float(np.square(self._code(pose)).sum())
 
     def transition(self, pose: Pose, neighbour: Pose) -> float:
@@ -96,10 +100,10 @@ class Tracker:
         facing = _dot(normals, unit(frame.camera - points))
         count = min(self.config.depth_points, len(points))
 
-        distance, gradient, observed = frame.sample(points[:count])
         # Behind the depth map lies the far side too, which must not be drawn to the near one.
-        (kept,) = np.nonzero(observed & ((distance > 0) | (facing[:count] > 0)))
-        reconstruction = self._rows(kept, gradient[kept], distance[kept], self.config.reconstruction / count)
+        (asked,) = np.nonzero((facing[:count] > 0) | frame.is_free(points[:count]))
+        distance, gradient, seen = frame.sample(points[asked])
+        reconstruction = self._rows(asked[seen], gradient[seen], distance[seen], self.config.reconstruction / count)
 
         (front,) = np.nonzero(facing >= min(-_GRAZING, facing.max()))
         targets = frame.points[np.linspace(0, len(frame.points) - 1, min(count, len(frame.points))).astype(int)]
@@ -119,7 +123,7 @@ class Tracker:
         """Of the rows and the pose code's prior (Eq. 7). The Jacobian may go on with columns for the shape."""
         weighted = rows.weight[:, None] * jacobian
         hessian, gradient = (weighted.T @ jacobian).astype(np.float64), (rows.residual @ weighted).astype(np.float64)
-        slope, turns = self._code_jacobian(pose), len(pose.stacked)
+        slope, turns = self.code_jacobian(pose), len(pose.stacked)
         hessian[:turns, :turns] += self.config.pose_prior * slope @ slope.T
         gradient[:turns] += self.config.pose_prior * slope @ self._code(pose)
         return hessian + _DAMPING * np.eye(len(hessian)), gradient
@@ -138,14 +142,12 @@ class Tracker:
         size = np.minimum(np.abs(residual), _TRUNCATION) / noise
         energy = weight * float(np.where(size < 1, size**2, 2 * size - 1).sum())
         weights = weight / noise / np.maximum(np.abs(residual), noise)
-        return Rows(
-            point, direction.astype(np.float32), residual.astype(np.float32), weights.astype(np.float32), energy
-        )
+        return Rows(point, direction, residual, weights, energy)
 
     def _code(self, pose: Pose) -> Vector:
         return (_relative(pose)[..., :2].mT.ravel() - self.mean) @ self.whitening
 
-    def _code_jacobian(self, pose: Pose) -> Float[np.ndarray, "axes_by_parts size"]:
+    def code_jacobian(self, pose: Pose) -> Float[np.ndarray, "axes_by_parts size"]:
         relative = _relative(pose)
         parts = len(relative)
         own = (relative @ _GENERATORS[:, None])[..., :2].mT.reshape(3, parts, 1, 6)
