@@ -22,11 +22,7 @@ def check_outputs(
             raise InputError(f"{path} has no suffix that can be written. Use one of {', '.join(SUFFIXES)}.")
         if suffix == ".bvh" and not skeleton:
             raise InputError(f"{path}: BVH needs a skeleton, and these are bare meshes. Use .glb, .npz, .obj or .ply.")
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Give the name of a file to write.")
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-        if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-            raise InputError(f"{path} cannot be written, as {folder} is not a writable folder. Choose another place.")
+        check_writable(path)
         targets = [path, sequence_folder(path)] if suffix in MESH_SUFFIXES else [path]
         if source is not None and Path(source).exists():
             for target in targets:
@@ -36,6 +32,14 @@ def check_outputs(
             _check_sequence_folder(path)
         checked.setdefault(path.resolve(), path)
     return list(checked.values())
+
+
+def check_writable(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file to write.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"{path} cannot be written, as {folder} is not a writable folder. Choose another place.")
 
 
 def sequence_folder(path: Path) -> Path:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from lightning_fit.bodies.keypoints import keypoint_set
+from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.spans import list_frames
@@ -26,10 +27,12 @@ from lightning_fit.experiment.packing import portable
 from lightning_fit.fitting.clip import Footage
 from lightning_fit.fitting.keypoints import reprojection_metrics
 from lightning_fit.fitting.keypoints_world import in_chunks
+from lightning_fit.fitting.outputs import check_writable
 from lightning_fit.fitting.result import FitResult, Observations, records_warnings
-from lightning_fit.fitting.video_inputs import VideoInputs, detect_track, flow_files, mask_files, read_track
+from lightning_fit.fitting.video_inputs import Keypoints, VideoInputs, detect_track, flow_files, mask_files, read_track
 from lightning_fit.fitting.video_motion import Part, in_world, steady_capture
 from lightning_fit.formats.video import open_video
+from lightning_fit.geometry.cameras import Camera
 from lightning_fit.methods.mocap.estimate import decode
 from lightning_fit.methods.mocap.module import Mocap
 
@@ -64,10 +67,8 @@ def fit_video(
         raise InputError("--layout and --person describe a keypoint file. Give --keypoints too, or leave them out.")
     kept = None if save_model is None else _check_model_path(Path(save_model).expanduser())
     video = open_video(source, fps)
-    files = (
-        () if masks is None else mask_files(Path(masks), video),
-        () if flow is None else flow_files(Path(flow), video),
-    )
+    mask_paths = () if masks is None else mask_files(Path(masks), video)
+    flow_paths = () if flow is None else flow_files(Path(flow), video)
 
     stored = find_model(model)
     config = stored.configure()
@@ -78,34 +79,36 @@ def fit_video(
         method.config = replace(method.config, adapt=replace(method.config.adapt, steps=steps))
 
     track = detect_track(video, detector) if keypoints is None else read_track(Path(keypoints), video, layout, person)
-    inputs = VideoInputs.of(video, track, *files)
+    inputs = VideoInputs.of(video, track, mask_paths, flow_paths)
     if not inputs.seen.all():
-        message = f"{source}: nobody is seen in {list_frames(np.flatnonzero(~inputs.seen))}. The motion there is interpolated."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        gaps = list_frames(np.flatnonzero(~inputs.seen))
+        warnings.warn(f"{source}: nobody is seen in {gaps}. The motion is interpolated.", InputWarning, stacklevel=2)
     parts, weights = _adapt_in_parts(method, inputs)
     motion, camera = in_world(steady_capture(parts, inputs.seen, video, smoothing), method.body, video)
     if kept is not None:
         method.network.load_state_dict(weights, strict=False)
         save_weights(kept, method.state_dict(), portable(config) | {"name": kept.stem})
 
-    numbers, points = video.steady(), keypoint_set(method.body, track.names)
-    pixels = camera.project(
-        torch.from_numpy(in_chunks(motion, method.body, lambda posed: posed.points(points)))
-    ).numpy()
-    observed, seen = track.points[numbers, :, :2], track.points[numbers, :, 2] > 0
-    rows = inputs.seen[numbers]
-    extras = {"keypoints": pixels, "keypoint_names": np.array(track.names), "frame_numbers": np.array(numbers)}
-    extras["focal_px"] = camera.focal[0, 0].numpy()
-    shown = np.where(seen[..., None], observed, np.nan)
     given = {"keypoints": keypoints, "masks": masks, "flow": flow}
-    return FitResult(
-        replace(motion, extras=extras),
-        method.body,
-        model=str(model),
+    protocol = {cue: "computed" if path is None else "given" for cue, path in given.items()}
+    protocol["steps"] = str(method.config.adapt.steps)
+    return _compared(FitResult(motion, method.body, str(model), {}, protocol), camera, track, inputs)
+
+
+def _compared(fit: FitResult, camera: Camera, track: Keypoints, inputs: VideoInputs) -> FitResult:
+    """The fit, with its own keypoints, their distance from the detected ones, and what an overlay draws."""
+    assert isinstance(fit.motion, Motion) and fit.body is not None
+    numbers, points = inputs.video.steady(), keypoint_set(fit.body, track.names)
+    in_space = in_chunks(fit.motion, fit.body, lambda posed: posed.points(points))
+    pixels = camera.project(torch.from_numpy(in_space)).numpy()
+    extras = {"keypoints": pixels, "keypoint_names": np.array(track.names), "frame_numbers": np.array(numbers)}
+    observed, seen, rows = track.points[numbers, :, :2], track.points[numbers, :, 2] > 0, inputs.seen[numbers]
+    shown = np.where(seen[..., None], observed, np.nan)
+    return replace(
+        fit,
+        motion=replace(fit.motion, extras=extras | {"focal_px": camera.focal[0, 0].numpy()}),
         metrics=reprojection_metrics(pixels[rows], observed[rows], seen[rows]) if rows.any() else {},
-        protocol={cue: "computed" if path is None else "given" for cue, path in given.items()}
-        | {"steps": str(method.config.adapt.steps)},
-        observations=Observations(shown, footage=[Footage(camera, video, numbers, shown)]),
+        observations=Observations(shown, footage=[Footage(camera, inputs.video, numbers, shown)]),
     )
 
 
@@ -136,8 +139,9 @@ def _in_parts(cuts: Iterable[Cut], frames: int) -> Iterator[tuple[int, Evidence]
 
 
 def _check_model_path(path: Path) -> Path:
-    if path.suffix != ".safetensors" or path.is_dir():
+    if path.suffix != ".safetensors":
         raise InputError(f"{path}: adapted weights go in a .safetensors file. Give such a name.")
     if path.resolve().parent == asset("checkpoints").resolve():
         raise InputError(f"{path} is among the shipped models, which are never altered. Choose another folder.")
+    check_writable(path)
     return path

@@ -134,7 +134,7 @@ def test_human36m(tmp_path, small):
     with pytest.raises(InputError, match="evaluation only"):
         data.train_samples()
     next(tmp_path.glob("S9/*/D2_Positions/*")).write_bytes(b"cut short")
-    with pytest.raises(InputError, match="D2_Positions.*Download it again"):
+    with pytest.raises(InputError, match=r"D2_Positions.*Download it again"):
         first_clip(data)
 
 

@@ -23,7 +23,7 @@ class DirectConfig(MethodConfig):
     start: Literal["random", "rotation", "rotation-translation"] = "random"
     """What is true at the start. The translation comes with the true focal length."""
     betas: int = 16
-    adapt: DescentConfig = field(default_factory=lambda: DescentConfig(steps=200, lr=0.02))
+    adapt: DescentConfig = field(default_factory=lambda: DescentConfig(steps=200, lr=0.03))
 
 
 class DirectOptimisation(ClipTask):
