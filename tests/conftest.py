@@ -18,6 +18,13 @@ def isolated(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def seeded():
+    """No file's random numbers depend on the file that ran before it."""
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(0)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     default = Path(__file__).parents[2] / "shared" / "data"
