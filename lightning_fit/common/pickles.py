@@ -2,7 +2,8 @@
 
 Body models and several data sets are only distributed as Python 2 pickles, some holding objects
 of `chumpy`, which no longer imports. The unpickler here knows a short list of globals, builds
-inert stand-ins for chumpy and SciPy objects, and turns those into plain arrays afterwards.
+inert stand-ins for NumPy, chumpy and SciPy objects, and turns those into plain arrays afterwards.
+NumPy's own unpickling trusts a type's flags, with which raw bytes pass for object pointers.
 """
 
 import copyreg
@@ -19,7 +20,6 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from numpy._core import multiarray, numeric
 from numpy.lib import format as npy
 
 from lightning_fit.common.errors import InputError
@@ -149,11 +149,45 @@ class _ForbiddenGlobalError(Exception):
 class _StandIn:
     """Keeps the pickled state of an object whose class is never imported."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Any) -> None:
         self.state = state
 
     def array(self) -> np.ndarray:
         raise NotImplementedError
+
+
+class _Dtype:
+    """Only a type's code and byte order are believed."""
+
+    def __init__(self, code: str, *_: Any) -> None:
+        self.dtype = np.dtype(str(code))
+        if self.dtype.kind not in "biufcSUO":
+            raise ValueError(f"an array has the type {code}")
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.dtype = self.dtype.newbyteorder(state[1])
+
+
+class _Array(_StandIn):
+    def __init__(self, *_: Any) -> None:
+        """NumPy pickles an empty array, and then its state."""
+
+    def array(self) -> np.ndarray:
+        shape, kind, by_columns, values = self.state[-4:]
+        if kind.dtype.hasobject and isinstance(values, list):
+            return np.fromiter(map(_resolve, values), object).reshape(shape)
+        return _from_bytes(values, kind, shape, "F" if by_columns else "C")
+
+
+def _from_bytes(values: Any, kind: _Dtype, shape: tuple[int, ...], order: Any = "C", axes: Any = None) -> np.ndarray:
+    """`np.frombuffer` refuses object types. Python 2's bytes arrive as text."""
+    flat = np.frombuffer(values.encode("latin1") if isinstance(values, str) else values, kind.dtype)
+    array = flat.astype(flat.dtype.newbyteorder("="))
+    return array.reshape(shape, order=order) if axes is None else array.reshape(shape).transpose(axes)
+
+
+def _scalar(kind: _Dtype, value: Any) -> Any:
+    return _from_bytes(value, kind, ())[()] if len(value) else kind.dtype.type()
 
 
 class _Chumpy(_StandIn):
@@ -163,7 +197,7 @@ class _Chumpy(_StandIn):
 
 class _ChumpySelection(_StandIn):
     def array(self) -> np.ndarray:
-        picked = np.ravel(_resolve(self.state["a"]))[self.state["idxs"]]
+        picked = np.ravel(_resolve(self.state["a"]))[_resolve(self.state["idxs"])]
         shape = self.state.get("preferred_shape")
         return picked if shape is None else picked.reshape(shape)
 
@@ -171,7 +205,7 @@ class _ChumpySelection(_StandIn):
 class _SparseColumns(_StandIn):
     def array(self) -> np.ndarray:
         shape = self.state.get("_shape") or self.state["shape"]
-        values, rows, starts = (self.state[key] for key in ("data", "indices", "indptr"))
+        values, rows, starts = (_resolve(self.state[key]) for key in ("data", "indices", "indptr"))
         _check_size(shape, values.dtype)
         if len(starts) != shape[1] + 1 or starts[-1] != len(values):
             raise ValueError("a sparse matrix is inconsistent")
@@ -183,6 +217,8 @@ class _SparseColumns(_StandIn):
 def _resolve(value: Any) -> Any:
     if isinstance(value, _StandIn):
         return value.array()
+    if isinstance(value, _Dtype):
+        return value.dtype
     if isinstance(value, dict):
         return {key: _resolve(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -193,15 +229,6 @@ def _resolve(value: Any) -> Any:
 def _check_size(shape: Iterable[int], dtype: Any) -> None:
     if math.prod(shape) * np.dtype(dtype).itemsize > MAX_ARRAY_BYTES:
         raise ValueError(f"an array claims the shape {shape}")
-
-
-class _ArrayType:
-    """What a pickle gets for `numpy.ndarray`, whose constructor can forge object pointers."""
-
-
-def _empty_array(_: type, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    _check_size(shape, dtype)
-    return np.zeros(shape, dtype)
 
 
 def _latin1(text: str, encoding: str) -> bytes:
@@ -225,11 +252,11 @@ _GLOBALS = {
     "chumpy.ch.Ch": _Chumpy,
     "chumpy.reordering.Select": _ChumpySelection,
     "copyreg._reconstructor": copyreg._reconstructor,  # type: ignore[attr-defined]
-    "numpy._core.multiarray._reconstruct": _empty_array,
-    "numpy._core.multiarray.scalar": multiarray.scalar,
-    "numpy._core.numeric._frombuffer": numeric._frombuffer,  # type: ignore[attr-defined]
-    "numpy.dtype": np.dtype,
-    "numpy.ndarray": _ArrayType,
+    "numpy._core.multiarray._reconstruct": _Array,
+    "numpy._core.multiarray.scalar": _scalar,
+    "numpy._core.numeric._frombuffer": _from_bytes,
+    "numpy.dtype": _Dtype,
+    "numpy.ndarray": _Array,
     "scipy.sparse._csc.csc_matrix": _SparseColumns,
 }
 

@@ -19,6 +19,24 @@ def test_arrays_scalars_and_sparse_matrices_survive(tmp_path, protocol):
     np.testing.assert_equal(load_pickle(tmp_path / "a.pkl"), value | {"sparse": dense})
 
 
+@pytest.mark.parametrize("protocol", [2, 5])
+def test_every_layout_of_an_array_survives(tmp_path, protocol):
+    cube = np.arange(24).reshape(2, 3, 4)
+    things = np.asfortranarray(cube.astype(object))
+    values = [cube.T, cube.transpose(1, 0, 2), cube.astype(">f8"), cube > 3, np.array("é"), np.str_(""), things]
+    (tmp_path / "a.pkl").write_bytes(pickle.dumps(values, protocol))
+    found = load_pickle(tmp_path / "a.pkl")
+    np.testing.assert_equal(found, values)
+    assert found[2].dtype == np.float64 and found[0].flags.writeable
+
+
+def test_raw_bytes_cannot_pass_for_objects(tmp_path):
+    """NumPy itself takes these eight bytes for a pointer, as the type keeps the flags of a number."""
+    (tmp_path / "a.pkl").write_bytes(pickle.dumps(np.zeros(1), 3).replace(b"f8", b"O8"))
+    with pytest.raises(InputError, match="not a readable pickle"):
+        load_pickle(tmp_path / "a.pkl")
+
+
 def test_python_2_strings_are_latin_1(tmp_path):
     (tmp_path / "a.pkl").write_bytes(b"\x80\x02U\x04caf\xe9.")
     assert load_pickle(tmp_path / "a.pkl") == "café"
