@@ -3,12 +3,13 @@
 wandb takes seconds to import, so that happens only when a run is started.
 """
 
+import configparser
 import netrc
 import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
@@ -119,11 +120,19 @@ def _bytes(colour: Any) -> np.ndarray:
     return (np.asarray(colour) * 255).round().astype(np.uint8)
 
 
+def _saved_server() -> str:
+    """``wandb login --host`` notes a private server in wandb's settings file."""
+    settings = configparser.ConfigParser(interpolation=None)
+    with suppress(configparser.Error, UnicodeError):
+        settings.read(Path(os.environ.get("WANDB_CONFIG_DIR", "~/.config/wandb")).expanduser() / "settings")
+    return settings.get("default", "base_url", fallback="https://api.wandb.ai")
+
+
 def _logged_in() -> bool:
     """Whether there is a key in one of the places where ``wandb login`` and wandb's docs put it."""
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
-    host = urlsplit(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    host = urlsplit(os.environ.get("WANDB_BASE_URL") or _saved_server()).netloc
     named = os.environ.get("NETRC")
     for path in [named] if named else [Path.home() / ".netrc", Path.home() / "_netrc"]:
         try:

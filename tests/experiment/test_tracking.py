@@ -1,6 +1,7 @@
 """A real offline wandb run, read back from its files."""
 
 import json
+import shutil
 import socket
 import subprocess
 from pathlib import Path
@@ -31,6 +32,14 @@ def test_the_mode_is_offline_unless_logged_in_or_asked(logged_out, monkeypatch, 
     assert wandb_mode() == "disabled"
 
 
+def test_a_login_to_a_private_server_counts(logged_out, monkeypatch, tmp_path):
+    monkeypatch.setenv("WANDB_CONFIG_DIR", str(tmp_path))
+    (tmp_path / "netrc").write_text("machine 127.0.0.1:8080 login user password made-up\n")
+    assert wandb_mode() == "offline"
+    (tmp_path / "settings").write_text("[default]\nbase_url = http://127.0.0.1:8080\n")
+    assert wandb_mode() == "online"
+
+
 def values(items):
     return {".".join(item.nested_key) or item.key: json.loads(item.value_json) for item in items}
 
@@ -53,8 +62,10 @@ def test_a_run_logs_everything_and_sends_nothing(toy, logged_out, tmp_path):
     config = values(start.config.update)
     assert (start.project, start.run_group, start.display_name) == ("lightning-fit", "trials", "toy")
     assert config["optim"]["lr"] == 0.01 and config["method"]["name"] == "toy"
-    head = subprocess.run(["git", "rev-parse", "HEAD"], cwd=Path(__file__).parent, capture_output=True, text=True)
-    assert (config["git_commit"] or "").removesuffix("-dirty") == head.stdout.strip()
+    checkout = Path(__file__).parents[2]
+    if shutil.which("git") and (checkout / ".git").exists():
+        head = subprocess.run(["git", "rev-parse", "HEAD"], cwd=checkout, capture_output=True, text=True)
+        assert (config["git_commit"] or "").removesuffix("-dirty") == head.stdout.strip()
 
     rows = [values(record.history.item) for record in records if record.HasField("history")]
     losses = [(row["trainer/global_step"], row["train/loss"]) for row in rows if "train/loss" in row]
