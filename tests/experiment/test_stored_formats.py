@@ -2,10 +2,12 @@
 
 import json
 import math
+import re
 import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.evaluation import evaluate
@@ -32,6 +34,21 @@ def test_a_frozen_run_resumes(run):
     before, after = (json.loads((folder / "run.json").read_text()) for folder in (FROZEN, run))
     assert (before["steps"], after["steps"], after["wandb_id"]) == (12, 14, before["wandb_id"])
     assert not (run / "result.json").exists()
+
+
+@pytest.mark.parametrize("part", ["last.ckpt", "run.json", "config.yaml"])
+def test_a_run_with_a_newer_part_is_not_resumed(run, part):
+    path = run / part
+    if part == "last.ckpt":
+        checkpoint = torch.load(path, weights_only=True)
+        checkpoint["lightning_fit"]["format_version"] = 2
+        torch.save(checkpoint, path)
+    else:
+        path.write_text(re.sub(r'(format_version"?: )1', r"\g<1>2", path.read_text()))
+    before = {file.name: file.read_bytes() for file in run.iterdir()}
+    with pytest.raises(InputError, match=f"{part} has format version 2.*Upgrade"):
+        train(FROZEN / "config.yaml", ["out=run", "resume=true", "trainer.max_steps=14"])
+    assert {file.name: file.read_bytes() for file in run.iterdir()} == before
 
 
 def test_a_result_round_trips_as_strict_json(tmp_path):
