@@ -70,8 +70,14 @@ class Safeguard(Callback):
         self._save(trainer)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if self._signal:  # it came after the last step, and all is saved
-            raise Stopped(128 + self._signal)
+        note = torch.tensor([self._signal], device=trainer.strategy.root_device)
+        if received := int(trainer.strategy.reduce(note, reduce_op="max")):  # after the last step, so all is saved
+            raise Stopped(128 + received)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        """Lightning kills rank 0 once a rank that it launched has exited with a status. Here all leave together."""
+        if isinstance(exception, Stopped | DivergedError):
+            getattr(trainer.strategy.launcher, "procs", []).clear()
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = {"format_version": FORMAT_VERSION, "config": self.tree, "seconds": self.seconds}
