@@ -30,6 +30,15 @@ exit $((first > second ? first : second))
 """
 
 
+@pytest.fixture
+def hold(tmp_path):
+    """Until this file is removed, the job in its folder cannot finish, however late the test interrupts it."""
+    path = tmp_path / "job" / "hold"
+    path.parent.mkdir()
+    path.touch()
+    return path
+
+
 @pytest.fixture(scope="module")
 def one_process(toy, tmp_path_factory):
     """What two processes must arrive at: one process that accumulates the same two batches."""
@@ -37,13 +46,14 @@ def one_process(toy, tmp_path_factory):
     return train(toy, ["trainer.max_steps=40", "trainer.accumulate_grad_batches=2", f"out={out}"])
 
 
-def test_two_processes_stop_on_sigterm_and_resume_under_torchrun(toy, one_process, tmp_path):
+def test_two_processes_stop_on_sigterm_and_resume_under_torchrun(toy, one_process, hold, tmp_path):
     run = tmp_path / "job/runs/toy"
     with Job(
         [*COMMAND, "train", toy, *SLOW, "trainer.devices=2", "wandb.mode=offline"], tmp_path / "job", **loopback()
     ) as job:
         job.wait_until(lambda: logged(run))
         job.process.send_signal(signal.SIGTERM)  # to rank 0 alone
+        hold.unlink()
         output = job.finish(128 + signal.SIGTERM)
     assert output.count("Add resume=true") == 1 and "Traceback" not in output
     assert len(list(run.glob("wandb/offline-run-*"))) == 1
@@ -61,7 +71,7 @@ def test_two_processes_stop_on_sigterm_and_resume_under_torchrun(toy, one_proces
     assert result.protocol == expected.protocol and result.hardware.startswith("2 x ")
 
 
-def test_the_slurm_script_saves_and_requeues(toy, tmp_path):
+def test_the_slurm_script_saves_and_requeues(toy, hold, tmp_path):
     tools, folder = tmp_path / "bin", tmp_path / "job"
     tools.mkdir()
     for name, script in {
@@ -83,13 +93,14 @@ def test_the_slurm_script_saves_and_requeues(toy, tmp_path):
     with Job(["bash", SLURM_SCRIPT, toy, *SLOW], folder, **slurm, **loopback()) as job:
         job.wait_until(lambda: logged(run))
         os.kill(int((folder / "task1.pid").read_text()), signal.SIGUSR1)  # one rank is enough, even the last
+        hold.unlink()
         job.finish(128 + signal.SIGUSR1)
     assert (folder / "scontrol.txt").read_text() == "requeue 77\n"
     checkpoint = read_checkpoint(run / "last.ckpt")
     assert checkpoint["Clouds"]["drawn"] == 2 * checkpoint["global_step"] > 0
 
 
-def test_a_killed_run_resumes_with_its_optimiser_schedule_and_wandb_id(toy, one_process, tmp_path):
+def test_a_killed_run_resumes_with_its_optimiser_schedule_and_wandb_id(toy, one_process, hold, tmp_path):
     run = tmp_path / "run"
     settings = [*SLOW, "trainer.accumulate_grad_batches=2", "checkpoint_every=2", "wandb.mode=offline", f"out={run}"]
     with Job([*COMMAND, "train", toy, *settings], tmp_path / "job") as job:

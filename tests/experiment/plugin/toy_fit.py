@@ -133,7 +133,7 @@ class ToyConfig(MeanConfig):
     width: int = 8
     dropout: float = 0.2
     step_seconds: float = 0.0
-    """Slows training, for tests that interrupt it."""
+    """For tests that interrupt training: after 30 steps, it sleeps this long at a time while a file `hold` exists."""
     broken: Literal["none", "loss", "gradient"] = "none"
     """What turns into NaN at step 5."""
 
@@ -162,7 +162,8 @@ class Toy(ToyMean):
         return torch.stack(centres)
 
     def losses(self, batch):
-        time.sleep(self.config.step_seconds)
+        while self.config.step_seconds and self.global_step >= 30 and Path("hold").exists():
+            time.sleep(self.config.step_seconds)
         terms = {"centre": (self.predict(batch) - batch.centre).square().mean(), "rate": 1e-3 * self.rate.square()}
         if self.config.broken != "none" and self.global_step == 4:
             terms["rate"] = (self.rate * 0).sqrt() if self.config.broken == "gradient" else self.rate * torch.nan
