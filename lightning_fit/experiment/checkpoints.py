@@ -119,6 +119,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(CHECKPOINT_KEY), dict):
         raise InputError(f"{path} was not written by lightning-fit, so its method is unknown. Use a run's last.ckpt.")
     check_version(checkpoint[CHECKPOINT_KEY].get("format_version"), FORMAT_VERSION, path)
+    parts = checkpoint[CHECKPOINT_KEY].get("config"), checkpoint.get("state_dict")
+    if not all(isinstance(part, dict) for part in parts):
+        raise InputError(f"{path} lacks its config or its weights. Copy it again.")
     return checkpoint
 
 

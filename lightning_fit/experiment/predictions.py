@@ -132,7 +132,7 @@ class PredictionWriter(Callback):
             **{key: array[rows] for key, array in arrays.items()},
         }
         with atomic_path(self.path) as temporary, temporary.open("wb") as file:
-            np.savez_compressed(file, **entries)
+            np.savez_compressed(file, allow_pickle=False, **entries)
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:

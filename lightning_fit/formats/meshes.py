@@ -109,7 +109,7 @@ def write_mesh_npz(sequence: MeshSequence, path: str | Path) -> None:
         "format_version": FORMAT_VERSION,
     }
     with atomic_path(path) as staged, staged.open("wb") as file:
-        np.savez(file, **arrays)
+        np.savez(file, allow_pickle=False, **arrays)
 
 
 class MeshEncoder:

@@ -105,12 +105,14 @@ class Payload:
 def test_files_that_are_not_our_models_are_refused(toy, toy_run, tmp_path):
     torch.save({"lightning_fit": {}, "state_dict": Payload()}, "code.ckpt")
     torch.save({"state_dict": {}}, "other.ckpt")
+    torch.save({"lightning_fit": {"format_version": 1}, "state_dict": {}}, "bare.ckpt")
     save_file({"a": torch.zeros(1)}, "other.safetensors")
     save_file({"a": torch.zeros(1)}, "newer.safetensors", {"format_version": "2", "config": "{}"})
     (tmp_path / "cut.safetensors").write_bytes((toy_run / "model.safetensors").read_bytes()[:-9])
     for spec, message in [
         ("code.ckpt", "could run code"),
         ("other.ckpt", "not written by lightning-fit"),
+        ("bare.ckpt", "lacks its config"),
         ("other.safetensors", "no lightning-fit config"),
         ("newer.safetensors", "Upgrade"),
         ("cut.safetensors", "truncated"),
