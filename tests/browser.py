@@ -13,6 +13,7 @@ import pytest
 FLAGS = [
     "--headless",
     "--disable-gpu",
+    "--disable-dev-shm-usage",
     "--disable-quic",
     "--no-first-run",
     "--disable-background-networking",
@@ -37,6 +38,8 @@ def open_browser(folder, *more_flags):
         with connection.getresponse() as response:
             value = json.load(response)["value"]
         connection.close()
+        if response.status != 200 and value["error"] == "timeout":
+            raise TimeoutError(value["message"])
         assert response.status == 200, value
         return value
 

@@ -23,7 +23,8 @@ class Player:
     def __init__(self, server: "viser.ViserServer", take: Take, truth: Truth | None = None) -> None:
         self._server, self._take, self._truth = server, take, truth
         self._stage = Stage(server, take.mesh(0), take.observations[0])
-        self._position, self._drawn = 0.0, None
+        self._position = 0.0
+        self._drawn: list[object] = []
 
         gui, moves, known = server.gui, take.frames > 1, truth is not None
         observed = take.observations.in_space or take.observations.cameras > 0
@@ -48,9 +49,10 @@ class Player:
             self._position = float(min(max(self.frame.value, 0), take.frames - 1))
         elif self.playing.value:
             self._position = (self._position + seconds * take.fps * float(self.speed.value)) % take.frames
-            self.frame.value = int(self._position)
+            self.frame.value = int(self._position)  # type: ignore[misc]  # mypy misses viser's setter
         if self._truth is not None and self._aligned_by != self.alignment.value:
-            self._aligned_by, self.scale.value = self.alignment.value, str(self._fitting_scale(self._truth))
+            self._aligned_by = self.alignment.value
+            self.scale.value = str(self._fitting_scale(self._truth))  # type: ignore[misc]
         switches = (self.follow, self.observations, self.see_through, self.colours, self.show_truth)
         wanted = [int(self._position), self.alignment.value, self.scale.value, *(switch.value for switch in switches)]
         if wanted != self._drawn:
@@ -58,7 +60,8 @@ class Player:
             try:
                 report = self._draw(int(self._position))
             except InputError as error:
-                self.playing.value, report = False, f'<p style="color:#c92a2a">{html.escape(str(error))}</p>'
+                self.playing.value = False  # type: ignore[misc]
+                report = f'<p style="color:#c92a2a">{html.escape(str(error))}</p>'
             self.status.content = f'<div style="padding:0 .75em .5em;font-size:.8em">{report}</div>'
 
     def _draw(self, frame: int) -> str:
@@ -79,7 +82,7 @@ class Player:
             report = f"{frame / take.fps:.2f} s of {take.frames / take.fps:.2f} s, at {take.fps:.4g} fps"
         if compared:
             mean, worst = 1000 * compared.errors.mean(), 1000 * compared.errors.max()
-            report += f"<br>Error {compared.measure}:<br>mean {mean:,.1f} mm, largest {worst:,.1f} mm"
+            report += f"<br>Error, {compared.measure}:<br>mean {mean:,.1f} mm, largest {worst:,.1f} mm"
         return report + ("" if shares is None else _legend(scale))
 
     def _fitting_scale(self, truth: Truth) -> int:

@@ -20,7 +20,7 @@ ERROR_COLOURS: UInt8[np.ndarray, "bands 3"] = colormaps["RdYlBu_r"](np.linspace(
 
 _SEE_THROUGH = 0.55
 _THREE_QUARTER_VIEW = 0.45
-_RAY_TARGETS = 2000
+_RAY_TARGETS, _FEW_DOTS = 2000, 100
 # These are shares of the subject's size, so that a hand is drawn as well as a body.
 _DOT, _PIN, _FRUSTUM = 0.014, 0.1, 0.15
 
@@ -34,6 +34,12 @@ class Stage:
         self._scene = scene = server.scene
         self._size = size = max(float(np.ptp(first.vertices, axis=0).max()), 1e-3)
         scene.set_up_direction("+y")
+        # viser's environment map and shadows are slow to draw where WebGL has no GPU, as on a remote desktop.
+        scene.configure_environment_map(None)
+        scene.configure_default_lights(False, cast_shadow=False)
+        scene.add_light_hemisphere("/sky", ground_color=(140, 140, 140), intensity=1.3, position=(0, 1, 0))
+        for number, side in enumerate((1, -1)):
+            scene.add_light_directional(f"/sun{number}", intensity=1.5, position=(side, 1.2, 1.5 * side))
         self._world = scene.add_frame("/world", show_axes=False)
         cell = 10.0 ** round(math.log10(size)) / 2
         scene.add_grid(
@@ -50,7 +56,8 @@ class Stage:
         self._plain = _Surface(scene, "/world/body", BLUE, size)
         self._bands = [_Surface(scene, f"/world/error{n}", rgb / 255, size) for n, rgb in enumerate(ERROR_COLOURS)]
         self._truth = _Surface(scene, "/world/truth", GREEN, size)
-        self._dots = _Surface(scene, "/world/observed", ORANGE, size, dot=_DOT)
+        count = len(seen.points) + sum(len(pixels) for _, pixels in seen.views)
+        self._dots = _Surface(scene, "/world/observed", ORANGE, size, dot=_DOT if count <= _FEW_DOTS else _DOT / 2)
         self._pins = scene.add_line_segments(
             "/world/rays", np.zeros((1, 2, 3)), ORANGE, thickness=1.5, thickness_units="screen", visible=False
         )

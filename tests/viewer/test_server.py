@@ -4,7 +4,7 @@ import json
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -91,9 +91,12 @@ def running(viewer):
 
 def eventually(condition):
     deadline = time.monotonic() + 240
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.5)
+    while time.monotonic() < deadline:
+        with suppress(TimeoutError):  # the driver gives a screenshot ten seconds, which a busy machine may need
+            if condition():
+                return
+        time.sleep(1)
+    pytest.fail("the page never showed it")
 
 
 def test_in_chromium_the_body_is_drawn_in_its_error_s_colour(files, tmp_path):
@@ -119,6 +122,10 @@ def test_in_chromium_the_body_is_drawn_in_its_error_s_colour(files, tmp_path):
             browser(f"element/{slider}/value", text="\ue010")  # the End key
             eventually(lambda: "mean 100.0 mm" in text() and pixels("red") > 3000)
             assert pixels("blue") < 100
+
+            viewer.player.playing.value = True
+            eventually(lambda: "mean 100.0 mm" not in text())
+            viewer.player.playing.value = False
 
         events = [json.loads(entry["message"])["message"] for entry in browser("se/log", type="performance")]
         asked = [
