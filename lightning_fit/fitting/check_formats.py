@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_fit.bodies.load import load_body
+from lightning_fit.bodies.open_file import read_open_body
 from lightning_fit.bodies.retarget.animation import Animation
 from lightning_fit.bodies.retarget.conventions import detect
 from lightning_fit.bodies.retarget.names import recognise
@@ -180,6 +181,9 @@ _BY_SUFFIX = {
 _BY_KEYS: dict[tuple[str, ...], Format] = {
     ("v_template",): _BODY,
     ("template", "family"): _BODY,
+    ("template", "landmark_names"): Format(
+        "open body", lambda p: f"{len(read_open_body(p, False).template):,} vertices"
+    ),
     ("poses2d",): THREEDPW,
     ("v_posed",): CAPE,
     ("trials",): PACKED_CMU,
@@ -211,7 +215,8 @@ _BY_JSON_WORDS = {
     r'"(nose|(left|right)_\w+)"\s*:\s*[\[\d]': Format("scan landmarks", _scan_landmarks),
 }
 _BY_CAMERA_WORDS = {r"(?m)\A\s*%yaml:|!!opencv-|^\s*(matrix\s*=|camera_?matrix\s*:|[kt]_\w+\s*:\s*$)": _CALIBRATION}
-_BY_TABLE_WORDS = {_HEAD_ROTATION: _HEADSET, r"x(\W+\w+\W)?\"?\s*[,;\t:][^\n]*z\b": _POINTS}
+_HEAD_COLUMN = r"(?=.*?(head|hmd)[\w .]{0,20}x(?![a-z]))"
+_BY_TABLE_WORDS = {_HEAD_ROTATION + _HEAD_COLUMN: _HEADSET, r"x(\W+\w+\W)?\"?\s*[,;\t:][^\n]*z\b": _POINTS}
 
 
 def identify(path: Path) -> Format | None:
@@ -247,7 +252,7 @@ def identify(path: Path) -> Format | None:
 
 def _by_shape(path: Path) -> Format | None:
     try:
-        array = np.lib.format.open_memmap(path, mode="r")
+        array = np.asarray(np.lib.format.open_memmap(path, mode="r"))
     except (ValueError, OverflowError, EOFError):
         array = np.asarray(load_npy(path))  # a pickled object, or else this names the damage
     shape = array.shape

@@ -53,6 +53,13 @@ def test_the_project_s_own_files_are_sound():
     assert check(asset("sweeps/hmd.yaml")).findings[0].summary.endswith("search")
 
 
+def test_a_training_log_is_not_a_headset_recording(tmp_path):
+    (tmp_path / "metrics.csv").write_text("step,train/head,train/rotation,val/max\n0,1,1,1\n")
+    (tmp_path / "config.yaml").write_text("base: hmd")
+    assert [finding.kind for finding in check(tmp_path).findings] == ["experiment", "other file"]
+    assert check(asset("data")).problems == []
+
+
 def test_a_folder_s_data_sets_and_every_problem(cli, tmp_path):
     root = write_cmu_site(tmp_path / "my data", {1: [2], 2: [2], 5: [2]})
     write_amass(root / "amass/SFU/a/walk_poses.npz")
