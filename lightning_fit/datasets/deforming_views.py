@@ -22,7 +22,7 @@ from lightning_fit.geometry.solids import outward
 _VERSION = 1
 
 # Lengths are in normalised units, in which a person is 0.7 tall.
-_ELEVATIONS = np.radians([-10, 25])
+_ELEVATIONS = (np.radians(-10), np.radians(25))
 _DISTANCES = (0.8, 1.6)
 _TILTS = np.radians([6, 2])
 """The spread of the error in pitch and roll with which a view is taken to be upright."""

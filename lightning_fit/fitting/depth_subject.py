@@ -98,7 +98,7 @@ def depth_frame(image: RangeImage, subject: Pixels) -> DepthFrame:
     holes = ndimage.label(~measured)[0]
     failed = (np.bincount(holes.ravel()) < _HOLE_SIZE * size)[holes] | (measured.mean() > _FULL)
     if np.count_nonzero(measured) > _BACKGROUND * size:
-        failed |= ~(measured.any(axis=1)[:, None] & measured.any(axis=0))
+        failed |= ~(measured.any(axis=1, keepdims=True) & measured.any(axis=0))
     depth = np.where(measured, image.depth, np.where(failed, 0, np.inf))
     return DepthFrame.from_image(depth, subject, image.intrinsics, image.rotation, image.camera, image.points)
 

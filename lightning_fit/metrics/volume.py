@@ -68,7 +68,7 @@ class IoU(MeshComparison):
         for meshes in zip(frames, true_frames, strict=True):
             corner, jitter = (meshes[1].min(axis=0) + meshes[1].max(axis=0)) / 2 - 0.5, rng.random((3, side, side))
             ours, true = (_inside(c.vertices(v) - corner, c.faces, jitter) for c, v in zip(caps, meshes, strict=True))
-            yield np.count_nonzero(ours & true) / max(np.count_nonzero(ours | true), 1)
+            yield int(np.count_nonzero(ours & true)) / max(int(np.count_nonzero(ours | true)), 1)
 
 
 class ChamferL2(MeshComparison):
@@ -151,7 +151,7 @@ def _inside(
     offsets = jitter.reshape(3, -1)
     dx, dy = x.take(face, axis=1) - (i + offsets[0, column]), y.take(face, axis=1) - (j + offsets[1, column])
     areas = np.stack([dx[a] * dy[b] - dy[a] * dx[b] for a, b in ((1, 2), (2, 0), (0, 1))])
-    signs = (areas > 0).all(axis=0).astype(np.int8) - (areas < 0).all(axis=0)
+    signs = (areas.min(axis=0) > 0).astype(np.int8) - (areas.max(axis=0) < 0)
     hit = np.flatnonzero(signs)
     depths = np.average(z[:, face[hit]], axis=0, weights=areas[:, hit]) if len(hit) else np.zeros(0)
 
