@@ -17,6 +17,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.fitting.result import FitResult, records_warnings
 from lightning_fit.formats.meshes import MeshSequence, read_mesh_sequence
+from lightning_fit.geometry.mesh import closest_points
 from lightning_fit.methods.npm.latents import NpmFit, morph
 from lightning_fit.methods.npm.module import Npm
 from lightning_fit.methods.npm.task import Meshes
@@ -25,7 +26,7 @@ ModelSpec = str | Path | Npm
 
 _MAX_STEPS = 1000
 _VARIED = ("shape", "pose", "both")
-_SAME_SURFACE = 0.01  # normalised units between the bounds of a stored mesh and of its codes' mesh
+_SAME_SURFACE = 0.003  # from a stored mesh to its codes' mesh, which may be of another resolution; normalised units
 
 
 class _Saved(NamedTuple):
@@ -105,8 +106,9 @@ def _read(path: str | Path, method: Npm) -> _Saved:
     matrix = method.units_per_metre * arrays.get("to_upright", np.eye(4))
     upright = torch.as_tensor(meshes.vertices).to(method.scale) @ method.scale.new_tensor(matrix[:3, :3].T)
     upright += method.scale.new_tensor(matrix[:3, 3])
-    stored, decoded = (torch.cat(v[0].aminmax(dim=0)) for v in (upright, method.meshes(fit.frames([0])).vertices))
-    if not (stored - decoded).abs().max() < _SAME_SURFACE:
+    vertices, faces = (values.numpy(force=True) for values in method.meshes(fit.frames([0])))
+    probes = upright[0, :: max(upright.shape[1] // 500, 1)].numpy(force=True)
+    if not closest_points(probes, vertices[0], faces).distances.mean() < _SAME_SURFACE:
         raise other_model
     return _Saved(fit, upright[..., 1].amin(dim=1), arrays.get("to_upright"), meshes.fps)
 
