@@ -46,7 +46,7 @@ class LandmarkBatch(NamedTuple):
     body: PartBatch
     hand: PartBatch
     face: PartBatch
-    index: Int[Tensor, " batch"]
+    rows: Int[Tensor, " batch"]
     """Each body's row in its split."""
 
     @property

@@ -3,7 +3,6 @@
 from functools import cached_property
 from pathlib import Path
 
-import cv2
 import numpy as np
 
 from lightning_fit.bodies.landmark_sets import ALL
@@ -70,7 +69,7 @@ class FolderSplit:
         image, points = picture.image, self._all_points(row, picture.landmarks)
         mask = None if picture.mask is None else picture.mask.astype(np.uint8) * np.uint8(255)
         if part is HAND and row % 2:
-            image, mask = cv2.flip(image, 1), None if mask is None else cv2.flip(mask, 1)
+            image, mask = image[:, ::-1].copy(), None if mask is None else mask[:, ::-1].copy()
             points = (points[ALL.mirror] * (-1, 1) + (image.shape[1] - 1, 0)).astype(np.float32)
         outline = points = points[part.rows]
         if self._joints_only and part is not HAND:  # they stop at the shoulders and the ankles

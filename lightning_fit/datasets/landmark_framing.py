@@ -101,7 +101,7 @@ class Framer:
             return random_crop(rng, random_pattern(rng), size)
         if kind < 0.8 and (self.scenery.pictures or self.scenery.hdris):
             return random_crop(rng, self.scenery.picture(rng), size)
-        photograph = np.rot90(_photograph(_PHOTOGRAPHS[rng.integers(len(_PHOTOGRAPHS))]), rng.integers(4))
+        photograph = np.rot90(_photograph(_PHOTOGRAPHS[rng.integers(len(_PHOTOGRAPHS))]), int(rng.integers(4)))
         tinted = random_crop(rng, np.ascontiguousarray(photograph), size) * rng.uniform(0.7, 1.3, 3)
         return tinted.clip(0, 255).astype(np.uint8)
 
@@ -122,7 +122,7 @@ def _random_crop(rng: np.random.Generator, points: Points, part: Part, size: Siz
 def _cut_off(rng: np.random.Generator, image: Picture, chance: float) -> Picture:
     """Blacken one side in place, as where a crop reaches past the edge of a frame."""
     if rng.random() < chance:
-        np.rot90(image, rng.integers(4))[: int(image.shape[1] * rng.uniform(0.02, 0.25))] = 0
+        np.rot90(image, int(rng.integers(4)))[: int(image.shape[1] * rng.uniform(0.02, 0.25))] = 0
     return image
 
 
@@ -138,7 +138,7 @@ def _with_bystander(rng: np.random.Generator, background: Picture, bystander: Ex
 
 def _paste(front: Picture, coverage: Mask, behind: Picture) -> Picture:
     alpha = cv2.cvtColor(coverage, cv2.COLOR_GRAY2RGB)
-    return cv2.add(cv2.multiply(front, alpha, scale=1 / 255), cv2.multiply(behind, ~alpha, scale=1 / 255))
+    return cv2.add(cv2.multiply(front, alpha, scale=1 / 255), cv2.multiply(behind, 255 - alpha, scale=1 / 255))
 
 
 @cache

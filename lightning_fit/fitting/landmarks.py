@@ -48,14 +48,14 @@ class LandmarkDetector:
     It runs on the device that `model` is on.
     """
 
-    def __init__(self, model: LandmarkRegressor, threshold: float = 0.4, smallest: float = 0.2) -> None:
+    def __init__(self, model: LandmarkRegressor, threshold: float = 0.25, smallest: float = 0.2) -> None:
         if not (0 <= threshold <= 1 and 0.02 <= smallest <= 1):
             raise InputError("A detector's threshold must lie between 0 and 1, and smallest between 0.02 and 1.")
         self.model, self.threshold, self.smallest = model.eval(), threshold, smallest
         self._locator = Locator(model)
 
     @classmethod
-    def load(cls, model: str | Path = "landmarks", threshold: float = 0.4, smallest: float = 0.2) -> Self:
+    def load(cls, model: str | Path = "landmarks", threshold: float = 0.25, smallest: float = 0.2) -> Self:
         """From the shipped model, a run folder or a checkpoint."""
         method = load_model(model)
         if not isinstance(method, LandmarkRegressor):
@@ -110,7 +110,7 @@ class LandmarkDetector:
         for person in sorted(candidates, key=lambda person: -person.score * person.size**0.5):
             if person.score >= self.threshold and _is_new(person, [*known, *found]):
                 found.append(person)
-        return found[:wanted]
+        return sorted(found, key=lambda person: -person.score * person.size)[:wanted]
 
     def _trail(self, image: Pixels, person: Sighting) -> _Trail:
         return _Trail(self._locator.framing(BODY, person, image), person)

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -6,8 +7,9 @@ import pytest
 from PIL import Image
 
 from lightning_fit.bodies.joints import JOINT_NAMES
-from lightning_fit.bodies.landmark_sets import ALL
+from lightning_fit.bodies.landmark_sets import ALL, DENSE
 from lightning_fit.bodies.load import load_body
+from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets import landmark_framing
 from lightning_fit.datasets.landmark_base import CropConfig
@@ -104,3 +106,19 @@ def test_synthbody_labels_only_the_joints_that_are_keypoints(reduced, tmp_path):
     assert hip.isnan().all() and not len(batch.face.images)
     with pytest.raises(InputError, match="nobody in its train split"):
         data.train_samples()
+
+
+def test_synthbody_with_its_own_body_model_labels_everything(reduced, tmp_path):
+    focal, ahead = [[50, 0, 32], [0, 50, 32], [0, 0, 1]], np.diag([1, -1, -1, 1])
+    camera = {"resolution": [64, 64], "camera_to_image": focal, "world_to_camera": ahead.tolist()}
+    landmarks = {"2D": np.zeros((52, 2)).tolist(), "3D_world": np.zeros((52, 3)).tolist()}
+    parameters = {"pose": np.zeros((52, 3)).tolist(), "translation": [0, 0, -3], "body_identity": [0] * 16}
+    Image.new("RGB", (64, 64)).save(tmp_path / "img_0000010_000.jpg")
+    (tmp_path / "metadata_0000010_000.json").write_text(
+        json.dumps({"camera": camera, "landmarks": landmarks, **parameters})
+    )
+
+    data = folder_data(tmp_path, BodyModel(replace(reduced.data, family="smplh")))
+    (example,) = data.source("test").examples(BODY, np.arange(1))
+    x, y, z = reduced.data.template[DENSE.vertices(reduced)].T
+    np.testing.assert_allclose(example.points[ALL.index(DENSE)].T, 32 + 50 * np.array([x, -y]) / (3 - z), atol=1e-2)

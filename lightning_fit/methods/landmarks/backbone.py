@@ -2,7 +2,7 @@
 
 import difflib
 from contextlib import suppress
-from typing import Self
+from typing import Any, Self
 
 import timm
 import torch
@@ -56,7 +56,7 @@ class Backbone(nn.Module):
     ) -> list[Float[Tensor, "batch channels rows columns"]]:
         return self.features(((images - self.mean) / self.deviation).contiguous(memory_format=torch.channels_last))
 
-    def _create(self, pretrained: bool) -> nn.ModuleDict:
+    def _create(self, pretrained: bool) -> Any:
         if not timm.is_model(self.name):
             nearest = ", ".join(difflib.get_close_matches(self.name, timm.list_models(), cutoff=0))
             raise InputError(f"timm has no model called {self.name!r}. The nearest names are {nearest}.")

@@ -140,22 +140,22 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
 
     def previews(self, batch: LandmarkBatch, prediction: LandmarkPrediction) -> list[Preview]:
         previews = []
-        for row in range(min(len(batch.index), 4)):
+        for row in range(min(len(batch.rows), 4)):
             crop = batch.body.images[row].numpy(force=True)
             image = Crop((crop.shape[1] - 1) / 2, (len(crop) - 1) / 2, len(crop)).cut(
                 crop, (_PREVIEW_SIZE, _PREVIEW_SIZE)
             )
             points = (prediction.body.points[row].numpy(force=True) + 0.5) * _PREVIEW_SIZE - 0.5
             sigmas = prediction.body.log_sigmas[row].exp().numpy(force=True) * _PREVIEW_SIZE
-            previews.append(Preview(f"image {int(batch.index[row])}", (), image=draw_landmarks(image, points, sigmas)))
+            previews.append(Preview(f"image {int(batch.rows[row])}", (), image=draw_landmarks(image, points, sigmas)))
         return previews
 
     def export_prediction(self, batch: LandmarkBatch, prediction: LandmarkPrediction) -> dict[str, Tensor]:
-        return {"index": batch.index, "points": prediction.body.points, "sigmas": prediction.body.log_sigmas.exp()}
+        return {"index": batch.rows, "points": prediction.body.points, "sigmas": prediction.body.log_sigmas.exp()}
 
     def import_prediction(self, batch: LandmarkBatch, saved: SavedRows) -> LandmarkPrediction:
-        sigmas = saved("sigmas", batch.index)
-        return LandmarkPrediction(Estimate(saved("points", batch.index), sigmas.log(), sigmas.new_ones(len(sigmas))))
+        sigmas = saved("sigmas", batch.rows)
+        return LandmarkPrediction(Estimate(saved("points", batch.rows), sigmas.log(), sigmas.new_ones(len(sigmas))))
 
     def _crops(self, batch: LandmarkBatch, network: str) -> PartBatch:
         crops, (width, height) = getattr(batch, _part_of(network).name), self.network(network).size

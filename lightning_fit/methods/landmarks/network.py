@@ -4,7 +4,7 @@ Positions and deviations are in crop coordinates, which run from -0.5 to 0.5 dow
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -150,7 +150,7 @@ def cell_centres(count: int, like: Tensor) -> Float[Tensor, " count"]:
 
 
 def _attention(width: int) -> nn.Module:
-    block = Block(width, num_heads=width // _CHANNELS_PER_HEAD, mlp_ratio=2.0)
+    block: Any = Block(width, num_heads=width // _CHANNELS_PER_HEAD, mlp_ratio=2.0)
     block.attn.fused_attn = False  # for so few tokens, plain products train several times faster on a CPU
     return block
 
