@@ -3,7 +3,7 @@
 ICP finds only the nearest minimum, so each frame is solved from several starts: the encoder's hypotheses, and the
 solutions of the frames before and after it. Dynamic programming then picks the path of least energy through them.
 Between these passes the shape code is solved jointly with the poses of a few frames. Time is linear in the number of
-frames, and memory does not grow with it.
+frames, and only a few poses of each are kept.
 """
 
 from collections.abc import Sequence
