@@ -54,7 +54,8 @@ def model(name, folder):
     """What `eval` takes: a finished run, trained once for all tests, or a baseline's config."""
     if name in BASELINES:
         return EXPERIMENTS[name]
-    return folder / name if (folder / name).exists() else train(EXPERIMENTS[name], [*TRAINING, f"out={folder / name}"])
+    run = folder / "runs" / name  # in the working directory itself, it would hide the shipped model of that name
+    return run if run.exists() else train(EXPERIMENTS[name], [*TRAINING, f"out={run}"])
 
 
 def tensors(value):
@@ -186,12 +187,12 @@ def test_two_processes_update_the_code_rows_of_both(nodes, folder):
 @every_method
 def test_two_processes_count_each_sample_once(name, nodes, folder):
     ranks = nodes(name)
-    model = EXPERIMENTS[name] if name in BASELINES else folder / "node0" / name
+    model = EXPERIMENTS[name] if name in BASELINES else folder / "node0" / "runs" / name
     alone = evaluate(model, [*QUIET, ODD_COUNT, "out=alone"], save_predictions="alone.npz")
     for rank in ranks:
         assert rank["metrics"] == pytest.approx(alone.metrics, rel=1e-4)
         np.testing.assert_allclose(list(rank["intervals"].values()), list(alone.intervals.values()), rtol=1e-4)
-    (written,) = (folder / "node0" / name).glob("result*.json")
+    (written,) = (folder / "node0" / "runs" / name).glob("result*.json")
     assert (Result.load(written).protocol, Result.load(written).samples) == (alone.protocol, 11)
     assert np.array_equal(np.load(folder / "node0" / f"{name}.npz")["index"], np.load("alone.npz")["index"])
 

@@ -46,9 +46,9 @@ def observe(experiment, shared):
     name, seen, model = experiment.stem, {}, experiment
     if load_config(experiment).build_method().trainable:
         seen = first_step(experiment, TWO_NODES)
-        train(experiment, [*QUIET, *TWO_NODES, "trainer.max_steps=3", "evaluate=false", f"out={name}"])
-        model = shared / name
-    result = evaluate(model, [*QUIET, *TWO_NODES, ODD_COUNT, f"out={name}"], save_predictions=f"{name}.npz")
+        train(experiment, [*QUIET, *TWO_NODES, "trainer.max_steps=3", "evaluate=false", f"out=runs/{name}"])
+        model = shared / "runs" / name
+    result = evaluate(model, [*QUIET, *TWO_NODES, ODD_COUNT, f"out=runs/{name}"], save_predictions=f"{name}.npz")
     return {**seen, "metrics": result.metrics, "intervals": result.intervals}
 
 
