@@ -25,6 +25,8 @@ JOINTS = (*(f"{side}_{part}" for part in _LIMBS for side in ("left", "right")), 
 
 def main(folder: Path, calibration: Path, camera: str = "", detect: bool = False, model: str = "mocap") -> None:
     rig = read_cameras(calibration)
+    if camera not in ("", *rig.names):
+        raise typer.BadParameter(f"The cameras are {', '.join(rig.names)}.")
     reference, valid = load_capture(folder, rig).triangulated(JOINTS)
     whole = valid.all(dim=1)
     for files in find_camera_files(folder, rig.names):

@@ -18,6 +18,9 @@ from lightning_fit.methods.fitter.weak_perspective import Unknowns
 from lightning_fit.methods.mocap.estimate import Estimate, decode
 from lightning_fit.methods.mocap.task import Batch, ClipTask, Prediction
 
+_TRUST = 0.9
+"""The fitter would take exact keypoints for those of its own weak-perspective camera and mean face, and overfit."""
+
 
 @dataclass
 class KeypointBaselineConfig(MethodConfig):
@@ -41,7 +44,9 @@ class KeypointBaseline(ClipTask):
     def predict(self, batch: Batch) -> Prediction:
         assert isinstance(batch, ClipBatch)
         evidence = batch.evidence
-        observation = KeypointObservation.of(evidence.keypoints[..., :2], evidence.keypoints[..., 2], KEYPOINTS)
+        observation = KeypointObservation.of(
+            evidence.keypoints[..., :2], _TRUST * evidence.keypoints[..., 2], KEYPOINTS
+        )
         fit = Parameters(*(part[-1] for part in self.fitter.fit(observation)))
         unknowns, crop, rotations = Unknowns.of(fit), observation.crop, fit.rotations.clone()
         rotations[:, 0, 1:] *= -1  # the fitter's Y is up, and its Z towards the camera
