@@ -27,10 +27,12 @@ __all__ = ["LandmarkDetector", "Sighting"]
 
 Frames = str | Path | Iterable[Pixels | Frame]
 
-_KEEP = 0.5
+_KEEP = 0.4
 """Someone who is being followed stays in view down to this share of the threshold."""
 _PATIENCE = 15
 """Frames for which a lost person is looked for where they last were, and keeps their number."""
+_SUCCESSOR = 0.75
+"""While they are awaited, their place goes only to someone at least this share of their size, as after a cut."""
 _SEARCH_EMPTY, _SEARCH_MORE = 5, 20
 """Frames between searches of the whole image: with nobody in view, and with fewer people than are wanted."""
 
@@ -84,9 +86,11 @@ class LandmarkDetector:
             wait -= 1
             if len(people) < max_people and (wait <= 0 or len(people) < before):
                 for person in self._newcomers(image, list(people.values()), max_people - len(people)):
-                    lost = (n for n, trail in trails.items() if trail.missed and trail.last.overlap(person) > 0)
-                    number = next(itertools.chain(lost, numbers))
-                    people[number], trails[number] = person, self._trail(image, person)
+                    lost = {n: trail.last for n, trail in trails.items() if trail.missed}
+                    alike = [n for n, last in lost.items() if person.size > _SUCCESSOR * last.size]
+                    if alike or len(trails) < max_people:
+                        number = next(itertools.chain((n for n in alike if lost[n].overlap(person) > 0), numbers))
+                        people[number], trails[number] = person, self._trail(image, person)
                 wait = _SEARCH_MORE if people else _SEARCH_EMPTY
             yield {number: self._finish(image, people[number], parts) for number in sorted(people)[:max_people]}
 

@@ -71,6 +71,12 @@ def test_a_track_begins_when_somebody_comes_and_survives_a_cut(finder):
     assert lefts[:3] == [None] * 3 and lefts[5:] == [20, 20, 20, 180, 180]
 
 
+def test_a_small_bystander_does_not_take_over_while_the_subject_is_hidden(finder):
+    subject, bystander = (20, 10, 60, 110), (180, 40, 200, 90)
+    frames = [picture(subject, bystander), picture(bystander), picture(bystander), picture(subject, bystander)]
+    assert [person and round(person.box[0], -1) for person in finder.track(frames)] == [20, None, None, 20]
+
+
 @pytest.mark.parametrize("image", [np.zeros((9, 9), np.uint8), np.zeros((9, 9, 3)), np.zeros((0, 9, 3), np.uint8)])
 def test_an_array_that_is_no_rgb_image_is_refused(finder, image):
     with pytest.raises(InputError, match="uint8"):

@@ -27,6 +27,9 @@ _MUCH_SMALLER = 0.8
 _REFINEMENTS = 3
 _SETTLED = 0.1
 """A crop is well placed once it would move and grow by less than this share of its side."""
+_DOUBT = 0.2
+"""Deviations by which a crop reaches beyond each landmark."""
+_MOST_LEAN = 0.7
 _BATCH = 32
 _LEAST_PART = 24
 """A hand or face in a crop of fewer pixels than this is left to the body's network."""
@@ -85,11 +88,11 @@ class Locator:
 
     def framing(self, part: Part, seen: Sighting, image: Pixels, mirrored: bool = False) -> Crop:
         """The crop around what the image shows of a sighting, widened by its doubt so that crops do not close in."""
-        doubt = 0.5 * seen.sigmas[:, None]
+        doubt = _DOUBT * seen.sigmas[:, None]
         points = np.concatenate([seen.points - doubt, seen.points + doubt]).clip(
             -0.5, np.array(image.shape[1::-1]) - 0.5
         )
-        return part.crop(points, self.model.network(part.name).size, mirrored=mirrored)
+        return part.crop(points, self.model.network(part.name).size, _lean(seen) if part is BODY else 0, mirrored)
 
     def _finder(self, part: Part) -> str:
         return f"sparse_{part.name}" if f"sparse_{part.name}" in self.model.networks else part.name
@@ -143,6 +146,15 @@ def sliding_windows(width: int, height: int, smallest: float, aspect: float) -> 
 
     sides = longer / _SCALE_STEP ** np.arange(math.floor(math.log(1 / smallest, _SCALE_STEP)) + 1)
     return [Crop(x, y, side) for side in sides for y in centres(height, side) for x in centres(width, aspect * side)]
+
+
+def _lean(person: Sighting) -> float:
+    """The turn that stands a person up, since most of those in training stand. None for one who is curled up."""
+    left, right, neck = person.select(("left_ankle", "right_ankle", "upper_neck")).points
+    across, down = (neck - (left + right) / 2).tolist()
+    if math.hypot(across, down) < person.size / 2 or down > 0:
+        return 0.0
+    return float(np.clip(math.atan2(across, -down), -_MOST_LEAN, _MOST_LEAN))
 
 
 def _settled(before: Crop, after: Crop) -> bool:
