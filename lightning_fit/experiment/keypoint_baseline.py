@@ -19,7 +19,7 @@ from lightning_fit.methods.mocap.estimate import Estimate, decode
 from lightning_fit.methods.mocap.task import Batch, ClipTask, Prediction
 
 _TRUST = 0.9
-"""The fitter would take exact keypoints for those of its own weak-perspective camera and mean face, and overfit."""
+"""Multiplies the confidence. The fitter knows neither perspective nor faces, and on validation clips did best so."""
 
 
 @dataclass
