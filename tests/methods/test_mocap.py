@@ -35,8 +35,11 @@ def shipped():
 
 @pytest.fixture(scope="module")
 def clip(shipped):
-    capture, index = waving(FRAMES, betas=(0.5, -1.0, 1.0)), torch.arange(FRAMES)
-    posed = shipped.figure(capture)
+    return filmed(shipped, waving(FRAMES, betas=(0.5, -1.0, 1.0)))
+
+
+def filmed(shipped, capture):
+    posed, index = shipped.figure(capture), torch.arange(FRAMES)
     truth = Truth(posed.joints[:, :22], vertices=posed.vertices(), capture=capture)
     return ClipBatch(as_evidence(cut_shots(film(shipped.body, capture), 64)), truth, index >= 0, index, 0 * index)
 
@@ -79,7 +82,11 @@ def test_pretraining_learns():
     assert method.losses(batches[-1])["points"].item() < 0.75 * before
 
 
-def test_adaptation_helps_without_labels_and_leaves_the_weights(shipped, clip):
+def test_adaptation_helps_without_labels_and_leaves_the_weights(shipped):
+    """On a high kick to the side. The mean pose leaves nothing to gain."""
+    kick = waving(FRAMES, betas=(0.5, -1.0, 1.0))
+    kick.rotations[:, [1, 2, 17]] = from_rotvec(torch.tensor([[0, 0, 1.2], [0, 0, -0.5], [0, 0, -1.3]]))
+    clip = filmed(shipped, kick)
     weights = copy.deepcopy(shipped.state_dict())
     with torch.no_grad():
         prediction = shipped.predict(clip)
