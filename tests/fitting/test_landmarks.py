@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -115,13 +117,14 @@ def test_the_shipped_model_finds_new_people_and_nobody_else(shipped, scenes):
 def test_the_right_hand_is_the_left_hand_of_the_mirror_image(shipped, scenes):
     locator, hands, changed = Locator(shipped.model), ALL.index(DENSE_HAND | DENSE_HAND.opposite()), []
 
-    def look(image, points):
-        (person,) = locator.follow(image, [PARTS["body"].crop(points, (96, 144))])
-        return person.points, locator.add_parts(image, person).points
+    def flipped(points):
+        return points[ALL.mirror] * np.float32([-1, 1]) + np.float32([399, 0])
 
     for _, made in scenes[:2]:
-        rough, refined = look(made.rgb, made.landmarks_2d)
-        _, mirrored = look(made.rgb[:, ::-1].copy(), made.landmarks_2d * (-1, 1) + (399, 0))
-        assert np.abs(mirrored[ALL.mirror] * (-1, 1) + (399, 0) - refined)[hands].mean() < 0.5
-        changed.append(np.abs(refined - rough)[hands].mean())
+        (rough,) = locator.follow(made.rgb, [PARTS["body"].crop(made.landmarks_2d, (96, 144))])
+        reflection = replace(rough, points=flipped(rough.points), sigmas=rough.sigmas[ALL.mirror])
+        refined = locator.add_parts(made.rgb, rough).points
+        mirrored = locator.add_parts(made.rgb[:, ::-1].copy(), reflection).points
+        assert np.abs(flipped(mirrored) - refined)[hands].mean() < 0.5
+        changed.append(np.abs(refined - rough.points)[hands].mean())
     assert max(changed) > 1
