@@ -14,6 +14,7 @@ from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.experiment.config import load_config
 from lightning_fit.fitting.tracker import HeadsetTracker
 from lightning_fit.formats.headset_poses import HeadsetFrame, to_devices
+from lightning_fit.geometry.precision import has_bfloat16
 from lightning_fit.geometry.rotations import from_rotvec, rotate
 from lightning_fit.methods.fitter.hmd import CHUNK, frames_at
 from lightning_fit.methods.fitter.hmd_base import HmdPrediction
@@ -29,8 +30,9 @@ def hmd_vs_lbfgs(bench: Bench) -> Comparison:
     body, fits = eager.body, {"hmd": eager.predict}
     if bench.compile:
         predict = load_model("hmd", ["method.compile=true"]).to(bench.device).predict
-        mixed = torch.autocast(bench.device.type, torch.bfloat16)(predict)
-        fits |= {"hmd, compiled": predict, "hmd, compiled, bf16-mixed": mixed}
+        fits["hmd, compiled"] = predict
+        if has_bfloat16(bench.device):
+            fits["hmd, compiled, bf16-mixed"] = torch.autocast(bench.device.type, torch.bfloat16)(predict)
     fits[BASELINE] = baseline.predict
     truth = body.pose(from_rotvec(batch.poses[:, 0]), batch.translation[:, 0], batch.betas).joints
 

@@ -19,4 +19,4 @@ data:
   batch_size: 64
   num_workers: 8
 optim: {lr: 3.0e-4, weight_decay: 0.01, warmup_steps: 1000}
-trainer: {max_epochs: 200, precision: bf16-mixed, gradient_clip_val: 5.0}
+trainer: {max_epochs: 200, precision: auto, gradient_clip_val: 5.0}

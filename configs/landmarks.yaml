@@ -8,5 +8,5 @@ method:
   growth: 0.85
 data: {name: landmarks, people: 1000, batch_size: 40, hand_share: 0.25, face_share: 0.1, val_samples: 128}
 optim: {lr: 4.0e-3, weight_decay: 0.05, warmup_steps: 30}
-trainer: {max_steps: 2500, val_check_interval: 500, precision: bf16-mixed, gradient_clip_val: 5.0}
+trainer: {max_steps: 2500, val_check_interval: 500, precision: auto, gradient_clip_val: 5.0}
 checkpoint_every: 250

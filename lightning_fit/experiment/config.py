@@ -29,7 +29,7 @@ from lightning_fit.methods.base import Method, MethodConfig
 from lightning_fit.methods.optim import OptimConfig
 
 _POSITIVE = ("accumulate_grad_batches", "val_check_interval", "check_val_every_n_epoch")
-_PRECISIONS = ("32", "32-true", "16", "-mixed")
+_PRECISIONS = ("32", "32-true", "16", "-mixed", "auto")
 
 
 @dataclass
@@ -182,7 +182,7 @@ def _check_trainer(arguments: Tree) -> None:
         if key in _POSITIVE and isinstance(value, int | float) and value <= 0:
             raise InputError(f"trainer.{key} is {value}; it must be positive.")
     if arguments.get("precision") is not None and not str(arguments["precision"]).endswith(_PRECISIONS):
-        raise InputError("Geometry needs float32 weights: set trainer.precision to 32, bf16-mixed or 16-mixed.")
+        raise InputError("Geometry needs float32 weights: set trainer.precision to 32, bf16-mixed, 16-mixed or auto.")
     if arguments.get("overfit_batches"):
         raise InputError("trainer.overfit_batches is not supported: every training batch is drawn afresh.")
 

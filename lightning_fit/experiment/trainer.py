@@ -16,10 +16,11 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.datasets.base import DataModule
 from lightning_fit.experiment.checkpoints import AtomicCheckpoints
 from lightning_fit.experiment.progress import Progress
+from lightning_fit.geometry.precision import has_bfloat16
 
 _VALIDATIONS = 10
 """How often a run of a given number of steps validates, unless told otherwise."""
@@ -34,6 +35,7 @@ def make_trainer(arguments: dict[str, Any], callbacks: Sequence[Callback] = ()) 
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
         **arguments,
+        "precision": _precision(arguments),
         "logger": False,
         "enable_checkpointing": False,
         "use_distributed_sampler": False,  # the data modules deal out their own batches
@@ -99,6 +101,19 @@ def _placement() -> dict[str, int]:
     local = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     nodes = int(os.environ.get("GROUP_WORLD_SIZE", 1))
     return {"devices": local, "num_nodes": nodes}
+
+
+def _precision(arguments: dict[str, Any]) -> str | int | None:
+    """Lightning's own values pass through. ``auto`` is bf16-mixed where the hardware has it, and otherwise 32."""
+    precision, accelerator = arguments.get("precision"), arguments.get("accelerator", "auto")
+    on_gpu = accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available()
+    native = has_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
+    if precision == "auto":
+        return "bf16-mixed" if native else "32-true"
+    if precision == "bf16-mixed" and not native:
+        message = "This hardware emulates bfloat16, which can be many times slower. Try trainer.precision=auto."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return precision
 
 
 def _validation_schedule(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.optim import Optimizer
 
+from lightning_fit.geometry.precision import has_bfloat16
 from lightning_fit.methods.optim import OptimConfig
 
 _QUINTIC = (3.4445, -4.7750, 2.0315)
@@ -63,11 +64,11 @@ class Muon(Optimizer):
 
 
 def orthogonalise(matrix: Float[Tensor, "rows columns"]) -> Float[Tensor, "rows columns"]:
-    """The same singular vectors, with all but the least singular values near one: Newton-Schulz steps in bfloat16."""
+    """The same singular vectors, with all but the least singular values near one, by Newton-Schulz steps."""
     if matrix.shape[0] > matrix.shape[1]:
         return orthogonalise(matrix.T).T
     a, b, c = _QUINTIC
-    x = matrix.bfloat16().contiguous()
+    x = (matrix.bfloat16() if has_bfloat16(matrix.device) else matrix).contiguous()
     for iteration in range(_ITERATIONS):
         gram = x @ x.T
         if iteration == 0:  # a tighter bound on the largest singular value than the matrix's own norm
