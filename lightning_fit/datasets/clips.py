@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -97,7 +97,7 @@ class ClipConfig(DataConfig):
 class ClipData(DataModule[StillBatch | ClipBatch]):
     """Base of the data sets of clips. A subclass writes `clip_lengths` and `read_clip`, and `draw_stills` to train."""
 
-    Config = ClipConfig
+    Config: ClassVar[type[ClipConfig]] = ClipConfig
     config: ClipConfig
 
     def __init__(self, config: ClipConfig, body: BodyModel, seed: int = 0) -> None:

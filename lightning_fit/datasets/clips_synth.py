@@ -133,7 +133,7 @@ class SynthClipData(ClipData):
         tilt = from_rotvec(torch.stack([pitch, torch.zeros_like(pitch), roll], dim=-1))
         camera_from_world = _signs(1, -1, -1)[:, None] * tilt @ about_y(draws.between(0, 2 * math.pi))
         rotations[:, 0] = camera_from_world @ rotations[:, 0]
-        distance = draws.between(*map(math.log, _DISTANCE)).exp()
+        distance = draws.between(math.log(_DISTANCE[0]), math.log(_DISTANCE[1])).exp()
         pelvis = distance[:, None] * torch.cat([_OFF_AXIS * draws.normal(2), torch.ones(count, 1)], dim=-1)
         betas = torch.from_numpy(random_betas(rng, count, self.body.num_betas))
         return Capture(rotations, betas, pelvis, 100 * distance, camera_from_world[..., 1])

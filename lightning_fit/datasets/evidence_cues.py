@@ -74,9 +74,9 @@ def cut_shots(shots: Iterable[Shot], side: int) -> Iterable[Cut]:
 
 def as_evidence(cuts: Iterable[Cut]) -> Evidence:
     images, keypoints, windows, sizes, masks, flows = zip(*cuts, strict=True)
-    numbers = (torch.from_numpy(np.array(part, np.float32)) for part in (keypoints, windows, sizes))
+    points, window, size = (torch.from_numpy(np.array(part, np.float32)) for part in (keypoints, windows, sizes))
     return Evidence(
-        channels_first(images), *numbers, masks=torch.from_numpy(np.stack(masks)), flow=channels_first(flows)
+        channels_first(images), points, window, size, torch.from_numpy(np.stack(masks)), channels_first(flows)
     )
 
 

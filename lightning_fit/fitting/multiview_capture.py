@@ -182,5 +182,5 @@ def _read(
     own, values = LandmarkSet(view.names), np.full((rows.size, len(names), 3), (0, 0, np.inf), np.float32)
     present, known = np.flatnonzero(rows >= 0), [place for place, name in enumerate(names) if name in own]
     columns = own.index(names[place] for place in known)
-    values[np.ix_(present, known)] = view.rows[np.ix_(rows.ravel()[present], columns)]
+    values[np.ix_(present, np.array(known, int))] = view.rows[np.ix_(rows.ravel()[present], np.array(columns, int))]
     return values.reshape(*rows.shape, len(names), 3)

@@ -68,7 +68,7 @@ def match_subject(rig: Rig, crowd: Crowd, person: int | None, source: Path) -> I
     rows, slots = tracks[person or 0], np.full((len(crowd.seen), len(rig.names)), -1)
     slots[frame[rows]] = people.slots[frame[rows], which[rows]]
 
-    chances = crowd.seen.any(axis=(1, 3))[frame[rows]].sum(axis=0)
+    chances = np.sum(crowd.seen[frame[rows]].any(axis=(1, 3)), axis=0)
     for name, matched, possible in zip(rig.names, (slots >= 0).sum(axis=0), chances, strict=True):
         if matched < 0.5 * possible or not possible:
             _warn(

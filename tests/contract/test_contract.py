@@ -180,7 +180,7 @@ def test_two_processes_give_the_gradients_of_one(name, nodes):
 def test_two_processes_update_the_code_rows_of_both(nodes, folder):
     """Across three stages, tables that each rank reads only in part end as they do in one process."""
     alone = train(EXPERIMENTS["npm"], [*TRAINING, "trainer.accumulate_grad_batches=2", "out=npm-alone"])
-    found, expected = (load_model(run).model.pose_codes.weight for run in (folder / "node0" / "npm", alone))
+    found, expected = (load_model(run).model.pose_codes.weight for run in (folder / "node0" / "runs" / "npm", alone))
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-3)  # a step moves a code by 5e-3
 
 

@@ -75,7 +75,7 @@ def read_keypoints(
     else:
         layout, names = name_points(document, rows, layout, path)
     if part == "whole":
-        rows, names = _with_details(rows, names, list(compress(people, keep)))
+        rows, names = _with_details(rows, names, [people[place] for place in np.flatnonzero(keep)])
     return Detections(
         path=path,
         format=document.format,

@@ -69,7 +69,8 @@ class HmdFitter(HmdMethod):
         return HmdPrediction(*self.task.to_world(self.fitter(observation), observation))
 
     def predict(self, batch: MotionBatch) -> HmdPrediction:
-        places, fit, size = batch.scored.nonzero(), self._fit_frames, CHUNK
+        fit: Callable[[MotionBatch], HmdPrediction] = self._fit_frames
+        places, size = batch.scored.nonzero(), CHUNK
         count = len(places)
         if self.config.compile:
             fit, size = self._compiled, COMPILED_CHUNK

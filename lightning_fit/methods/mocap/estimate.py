@@ -41,7 +41,8 @@ class Estimate(NamedTuple):
         """An average body in the rest pose that faces the camera and fills its window."""
         rotations, zeros = torch.eye(3).repeat(1, JOINTS, 1, 1), torch.zeros(1, betas + 4)
         rotations[:, 0, 1:] *= -1
-        return Estimate(rotations, *zeros.split([betas, 2, 1, 1], dim=-1), rotations[:, 0, :, 1])
+        shape, place, distance, focal = zeros.split([betas, 2, 1, 1], dim=-1)
+        return Estimate(rotations, shape, place, distance, focal, rotations[:, 0, :, 1])
 
     def project(self, about_pelvis: Float[Tensor, "frames points 3"]) -> Float[Tensor, "frames points 2"]:
         """Into the window, as a camera that is aimed at the pelvis would."""

@@ -19,7 +19,10 @@ _SAMPLES, _COMPONENTS = 3000, 6
 
 def hand_priors(blur: float) -> tuple[GmmPrior, GmmPrior]:
     """Left, then right."""
-    left, right = (GmmPrior(*map(torch.tensor, _mixture(side)), blur=blur) for side in range(2))
+    left, right = (
+        GmmPrior(torch.tensor(weights), torch.tensor(means), torch.tensor(covariances), blur=blur)
+        for weights, means, covariances in map(_mixture, range(2))
+    )
     return left, right
 
 

@@ -1,6 +1,8 @@
 """A body with a set of landmarks on it, and the priors of the fit. A plain module, made once for any number of fits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import cast
 
 import torch
 from jaxtyping import Float
@@ -10,14 +12,14 @@ from lightning_fit.bodies.hands import relaxed_hands
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.landmark_sets import DENSE, SPARSE, LandmarkSet
 from lightning_fit.bodies.model import BodyModel, PosedBody
-from lightning_fit.bodies.priors import PRIOR_JOINTS, load_gmm
+from lightning_fit.bodies.priors import PRIOR_JOINTS, GmmPrior, load_gmm
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion_store import finger_joints
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.multiview.hand_priors import hand_priors
 from lightning_fit.methods.multiview.intersection import eye_intersections, limb_intersections
-from lightning_fit.methods.multiview.patches import influences, patch_of, split_landmarks
+from lightning_fit.methods.multiview.patches import Patch, influences, patch_of, split_landmarks
 from lightning_fit.methods.multiview.unknowns import CAMERA_FREEDOMS, Freedoms, coefficient_counts
 from lightning_fit.solvers.state import Articulation
 
@@ -50,6 +52,8 @@ class LandmarkModel(nn.Module):
 
     rest: Float[Tensor, "joints 3 3"]
     """The usual pose, with relaxed hands."""
+    patches: Sequence[Patch]
+    hand_priors: Sequence[GmmPrior]
 
     def __init__(self, body: BodyModel, landmarks: LandmarkSet, config: EnergyConfig) -> None:
         super().__init__()
@@ -59,10 +63,10 @@ class LandmarkModel(nn.Module):
             if not least <= getattr(config, field.name) <= 1e6:
                 raise InputError(f"method.energy.{field.name} must lie between {least} and 1,000,000.")
         self.body, self.landmarks, self.config = body, landmarks, config
-        self.patches = nn.ModuleList(split_landmarks(body, landmarks))
+        self.patches = cast(Sequence[Patch], nn.ModuleList(split_landmarks(body, landmarks)))
         self.coarse = patch_of(body, coarse_landmarks(landmarks), landmarks)
         self.body_prior = load_gmm(blur=config.body_blur)
-        self.hand_priors = nn.ModuleList(hand_priors(config.hand_blur))
+        self.hand_priors = cast(Sequence[GmmPrior], nn.ModuleList(hand_priors(config.hand_blur)))
         self.limbs, self.eyes = limb_intersections(body), eye_intersections(body)
 
         rest = torch.zeros(body.num_joints, 3)

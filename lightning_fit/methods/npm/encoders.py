@@ -36,8 +36,8 @@ class VoxelEncoder(nn.Sequential):
         layers += [_convolution(before, before), nn.ReLU(inplace=True), nn.Flatten()]
         last = nn.Linear(hidden, outputs)
         with torch.no_grad():
-            last.weight *= 0.1
-            last.bias *= 0.1
+            last.weight.mul_(0.1)
+            last.bias.mul_(0.1)
         super().__init__(*layers, nn.Linear(before * side**3, hidden), nn.LeakyReLU(), last)
 
 

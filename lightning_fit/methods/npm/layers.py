@@ -1,5 +1,7 @@
 """What the decoders are made of: an MLP conditioned on a code, and grids over a box."""
 
+from typing import cast
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -42,9 +44,9 @@ class ConditionedMlp(nn.Module):
             if index not in (0, self.skip):
                 hidden = layer(hidden).relu()
                 continue
-            weight: Tensor = layer.weight  # type: ignore[assignment]
+            weight, bias = cast(tuple[Tensor, Tensor], (layer.weight, layer.bias))
             of_code, of_point, of_hidden = weight.tensor_split([self.code_size, self.code_size + self.inputs], dim=1)
-            total = (code @ of_code.T + layer.bias)[:, None] + embedded @ of_point.T
+            total = (code @ of_code.T + bias)[:, None] + embedded @ of_point.T
             hidden = (total + hidden @ of_hidden.T if index else total).relu()
         return self.last(hidden).float()
 

@@ -73,7 +73,8 @@ class Npm(DepthTask):
         data, draws = self._data, self.trainer.accumulate_grad_batches * self.trainer.world_size
         firsts = (data.drawn + (start - self._resumed_step) * draws for start in self._starts)
         data.plan = [(first, stage.kind) for first, stage in zip(firsts, self.stages, strict=True)]
-        groups, factors = [], []
+        groups = []
+        factors: list[Callable[[int], float]] = []
         for index, stage in enumerate(self.stages):
             stage.optim = self.optim
             groups += stage.groups()

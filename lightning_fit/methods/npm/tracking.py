@@ -161,8 +161,9 @@ def _relative(pose: Pose) -> Float[np.ndarray, "others 3 3"]:
 
 
 def _joined(blocks: Sequence[Rows]) -> Rows:
-    point, direction, residual, weight, energies = zip(*blocks, strict=True)
-    return Rows(*map(np.concatenate, (point, direction, residual, weight)), energy=sum(energies))  # type: ignore[misc]
+    *arrays, energies = zip(*blocks, strict=True)
+    point, direction, residual, weight = map(np.concatenate, arrays)
+    return Rows(point, direction, residual, weight, sum(energies))
 
 
 def _dot(a: Points, b: Points) -> Vector:

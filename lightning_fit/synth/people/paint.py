@@ -71,7 +71,8 @@ def read_map(image: Float[np.ndarray, "channels height width"], uv: Float[np.nda
     _, height, width = image.shape
     x, y = uv[0] * width - 0.5, (1 - uv[1]) * height - 0.5
     left, top = np.floor(x), np.floor(y)
-    columns, rows = (left.astype(int) + [[0], [1]]) % width, (top.astype(int) + [[0], [1]]) % height
+    pair = np.arange(2)[:, None]
+    columns, rows = (left.astype(int) + pair) % width, (top.astype(int) + pair) % height
     corners = image[:, rows[:, None], columns].astype(np.float32)
     edges = corners[:, 0] + (y - top) * (corners[:, 1] - corners[:, 0])
     return edges[:, 0] + (x - left) * (edges[:, 1] - edges[:, 0])

@@ -28,7 +28,9 @@ _HAIR = {
     "bald": (7, 0.3), "shaved": (14, 2), "balding": (8, 0.1), "short": (48, 8), "mop": (12, 7), "afro": (4, 6),
     "bun": (2, 13), "ponytail": (1, 16), "bob": (2, 18), "long": (2, 30),
 }
-_TOPS = {"t-shirt": (46, 40), "vest": (7, 15), "crop": (0.2, 7), "shirt": (22, 16), "sweater": (14, 14), "hoodie": (11, 8)}
+_TOPS = {
+    "t-shirt": (46, 40), "vest": (7, 15), "crop": (0.2, 7), "shirt": (22, 16), "sweater": (14, 14), "hoodie": (11, 8),
+}
 # fmt: on
 _COATS = {None: 76, "jacket": 17, "padded": 7}
 _BOTTOMS = {"jeans": (30, 28), "trousers": (27, 20), "joggers": (13, 10), "leggings": (2, 20), "shorts": (28, 22)}
