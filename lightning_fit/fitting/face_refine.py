@@ -21,7 +21,7 @@ from lightning_fit.methods.fitter.face_task import PIXEL, TYPICAL_DISTANCE, UNIT
 from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.solvers.levenberg_marquardt import levenberg_marquardt
 from lightning_fit.solvers.robust import Cauchy
-from lightning_fit.solvers.smoothing import smooth_sequence
+from lightning_fit.solvers.smoothing import smooth_sequence, windows
 from lightning_fit.solvers.state import Articulation
 from lightning_fit.solvers.terms import Residuals, Ridge, Term
 
@@ -148,10 +148,9 @@ class _Problem:
 
 
 def _smooth(problem: _Problem, fps: float, smoothing: float) -> Articulation:
-    """All frames with the identity held, a window at a time. Two solved frames hold each join."""
+    """All frames with the identity held, a window at a time."""
     state, fixed = Articulation(*(field.clone() for field in problem.prior)), problem.task.head.num_identity
-    for start in range(0, len(state.vector), _WINDOW):
-        rows = slice(max(start - 2, 0), start + _WINDOW + _OVERLAP)
+    for rows, pinned in windows(len(state.vector), _WINDOW, _OVERLAP):
         state.rotations[rows], state.vector[rows] = smooth_sequence(
             partial(problem.take(rows).terms, with_identity=False),
             state.take(rows),
@@ -159,7 +158,7 @@ def _smooth(problem: _Problem, fps: float, smoothing: float) -> Articulation:
             differences=lambda state: state.differences()[:, :-fixed],
             velocity=smoothing * fps**2 * problem.precisions(_SPEEDS),
             acceleration=smoothing * fps**4 * problem.precisions(_ACCELERATIONS),
-            pinned=start - rows.start,
+            pinned=pinned,
             iterations=5,
         )
     return state

@@ -17,7 +17,7 @@ from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.methods.fitter.weak_perspective import CAMERA, JOINTS, Unknowns, WeakPerspective
 from lightning_fit.solvers.levenberg_marquardt import levenberg_marquardt
 from lightning_fit.solvers.robust import Cauchy
-from lightning_fit.solvers.smoothing import smooth_sequence
+from lightning_fit.solvers.smoothing import smooth_sequence, windows
 from lightning_fit.solvers.terms import Residuals, Ridge, Term
 
 _POINT_METRES = 0.012
@@ -85,9 +85,7 @@ def refine_video(problem: Problem, fps: float, smoothing: float) -> Parameters:
         return smoothing * (fps**power / prior.betas.new_tensor([*[joint] * 3 * JOINTS, pelvis, pelvis, scale])) ** 2
 
     state = Parameters(*(part.clone() for part in problem.prior))
-    for start in range(0, frames, _WINDOW):
-        # Two solved frames hold the join; the frames past the window only keep its end from curling.
-        rows = slice(max(start - 2, 0), start + _WINDOW + _OVERLAP)
+    for rows, pinned in windows(frames, _WINDOW, _OVERLAP):
         window = problem.at(rows)
         state.rotations[rows], state.vector[rows] = smooth_sequence(
             lambda state, window=window: window.terms(state, _MOVING),  # type: ignore[misc]
@@ -96,7 +94,7 @@ def refine_video(problem: Problem, fps: float, smoothing: float) -> Parameters:
             differences=lambda state: _between(_at(state, slice(-1)), _at(state, slice(1, None)))[:, :_MOVING],
             velocity=penalty(_SPEEDS, 1),
             acceleration=penalty(_ACCELERATIONS, 2),
-            pinned=start - rows.start,
+            pinned=pinned,
             iterations=5,
         )
     return state

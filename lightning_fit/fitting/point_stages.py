@@ -14,7 +14,7 @@ from lightning_fit.fitting.point_energy import MIN_OBSERVED, PointEnergy, Target
 from lightning_fit.geometry.rotations import rotate
 from lightning_fit.solvers.levenberg_marquardt import levenberg_marquardt
 from lightning_fit.solvers.robust import Huber
-from lightning_fit.solvers.smoothing import smooth_sequence
+from lightning_fit.solvers.smoothing import smooth_sequence, windows
 from lightning_fit.solvers.state import Articulation, Solution, choose
 from lightning_fit.solvers.terms import total_energy
 
@@ -146,9 +146,7 @@ def _smooth(energy: PointEnergy, targets: Targets, state: Articulation, fps: flo
 
     # A convex loss lets limbs that interpolation left far from their points come back to them.
     stages = (replace(energy, loss=Huber(2.0)), 2), (energy, 4)
-    for start in range(0, len(targets), _CHUNK):
-        pinned = min(start, 2)
-        window = slice(start - pinned, start + _CHUNK + _LOOK_AHEAD)
+    for window, pinned in windows(len(targets), _CHUNK, _LOOK_AHEAD):
         part = state.take(window)
         for stage, iterations in stages:
             part = smooth_sequence(

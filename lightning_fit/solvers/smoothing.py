@@ -5,7 +5,7 @@ follows its data, and a hidden one is carried across the gap. The normal equatio
 the number of frames. They are solved by LAPACK on the CPU, in double precision.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -19,6 +19,16 @@ from lightning_fit.solvers.terms import Term, linearise, total_energy
 
 _DAMPING = 1e-6
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)
+
+
+def windows(frames: int, size: int, look_ahead: int) -> Iterator[tuple[slice, int]]:
+    """The frames of each window of a long recording, and how many of them `smooth_sequence` should pin.
+
+    Two solved frames hold the join. Those that are looked ahead to only keep a window's end from curling.
+    """
+    for start in range(0, frames, size):
+        pinned = min(start, 2)
+        yield slice(start - pinned, start + size + look_ahead), pinned
 
 
 @torch.no_grad()

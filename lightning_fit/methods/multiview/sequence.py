@@ -4,7 +4,7 @@ Landmarks are asked for a few frames at a time, so the working memory does not g
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from lightning_fit.methods.multiview.energy import MIN_SEEN, Energy
 from lightning_fit.methods.multiview.model import LandmarkModel
 from lightning_fit.methods.multiview.start import Rotations, best_of, from_scratch
 from lightning_fit.methods.multiview.unknowns import Landmarks, Parts, corrected, pose
-from lightning_fit.solvers.smoothing import smooth_sequence
+from lightning_fit.solvers.smoothing import smooth_sequence, windows
 from lightning_fit.solvers.state import Articulation
 
 Frames = Int[Tensor, " frames"]
@@ -125,7 +125,8 @@ def _smooth(energy: Energy, recording: Recording, state: Articulation, smoothing
         )
         return smoothing * (recording.fps**order / state.vector.new_tensor(sizes)) ** 2
 
-    for pinned, window in _windows(len(every)):
+    stretches = list(windows(len(every), _WINDOW, _LOOK_AHEAD))
+    for window, pinned in with_progress(stretches, len(stretches), "Fitting every frame"):
         seen, part = recording.landmarks(every[window]), state.take(window)
         # A convex loss lets limbs that interpolation left far from their landmarks come back to them.
         for stage, iterations in ((replace(energy, convex=True), 2), (energy, 3)):
@@ -140,9 +141,3 @@ def _smooth(energy: Energy, recording: Recording, state: Articulation, smoothing
                 iterations=iterations,
             )
         state.rotations[window], state.vector[window] = part
-
-
-def _windows(frames: int) -> Iterator[tuple[int, slice]]:
-    starts = range(0, frames, _WINDOW)
-    for start in with_progress(starts, len(starts), "Fitting every frame"):
-        yield min(start, 2), slice(max(start - 2, 0), start + _WINDOW + _LOOK_AHEAD)
