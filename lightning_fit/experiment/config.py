@@ -59,6 +59,8 @@ class Experiment:
     """What results call the model. Unset, it is the name of its run folder or file."""
     out: str | None = None
     """The run folder for ``train``; the folder of the result file for ``eval``."""
+    init: str | None = None
+    """A trained model whose weights training starts from: a shipped name, a run folder or a checkpoint."""
     resume: bool = False
     checkpoint_every: int = 500
     """Optimiser steps between checkpoints."""

@@ -20,7 +20,7 @@ from lightning.pytorch.loggers import Logger, WandbLogger
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment import provenance, tracking
-from lightning_fit.experiment.checkpoints import read_checkpoint, save_weights
+from lightning_fit.experiment.checkpoints import find_model, read_checkpoint, save_weights
 from lightning_fit.experiment.config import Experiment, load_config
 from lightning_fit.experiment.csv_log import CsvLog
 from lightning_fit.experiment.evaluation import score
@@ -29,6 +29,7 @@ from lightning_fit.experiment.previews import Previews, wandb_of
 from lightning_fit.experiment.registry import METHODS
 from lightning_fit.experiment.safeguard import DivergedError, Safeguard, Stopped
 from lightning_fit.experiment.trainer import late_refusals, make_trainer, quiet_lightning
+from lightning_fit.methods.base import Method
 
 _KEPT_FOR_EVALUATION = ("accelerator", "devices", "num_nodes", "strategy", "enable_progress_bar", "limit_test_batches")
 """The precision is not among them, so that the run's result is what ``eval`` gives later."""
@@ -52,7 +53,8 @@ def train(experiment: str | Path, overrides: Iterable[str] = ()) -> Path:
         trainer = make_trainer(config.trainer, [_LearningRate(), Previews(), safeguard, _Finish(config, safeguard)])
     evaluates = config.evaluate and not trainer.fast_dev_run  # type: ignore[attr-defined]
     torch.manual_seed(config.seed)
-    method, data = config.build_method(), config.build_data()
+    method = _initial(config) if config.init is not None and checkpoint is None else config.build_method()
+    data = config.build_data()
     # Trouble with the data shows before a folder is made, and not after hours of training.
     data.train_samples()
     if evaluates:
@@ -82,6 +84,13 @@ def train(experiment: str | Path, overrides: Iterable[str] = ()) -> Path:
             run.discard_if_empty()
         raise
     return run.path
+
+
+def _initial(config: Experiment) -> Method[Any, Any]:
+    """The method with the weights of ``init``."""
+    if not METHODS[config.method.name].tunable:
+        raise InputError(f"{config.method.name} derives its first weights from the training data. Leave out init.")
+    return find_model(str(config.init)).build(config).train()
 
 
 def _make_paths_absolute(config: Experiment) -> None:

@@ -64,6 +64,8 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
     Config: ClassVar[type[MethodConfig]] = MethodConfig
     trainable: ClassVar[bool] = True
     """False for a baseline, which has no losses and is evaluated straight from its config."""
+    tunable: ClassVar[bool] = True
+    """False where training begins by deriving weights from the data, so that it cannot start from ``init``."""
 
     def __init__(self, config: MethodConfig, body: BodyModel) -> None:
         super().__init__()

@@ -6,6 +6,7 @@ import signal
 
 import pytest
 import torch
+from torch.nn.utils import parameters_to_vector
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.checkpoints import load_model, read_checkpoint
@@ -35,6 +36,21 @@ def test_its_config_repeats_it_and_another_seed_does_not(toy_run):
     assert_same_model(train(toy_run / "config.yaml", ["evaluate=false"]), toy_run)
     with pytest.raises(AssertionError):
         assert_same_model(train(toy_run / "config.yaml", ["evaluate=false", "seed=1"]), toy_run)
+
+
+def test_init_starts_from_a_trained_model(toy, toy_run):
+    fresh, tuned = (train(toy, ["evaluate=false", "trainer.max_steps=1", *more]) for more in ([], [f"init={toy_run}"]))
+    start, *ends = (parameters_to_vector(load_model(run).parameters()) for run in (toy_run, tuned, fresh))
+    assert 0 < (ends[0] - start).norm() < 0.3 * (ends[1] - start).norm()
+
+
+@pytest.mark.parametrize(
+    ("experiment", "model", "cause"), [("hmd", "face", "do not fit"), ("npm", "npm", "Leave out init")]
+)
+def test_an_init_that_cannot_serve_is_refused(cli, tmp_path, experiment, model, cause):
+    result = cli("train", experiment, f"init={model}")
+    assert result.exit_code == 2 and cause in result.stderr
+    assert not (tmp_path / "runs").exists()
 
 
 def test_a_validation_interval_beyond_the_epoch_is_refused_and_leaves_no_run(cli, toy, tmp_path):

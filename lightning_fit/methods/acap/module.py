@@ -42,6 +42,7 @@ class Acap(Method[Any, MeshPrediction]):
 
     Config = AcapConfig
     config: AcapConfig
+    tunable = False
     template_faces: Tensor
 
     def __init__(self, config: AcapConfig, body: BodyModel) -> None:

@@ -29,6 +29,7 @@ from lightning_fit.methods.npm.task import DepthTask, Meshes
 class Npm(DepthTask):
     Config = NpmConfig
     config: NpmConfig
+    tunable = False
     scale: Tensor
 
     def __init__(self, config: NpmConfig, body: BodyModel) -> None:
