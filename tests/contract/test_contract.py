@@ -38,7 +38,6 @@ TRAINING = [*QUIET, "trainer.max_steps=3", "trainer.log_every_n_steps=1", "evalu
 
 every_method = pytest.mark.parametrize("name", EXPERIMENTS)
 every_trainable = pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name not in BASELINES])
-pytestmark = pytest.mark.xdist_group("contract")
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -22,8 +22,6 @@ from tests.fakes.clips import film, waving, write_h36m, write_surreal
 TINY = Path(__file__).parents[1] / "contract" / "tiny" / "mocap.yaml"
 WRIST = KEYPOINTS.index("left_wrist")
 
-pytestmark = pytest.mark.xdist_group("mocap")
-
 
 @pytest.fixture(scope="module")
 def small():

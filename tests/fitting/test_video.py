@@ -24,8 +24,6 @@ from tests.fakes.clips import SIZE, film, waving
 
 FRAMES = 6
 
-pytestmark = pytest.mark.xdist_group("mocap")
-
 
 @pytest.fixture(scope="module")
 def shots():

@@ -25,8 +25,6 @@ from tests.fakes.clips import film, waving
 TINY = Path(__file__).parents[1] / "contract" / "tiny" / "mocap.yaml"
 FRAMES = 4
 
-pytestmark = pytest.mark.xdist_group("mocap")
-
 
 @pytest.fixture(scope="module")
 def shipped():

@@ -20,8 +20,6 @@ from lightning_fit.methods.npm.parts import Rigid
 from lightning_fit.methods.npm.tracking import Pose
 from lightning_fit.metrics.volume import IoU
 
-pytestmark = pytest.mark.xdist_group("npm")
-
 
 @pytest.fixture(scope="module")
 def shipped():
@@ -132,7 +130,8 @@ def test_transfer_keeps_one_volume_and_the_other_poses(npm, saved, tmp_path):
     np.testing.assert_allclose(transfer_npm(saved[0], saved[0], model=npm).motion.vertices, clip.vertices, atol=1e-4)
     result = transfer_npm(saved[1], saved[0], model=npm)
     moved = result.motion
-    assert abs(volume(moved) - volume(other)) < 0.3 * abs(volume(clip) - volume(other))
+    assert abs(volume(moved) - volume(other)) < 0.6 * abs(volume(clip) - volume(other))  # poses change it by 3%
+    np.testing.assert_array_equal(moved.extras["shape_code"], other.extras["shape_code"])
     np.testing.assert_array_equal(moved.extras["pose_codes"], clip.extras["pose_codes"])
     np.testing.assert_allclose(moved.vertices[..., 1].max(1), clip.vertices[..., 1].max(1), atol=1e-4)  # Y is down
     (written,) = result.save(tmp_path / "moved.npz")

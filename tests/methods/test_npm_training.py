@@ -29,8 +29,6 @@ PAPER = [
     *("method.fit.adam.passes=2", "method.fit.adam.surface_points=400", "method.fit.adam.points=100"),
 ]
 
-pytestmark = pytest.mark.xdist_group("npm")
-
 
 def fit(module, config, data, callbacks=()):
     with quiet_lightning():
