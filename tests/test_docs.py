@@ -17,7 +17,7 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/hmd.md", "docs/bodies.md", "docs/solvers.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/hmd.md", "docs/bodies.md", "docs/solvers.md", "docs/synth.md"])
 def test_the_first_python_example_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)[0], {}

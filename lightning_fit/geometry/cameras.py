@@ -182,11 +182,6 @@ class Camera:
         with full_precision(pixels):
             return F.normalize(self.unproject(pixels), dim=-1) @ self.rotation
 
-    def pixel_grid(self) -> Float[Tensor, "height width 2"]:
-        """The centre of every pixel of a single camera."""
-        x, y = (torch.arange(count).to(self.focal) for count in self.size.tolist())
-        return torch.stack(torch.meshgrid(x, y, indexing="xy"), -1)
-
     def cropped(self, corner: ArrayLike, size: ArrayLike) -> "Camera":
         """The camera of the window of `size` whose top left pixel is `corner`."""
         extent = torch.as_tensor(size).to(self.size).expand_as(self.size)

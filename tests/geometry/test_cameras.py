@@ -80,4 +80,3 @@ def test_cropping_resizing_and_changing_the_world():
     assert_close(camera.resized((640, 360)).project(POINTS), (pixels + 0.5) / 2 - 0.5, atol=1e-3, rtol=0)
     turn, shift = from_rotvec(torch.tensor([1.0, 2.0, 0.5])), torch.tensor([1.0, -2.0, 0.3])
     assert_close(camera.in_world(turn, shift).project(POINTS @ turn.T + shift), pixels, atol=2e-3, rtol=0)
-    assert camera.resized((4, 3)).pixel_grid()[2, 1].tolist() == [1, 2]
