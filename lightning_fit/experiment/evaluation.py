@@ -59,7 +59,7 @@ def evaluate(model: str | Path, overrides: Iterable[str] = (), save_predictions:
         method.saved_rows = saved
 
     settings = {key: value for key, value in given.items() if key.startswith("method.")}
-    variant = [f"{key}={value}" for key, value in settings.items() if key.rpartition(".")[2] not in protocol]
+    variant = [f"{key}={value}" for key, value in settings.items() if key.rpartition(".")[2] not in method.protocol()]
     name = str(config.name) if "name" in given else " ".join([str(config.name), *variant])
     path = _result_path(stored, config, name, protocol, as_trained=not overrides)
     writers = [] if save_predictions is None else [PredictionWriter(Path(save_predictions), config.to_tree())]

@@ -9,6 +9,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.datasets.base import DataModule
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.experiment.config import load_config
 from lightning_fit.experiment.evaluation import evaluate
@@ -51,6 +52,12 @@ def test_a_results_command_reproduces_it(cli, toy_run):
     result = evaluate(toy_run, ["method.visible=half", "data.max_samples=9", "out=results"])
     assert (result.protocol["visible"], result.samples, result.model) == ("half", 9, "toy")
     assert json.loads(cli(*shlex.split(result.command)[1:], "--json", "out=x").stdout)["metrics"] == result.metrics
+
+
+def test_a_setting_stays_in_the_name_when_the_datas_protocol_has_the_same_key(toy_run, monkeypatch):
+    protocol = DataModule.protocol
+    monkeypatch.setattr(DataModule, "protocol", lambda data: protocol(data) | {"dropout": "none"})
+    assert evaluate(toy_run, ["method.dropout=0.5", "out=results"]).model == "toy method.dropout=0.5"
 
 
 @pytest.mark.parametrize("part", ["", "model.safetensors", "last.ckpt"])
