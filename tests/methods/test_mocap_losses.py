@@ -18,7 +18,7 @@ FRAMES, SIDE, HALF, CENTRE = 3, 64, 50.0, np.array([120.0, 80.0])
 
 
 def penalty(pixels):
-    return 0.05 * np.log1p((np.hypot(pixels / HALF, 0.005) - 0.005) / 0.05)
+    return 0.05 * np.log1p((np.hypot(pixels / HALF, 0.002) - 0.002) / 0.05)
 
 
 def evidence(**parts):

@@ -75,6 +75,7 @@ class DescentConfig:
 
 @dataclass
 class AdaptConfig(DescentConfig):
+    motion: float = 2.0
     layers: Literal["connected", "all"] = "connected"
     """Which weights change. With the fully connected layers alone, the convolutions run once a frame."""
 

@@ -19,7 +19,7 @@ Pixels = Float[Tensor, "frames points 2"]
 _KEYPOINT_WEIGHTS = [0.3 if name.endswith(("nose", "eye", "ear", "head_top")) else 1.0 for name in KEYPOINTS]
 """Faces differ in ways that the body's shape does not describe."""
 _OUTLINE_POINTS = 96
-_SMOOTH = 0.005
+_SMOOTH = 0.002
 """Below this distance a penalty is a square, so that its gradient is continuous."""
 _OUTLIER = 0.05
 """Beyond this distance a penalty's pull fades."""
