@@ -21,11 +21,11 @@ from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.markers import place_markers
 from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.parts import body_template
-from lightning_fit.datasets.cmu import CmuData
-from lightning_fit.datasets.motion import MotionConfig, MotionData
+from lightning_fit.datasets.motion.base import MotionConfig, MotionData
+from lightning_fit.datasets.motion.cmu import CmuData
 from lightning_fit.datasets.sampled import SampledData
-from lightning_fit.fitting.acap import load_embedding, sample_bodies
-from lightning_fit.fitting.point_names import match_points
+from lightning_fit.fitting.embedding.meshes import load_embedding, sample_bodies
+from lightning_fit.fitting.points.names import match_points
 from lightning_fit.geometry.cameras import project
 from lightning_fit.geometry.mesh import nearest_vertices
 from lightning_fit.geometry.procrustes import align

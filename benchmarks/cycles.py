@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from lightning_fit.bodies.load import load_body
-from lightning_fit.datasets.synth_source import Source
+from lightning_fit.datasets.rendered.source import Source
 from lightning_fit.synth.cycles.renderer import CyclesRenderer
 from lightning_fit.synth.embree import EmbreeRenderer
 from lightning_fit.synth.scene import Passes

@@ -9,7 +9,7 @@ import numpy as np
 
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.fitting.export import export
+from lightning_fit.exporting.write import export
 
 FPS = 60
 FRAMES = {".npz": 36_000, ".bvh": 36_000, ".glb": 36_000, ".png": 36_000, ".ply": 120, ".obj": 120, ".mp4": 120}

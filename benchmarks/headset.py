@@ -9,15 +9,15 @@ from lightning.pytorch.utilities import move_data_to_device
 
 from benchmarks.timing import Bench, Comparison, Contender, peak_megabytes, race
 from lightning_fit.bodies.joints import BODY_JOINTS
-from lightning_fit.datasets.motion import MotionBatch
+from lightning_fit.datasets.motion.base import MotionBatch
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.experiment.config import load_config
-from lightning_fit.fitting.tracker import HeadsetTracker
+from lightning_fit.fitting.hmd.live import HeadsetTracker
 from lightning_fit.formats.headset_poses import HeadsetFrame, to_devices
 from lightning_fit.geometry.precision import has_bfloat16
 from lightning_fit.geometry.rotations import from_rotvec, rotate
-from lightning_fit.methods.fitter.hmd import CHUNK, frames_at
-from lightning_fit.methods.fitter.hmd_base import HmdPrediction
+from lightning_fit.methods.fitter.hmd.base import HmdPrediction
+from lightning_fit.methods.fitter.hmd.module import CHUNK, frames_at
 
 BASELINE = "hmd-lbfgs-gmm"
 _FRAMES = 256

@@ -8,7 +8,7 @@ from PIL import Image
 from lightning_fit import load_model
 from lightning_fit.experiment.config import load_config
 from lightning_fit.geometry.rotations import from_rotvec, heading
-from lightning_fit.methods.fitter.hmd import frames_at
+from lightning_fit.methods.fitter.hmd.module import frames_at
 from lightning_fit.synth.preview import contact_sheet, render_meshes
 from lightning_fit.synth.view import View
 

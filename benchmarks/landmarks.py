@@ -18,11 +18,11 @@ from PIL import Image
 
 from lightning_fit.bodies.landmark_sets import ALL, DENSE, DENSE_FACE, DENSE_HAND
 from lightning_fit.bodies.layouts import LAYOUTS
-from lightning_fit.datasets.landmark_parts import BODY
-from lightning_fit.datasets.synth_source import Source
+from lightning_fit.datasets.landmarks.parts import BODY
+from lightning_fit.datasets.rendered.source import Source
 from lightning_fit.experiment.checkpoints import find_model
 from lightning_fit.fitting.landmarks import LandmarkDetector
-from lightning_fit.fitting.multiview_capture import load_capture
+from lightning_fit.fitting.multiview.capture import load_capture
 from lightning_fit.formats.cameras import read_cameras
 from lightning_fit.formats.keypoints.detections import extent
 from lightning_fit.formats.pictures import read_picture

@@ -15,8 +15,8 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.retarget.floor import support_points
 from lightning_fit.bodies.retarget.transfer import Retargeter
-from lightning_fit.datasets.cmu import CmuData
-from lightning_fit.datasets.motion import MotionConfig, MotionData
+from lightning_fit.datasets.motion.base import MotionConfig, MotionData
+from lightning_fit.datasets.motion.cmu import CmuData
 from lightning_fit.datasets.sampled import SampledConfig, SampledData
 from lightning_fit.formats.asf_amc import read_amc
 from lightning_fit.formats.bvh import read_bvh

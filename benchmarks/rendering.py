@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_fit.bodies.load import load_body
-from lightning_fit.datasets.synth_source import Source
-from lightning_fit.fitting.synth import DEFAULT_PASSES
+from lightning_fit.datasets.rendered.source import Source
 from lightning_fit.synth.embree import EmbreeRenderer
 from lightning_fit.synth.folder_writer import ALWAYS, write_sample
 from lightning_fit.synth.scene import PASSES, Passes, Scene
 from lightning_fit.synth.workers import run_jobs
+from lightning_fit.tools.synthesize import DEFAULT_PASSES
 
 
 class Work(NamedTuple):

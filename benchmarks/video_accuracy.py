@@ -13,8 +13,8 @@ import torch
 import typer
 
 from lightning_fit.bodies.keypoints import keypoint_set
-from lightning_fit.fitting.multiview_capture import load_capture
-from lightning_fit.fitting.video import fit_video
+from lightning_fit.fitting.multiview.capture import load_capture
+from lightning_fit.fitting.video.fit import fit_video
 from lightning_fit.formats.camera_folders import find_camera_files
 from lightning_fit.formats.cameras import read_cameras
 from lightning_fit.metrics.body import PAMPJPE

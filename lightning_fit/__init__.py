@@ -17,85 +17,85 @@ if TYPE_CHECKING:
     from lightning_fit.bodies.motion import Motion as Motion
     from lightning_fit.common.errors import InputError as InputError
     from lightning_fit.common.errors import InputWarning as InputWarning
-    from lightning_fit.datasets.synth_folders import open_labelled as open_labelled
+    from lightning_fit.datasets.rendered.folders import open_labelled as open_labelled
     from lightning_fit.experiment.checkpoints import load_model as load_model
     from lightning_fit.experiment.evaluation import evaluate as evaluate
     from lightning_fit.experiment.leaderboard.publish import leaderboard as leaderboard
     from lightning_fit.experiment.results import Result as Result
     from lightning_fit.experiment.sweep.runner import sweep as sweep
     from lightning_fit.experiment.training import train as train
-    from lightning_fit.fitting.acap import fit_mesh_embedding as fit_mesh_embedding
-    from lightning_fit.fitting.acap import interpolate_meshes as interpolate_meshes
-    from lightning_fit.fitting.acap import sample_bodies as sample_bodies
-    from lightning_fit.fitting.acap import transfer_pose as transfer_pose
-    from lightning_fit.fitting.acap_dataset import build_mesh_dataset as build_mesh_dataset
-    from lightning_fit.fitting.acap_points import fit_joint_embedding as fit_joint_embedding
-    from lightning_fit.fitting.acap_points import fit_marker_embedding as fit_marker_embedding
-    from lightning_fit.fitting.acap_registration import register_scan as register_scan
-    from lightning_fit.fitting.body_tools import graft_face as graft_face
-    from lightning_fit.fitting.body_tools import map_shapes as map_shapes
-    from lightning_fit.fitting.body_tools import transfer_body as transfer_body
-    from lightning_fit.fitting.convert import convert as convert
-    from lightning_fit.fitting.depth import fit_depth as fit_depth
-    from lightning_fit.fitting.export import export as export
-    from lightning_fit.fitting.face import fit_face as fit_face
-    from lightning_fit.fitting.hmd import fit_hmd as fit_hmd
-    from lightning_fit.fitting.keypoints import fit_keypoints as fit_keypoints
+    from lightning_fit.exporting.write import export as export
+    from lightning_fit.fitting.depth.fit import fit_depth as fit_depth
+    from lightning_fit.fitting.embedding.meshes import fit_mesh_embedding as fit_mesh_embedding
+    from lightning_fit.fitting.embedding.meshes import interpolate_meshes as interpolate_meshes
+    from lightning_fit.fitting.embedding.meshes import sample_bodies as sample_bodies
+    from lightning_fit.fitting.embedding.meshes import transfer_pose as transfer_pose
+    from lightning_fit.fitting.embedding.points import fit_joint_embedding as fit_joint_embedding
+    from lightning_fit.fitting.embedding.points import fit_marker_embedding as fit_marker_embedding
+    from lightning_fit.fitting.embedding.registration import register_scan as register_scan
+    from lightning_fit.fitting.face.fit import fit_face as fit_face
+    from lightning_fit.fitting.hmd.live import HeadsetTracker as HeadsetTracker
+    from lightning_fit.fitting.hmd.recording import fit_hmd as fit_hmd
+    from lightning_fit.fitting.keypoints.fit import fit_keypoints as fit_keypoints
     from lightning_fit.fitting.landmarks import LandmarkDetector as LandmarkDetector
-    from lightning_fit.fitting.mesh import fit_mesh as fit_mesh
-    from lightning_fit.fitting.multiview import fit_multiview as fit_multiview
-    from lightning_fit.fitting.npm import interpolate_npm as interpolate_npm
-    from lightning_fit.fitting.npm import transfer_npm as transfer_npm
-    from lightning_fit.fitting.points import fit_points as fit_points
+    from lightning_fit.fitting.mesh.fit import fit_mesh as fit_mesh
+    from lightning_fit.fitting.multiview.fit import fit_multiview as fit_multiview
+    from lightning_fit.fitting.points.fit import fit_points as fit_points
     from lightning_fit.fitting.result import FitResult as FitResult
-    from lightning_fit.fitting.scan import fit_scan as fit_scan
-    from lightning_fit.fitting.synth import synthesize as synthesize
-    from lightning_fit.fitting.tracker import HeadsetTracker as HeadsetTracker
-    from lightning_fit.fitting.video import fit_video as fit_video
+    from lightning_fit.fitting.scan.fit import fit_scan as fit_scan
+    from lightning_fit.fitting.video.fit import fit_video as fit_video
     from lightning_fit.formats.motion_file import read_motion as read_motion
+    from lightning_fit.tools.bodies import graft_face as graft_face
+    from lightning_fit.tools.bodies import map_shapes as map_shapes
+    from lightning_fit.tools.bodies import transfer_body as transfer_body
+    from lightning_fit.tools.convert import convert as convert
+    from lightning_fit.tools.mesh_dataset import build_mesh_dataset as build_mesh_dataset
+    from lightning_fit.tools.npm import interpolate_npm as interpolate_npm
+    from lightning_fit.tools.npm import transfer_npm as transfer_npm
+    from lightning_fit.tools.synthesize import synthesize as synthesize
 
 _MODULES = {
     "BodyModel": "bodies.model",
     "FitResult": "fitting.result",
-    "HeadsetTracker": "fitting.tracker",
+    "HeadsetTracker": "fitting.hmd.live",
     "InputError": "common.errors",
     "InputWarning": "common.errors",
     "LandmarkDetector": "fitting.landmarks",
     "Motion": "bodies.motion",
     "Result": "experiment.results",
-    "build_mesh_dataset": "fitting.acap_dataset",
-    "convert": "fitting.convert",
+    "build_mesh_dataset": "tools.mesh_dataset",
+    "convert": "tools.convert",
     "evaluate": "experiment.evaluation",
-    "export": "fitting.export",
-    "fit_depth": "fitting.depth",
-    "fit_face": "fitting.face",
-    "fit_hmd": "fitting.hmd",
-    "fit_joint_embedding": "fitting.acap_points",
-    "fit_keypoints": "fitting.keypoints",
-    "fit_marker_embedding": "fitting.acap_points",
-    "fit_mesh": "fitting.mesh",
-    "fit_mesh_embedding": "fitting.acap",
-    "fit_multiview": "fitting.multiview",
-    "fit_points": "fitting.points",
-    "fit_scan": "fitting.scan",
-    "fit_video": "fitting.video",
-    "graft_face": "fitting.body_tools",
-    "interpolate_meshes": "fitting.acap",
-    "interpolate_npm": "fitting.npm",
+    "export": "exporting.write",
+    "fit_depth": "fitting.depth.fit",
+    "fit_face": "fitting.face.fit",
+    "fit_hmd": "fitting.hmd.recording",
+    "fit_joint_embedding": "fitting.embedding.points",
+    "fit_keypoints": "fitting.keypoints.fit",
+    "fit_marker_embedding": "fitting.embedding.points",
+    "fit_mesh": "fitting.mesh.fit",
+    "fit_mesh_embedding": "fitting.embedding.meshes",
+    "fit_multiview": "fitting.multiview.fit",
+    "fit_points": "fitting.points.fit",
+    "fit_scan": "fitting.scan.fit",
+    "fit_video": "fitting.video.fit",
+    "graft_face": "tools.bodies",
+    "interpolate_meshes": "fitting.embedding.meshes",
+    "interpolate_npm": "tools.npm",
     "leaderboard": "experiment.leaderboard.publish",
     "load_body": "bodies.load",
     "load_model": "experiment.checkpoints",
-    "map_shapes": "fitting.body_tools",
-    "open_labelled": "datasets.synth_folders",
+    "map_shapes": "tools.bodies",
+    "open_labelled": "datasets.rendered.folders",
     "read_motion": "formats.motion_file",
-    "register_scan": "fitting.acap_registration",
-    "sample_bodies": "fitting.acap",
+    "register_scan": "fitting.embedding.registration",
+    "sample_bodies": "fitting.embedding.meshes",
     "sweep": "experiment.sweep.runner",
-    "synthesize": "fitting.synth",
+    "synthesize": "tools.synthesize",
     "train": "experiment.training",
-    "transfer_body": "fitting.body_tools",
-    "transfer_npm": "fitting.npm",
-    "transfer_pose": "fitting.acap",
+    "transfer_body": "tools.bodies",
+    "transfer_npm": "tools.npm",
+    "transfer_pose": "fitting.embedding.meshes",
 }
 __all__ = list(_MODULES)
 

@@ -9,6 +9,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
+from lightning_fit.bodies.joints import HAND_JOINTS
+from lightning_fit.bodies.model import BodyModel
+
 _SYNERGIES = 10
 _WAVES = 2
 _WAVE_HERTZ = (0.05, 0.6)
@@ -76,3 +79,11 @@ def random_hands(
     waves += phase
     waves *= np.float32(2 * np.pi)
     return _poses(np.sin(waves, out=waves).sum(axis=0).reshape(clips, frames, 2, _SYNERGIES) * (2 / _WAVES) ** 0.5)
+
+
+def finger_joints(body: BodyModel) -> slice | None:
+    """Where a body's finger joints are, if it has any."""
+    if HAND_JOINTS[0] not in body.joint_names:
+        return None
+    first = body.joint_names.index(HAND_JOINTS[0])
+    return slice(first, first + len(HAND_JOINTS))

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lightning_fit.geometry.layout import batch_last, product, transposed
+from lightning_fit.geometry.batch_last import batch_last, product, transposed
 
 _CACHED_POINTS = 2**16
 """On a CPU, vertices are skinned this many at a time, over the whole batch, so that each result stays in cache."""

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fit.bodies.joints import BODY_JOINTS
-from lightning_fit.common.draws import Draws
+from lightning_fit.common.hashed_random import Draws
 from lightning_fit.geometry.rotations import about_y, from_rotvec, heading
 
 Rotations = Float[Tensor, "batch joints 3 3"]

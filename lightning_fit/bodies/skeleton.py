@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.points import PointSet
+from lightning_fit.geometry.batch_last import batch_first, batch_last, cross
 from lightning_fit.geometry.kinematics import KinematicTree
-from lightning_fit.geometry.layout import batch_first, batch_last, cross
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import rotate, skew
 

@@ -27,7 +27,7 @@ def transfer(
     """Put one mesh's person in another mesh's pose."""
 
     def make() -> "FitResult":
-        from lightning_fit.fitting.acap import transfer_pose
+        from lightning_fit.fitting.embedding.meshes import transfer_pose
 
         return transfer_pose(shape, pose, model=model)
 
@@ -49,7 +49,7 @@ def interpolate(
     """Blend between two meshes."""
 
     def make() -> "FitResult":
-        from lightning_fit.fitting.acap import interpolate_meshes
+        from lightning_fit.fitting.embedding.meshes import interpolate_meshes
 
         return interpolate_meshes(first, second, steps=steps, bilinear=bilinear, overshoot=overshoot, model=model)
 
@@ -69,7 +69,7 @@ def sample(
     """Generate random people in random poses."""
 
     def make() -> "FitResult":
-        from lightning_fit.fitting.acap import sample_bodies
+        from lightning_fit.fitting.embedding.meshes import sample_bodies
 
         return sample_bodies(count, seed=seed, neutral=neutral, model=model)
 
@@ -88,7 +88,7 @@ def register(
     """Move the body's own mesh onto a scan, with no trained model."""
 
     def make() -> "FitResult":
-        from lightning_fit.fitting.acap_registration import register_scan
+        from lightning_fit.fitting.embedding.registration import register_scan
 
         return register_scan(source, landmarks, body=body, region=region)
 
@@ -107,7 +107,7 @@ def build(
     stride: Annotated[int, typer.Option(help="Use every n-th mesh of each sequence.")] = 1,
 ) -> None:
     """Convert meshes to the body's connectivity, and give each person a neutral mesh."""
-    from lightning_fit.fitting.acap_dataset import build_mesh_dataset
+    from lightning_fit.tools.mesh_dataset import build_mesh_dataset
 
     built = build_mesh_dataset(
         source, out, landmarks, body=body, scale=scale, stride=stride, progress=lambda name: typer.echo(name, err=True)
@@ -117,6 +117,6 @@ def build(
 
 def _keep(source: Path, out: list[Path]) -> None:
     """Refuse to write over a command's other input."""
-    from lightning_fit.fitting.outputs import check_outputs
+    from lightning_fit.exporting.outputs import check_outputs
 
     check_outputs(out, source, skeleton=False)

@@ -45,7 +45,7 @@ def transfer(
     ] = None,
 ) -> None:
     """Put a body's skeleton, blend shapes, skinning weights and labels on another mesh."""
-    from lightning_fit.fitting.body_tools import transfer_body
+    from lightning_fit.tools.bodies import transfer_body
 
     _report(transfer_body(body, mesh, out, only=only, rigid=rigid or ()), out)
 
@@ -53,7 +53,7 @@ def transfer(
 @app.command()
 def graft(body: Body, face: Annotated[str, typer.Argument(help="FLAME's model file.")], out: Out) -> None:
     """Replace a body's head with a face model."""
-    from lightning_fit.fitting.body_tools import graft_face
+    from lightning_fit.tools.bodies import graft_face
 
     _report(graft_face(body, face, out), out)
 
@@ -75,7 +75,7 @@ def shapes(
 
     import numpy as np
 
-    from lightning_fit.fitting.body_tools import map_shapes
+    from lightning_fit.tools.bodies import map_shapes
 
     found = map_shapes(source, target)
     arrays = {"betas": found(np.array(given)), "offset": found.offset, "matrix": found.matrix}

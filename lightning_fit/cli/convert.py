@@ -39,7 +39,7 @@ def convert(
     joints = dict(pair.split("=", 1) for pair in joint or [])
 
     def fit() -> "FitResult":
-        from lightning_fit.fitting.convert import convert
+        from lightning_fit.tools.convert import convert
 
         return convert(
             source,

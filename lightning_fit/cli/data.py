@@ -15,7 +15,7 @@ from rich.text import Text
 
 from lightning_fit.cli.options import AsJson
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets import cmu_download
+from lightning_fit.datasets.downloads import cmu as cmu_download
 
 app = typer.Typer(help="Download data sets, and check files and folders.", no_args_is_help=True)
 
@@ -56,7 +56,7 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Say what a file or folder holds and what is wrong with it. The exit status is 2 if anything is."""
-    from lightning_fit.fitting.check import OTHER, check
+    from lightning_fit.tools.check.run import OTHER, check
 
     with Console(stderr=True).status(Text(f"Reading {path}")):
         report = check(path)

@@ -24,10 +24,10 @@ def transfer(
     as_json: Json = False,
 ) -> None:
     """Put one fit's identity in another fit's poses."""
-    from lightning_fit.fitting.outputs import check_outputs
+    from lightning_fit.exporting.outputs import check_outputs
 
     def make() -> "FitResult":
-        from lightning_fit.fitting.npm import transfer_npm
+        from lightning_fit.tools.npm import transfer_npm
 
         return transfer_npm(shape, pose, model=model)
 
@@ -47,10 +47,10 @@ def interpolate(
     as_json: Json = False,
 ) -> None:
     """Blend between two fitted frames, in the shape space, the pose space or both."""
-    from lightning_fit.fitting.outputs import check_outputs
+    from lightning_fit.exporting.outputs import check_outputs
 
     def make() -> "FitResult":
-        from lightning_fit.fitting.npm import interpolate_npm
+        from lightning_fit.tools.npm import interpolate_npm
 
         return interpolate_npm(first, second, frames=frames, steps=steps, vary=vary, model=model)
 

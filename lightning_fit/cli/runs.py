@@ -56,7 +56,7 @@ def pack(
     overrides: Overrides = None,
 ) -> None:
     """Make a run into one half-precision file to share, with a card beside it."""
-    from lightning_fit.experiment import packing
+    from lightning_fit.experiment import model_card as packing
 
     _show(packing.pack(run, out, overrides or ()))
     typer.echo(f"Wrote {out} and {out.with_suffix('.md')}")

@@ -47,7 +47,7 @@ def synth(
         raise InputError(f"--shard {shard} is no shard. Write which one and of how many, such as 0/4.")
 
     started = time.perf_counter()
-    from lightning_fit.fitting.synth import synthesize
+    from lightning_fit.tools.synthesize import synthesize
 
     with redirect_stdout(sys.stderr):
         made = synthesize(

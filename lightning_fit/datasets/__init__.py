@@ -1,1 +1,1 @@
-"""LightningDataModules, one module a data set."""
+"""LightningDataModules, one package for each kind of data."""

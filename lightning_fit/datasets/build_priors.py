@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.priors import PRIOR_JOINTS, VaePrior, save_priors
 from lightning_fit.common.errors import require
-from lightning_fit.datasets.cmu import CmuData
-from lightning_fit.datasets.motion import MotionConfig
+from lightning_fit.datasets.motion.base import MotionConfig
+from lightning_fit.datasets.motion.cmu import CmuData
 from lightning_fit.geometry.rotations import from_rotvec, to_6d
 
 _GMM_SAMPLES, _VAE_SAMPLES = 15_000, 40_000

@@ -11,11 +11,11 @@ from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.retarget.floor import plant
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.motion import MotionConfig, MotionData
-from lightning_fit.datasets.motion_augment import Proportions, random_betas
-from lightning_fit.datasets.motion_features import decode
-from lightning_fit.datasets.motion_mixture import MotionMixture
-from lightning_fit.datasets.motion_store import MotionStore, Take
+from lightning_fit.datasets.motion.augment import Proportions, random_betas
+from lightning_fit.datasets.motion.base import MotionConfig, MotionData
+from lightning_fit.datasets.motion.features import decode
+from lightning_fit.datasets.motion.mixture import MotionMixture
+from lightning_fit.datasets.motion.store import MotionStore, Take
 from lightning_fit.formats.cmu import FPS
 
 MODEL = "data/motion_model.npz"

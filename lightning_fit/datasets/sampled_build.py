@@ -9,11 +9,11 @@ from jaxtyping import Float
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.retarget.floor import support_points
 from lightning_fit.common.assets import asset
-from lightning_fit.datasets.cmu import CmuData
-from lightning_fit.datasets.motion import MotionConfig, MotionData
-from lightning_fit.datasets.motion_augment import Proportions
-from lightning_fit.datasets.motion_features import encode
-from lightning_fit.datasets.motion_mixture import WINDOW, MotionMixture
+from lightning_fit.datasets.motion.augment import Proportions
+from lightning_fit.datasets.motion.base import MotionConfig, MotionData
+from lightning_fit.datasets.motion.cmu import CmuData
+from lightning_fit.datasets.motion.features import encode
+from lightning_fit.datasets.motion.mixture import WINDOW, MotionMixture
 from lightning_fit.datasets.sampled import MODEL
 
 _WINDOWS = 40_000

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from lightning_fit.common.assets import asset
 from lightning_fit.common.text import read_text, read_yaml
-from lightning_fit.experiment.layers import shipped_configs
+from lightning_fit.experiment.config_files import shipped_configs
 from lightning_fit.experiment.registry import BASELINES, DATA_SETS, METHODS
 
 

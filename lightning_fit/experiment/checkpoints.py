@@ -22,8 +22,8 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import atomic_path, check_version
 from lightning_fit.experiment.catalogue import shipped_baselines, shipped_checkpoints
 from lightning_fit.experiment.config import Experiment, resolve
+from lightning_fit.experiment.config_files import Tree, read_tree, shipped_configs
 from lightning_fit.experiment.folders import RunFolder
-from lightning_fit.experiment.layers import Tree, read_tree, shipped_configs
 from lightning_fit.experiment.registry import METHODS, suggest
 from lightning_fit.methods.base import Method
 

@@ -23,7 +23,7 @@ from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import DataConfig, DataModule
-from lightning_fit.experiment.layers import SECTIONS, Text, Tree, find_config, merge, parse_overrides, read_tree
+from lightning_fit.experiment.config_files import SECTIONS, Text, Tree, find_config, merge, parse_overrides, read_tree
 from lightning_fit.experiment.registry import DATA_SETS, METHODS, suggest
 from lightning_fit.methods.base import Method, MethodConfig
 from lightning_fit.methods.optim import OptimConfig

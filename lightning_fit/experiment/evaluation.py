@@ -21,14 +21,14 @@ from lightning.pytorch.loggers import Logger
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.datasets.base import DataModule, MissingDataError, fingerprint
 from lightning_fit.experiment import provenance, tracking
+from lightning_fit.experiment.checkpointing import STOP_SIGNALS, handle_stop_signals
 from lightning_fit.experiment.checkpoints import MODEL_KEYS, StoredModel, find_model
 from lightning_fit.experiment.config import Experiment
+from lightning_fit.experiment.config_files import flatten, parse_overrides
 from lightning_fit.experiment.folders import RUNS, file_name
-from lightning_fit.experiment.layers import flatten, parse_overrides
 from lightning_fit.experiment.predictions import PredictionWriter, SavedPredictions
 from lightning_fit.experiment.previews import Previews, wandb_of
 from lightning_fit.experiment.results import Result
-from lightning_fit.experiment.safeguard import STOP_SIGNALS, handle_stop_signals
 from lightning_fit.experiment.trainer import data_of, make_trainer, quiet_lightning
 from lightning_fit.methods.base import Method
 

@@ -12,7 +12,7 @@ from typing import Any
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import atomic_path, check_version, natural_key
 from lightning_fit.common.text import read_json, yaml_text
-from lightning_fit.experiment.layers import FORMAT_VERSION, Tree, flatten, read_tree
+from lightning_fit.experiment.config_files import FORMAT_VERSION, Tree, flatten, read_tree
 
 RUNS = Path("runs")
 

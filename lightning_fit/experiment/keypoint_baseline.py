@@ -7,14 +7,14 @@ import torch
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.clips import ClipBatch, level
-from lightning_fit.datasets.evidence import KEYPOINTS
+from lightning_fit.datasets.video.base import ClipBatch, level
+from lightning_fit.datasets.video.crops import KEYPOINTS
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.methods.base import MethodConfig
-from lightning_fit.methods.fitter.keypoints import KeypointFitter
-from lightning_fit.methods.fitter.keypoints_task import KeypointObservation
+from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
+from lightning_fit.methods.fitter.keypoints.task import KeypointObservation
+from lightning_fit.methods.fitter.keypoints.weak_perspective import Unknowns
 from lightning_fit.methods.fitter.task import Parameters
-from lightning_fit.methods.fitter.weak_perspective import Unknowns
 from lightning_fit.methods.mocap.estimate import Estimate, decode
 from lightning_fit.methods.mocap.task import Batch, ClipTask, Prediction
 

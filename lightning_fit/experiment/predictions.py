@@ -23,7 +23,7 @@ from lightning_fit.common.files import atomic_path, check_version
 from lightning_fit.common.pickles import load_npz
 from lightning_fit.experiment.catalogue import shipped_checkpoints
 from lightning_fit.experiment.checkpoints import find_model
-from lightning_fit.experiment.layers import Tree, shipped_configs
+from lightning_fit.experiment.config_files import Tree, shipped_configs
 from lightning_fit.experiment.registry import suggest
 from lightning_fit.experiment.trainer import data_of
 

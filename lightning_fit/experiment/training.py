@@ -20,6 +20,7 @@ from lightning.pytorch.loggers import Logger, WandbLogger
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment import provenance, tracking
+from lightning_fit.experiment.checkpointing import DivergedError, Safeguard, Stopped
 from lightning_fit.experiment.checkpoints import find_model, read_checkpoint, save_weights
 from lightning_fit.experiment.config import Experiment, load_config
 from lightning_fit.experiment.csv_log import CsvLog
@@ -27,7 +28,6 @@ from lightning_fit.experiment.evaluation import score
 from lightning_fit.experiment.folders import RunFolder, file_name, find_run, new_run
 from lightning_fit.experiment.previews import Previews, wandb_of
 from lightning_fit.experiment.registry import METHODS
-from lightning_fit.experiment.safeguard import DivergedError, Safeguard, Stopped
 from lightning_fit.experiment.trainer import late_refusals, make_trainer, quiet_lightning
 from lightning_fit.methods.base import Method
 

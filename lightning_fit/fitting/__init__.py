@@ -1,1 +1,1 @@
-"""From a user's file to a motion: the functions behind `fit` and `convert`."""
+"""From a user's file to a motion: one package for each kind of `fit`."""

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.landmark_parts import BODY
+from lightning_fit.datasets.landmarks.parts import BODY
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.formats.video import Frame, Pixels, open_video
 from lightning_fit.geometry.crops import Crop

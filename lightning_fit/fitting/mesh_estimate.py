@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.points import PointSet
-from lightning_fit.geometry.layout import batch_first, batch_last, product
+from lightning_fit.geometry.batch_last import batch_first, batch_last, product
 from lightning_fit.geometry.rotations import from_6d, from_rotvec, skew
 
 _LEAST_WEIGHT = 0.8

@@ -13,7 +13,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputWarning
 from lightning_fit.experiment.results import FORMAT_VERSION
-from lightning_fit.fitting.clip import Observations
+from lightning_fit.exporting.clip import Observations
 from lightning_fit.formats.meshes import MeshSequence
 
 __all__ = ["FitResult", "Observations", "noted_warnings", "records_warnings"]
@@ -38,7 +38,7 @@ class FitResult:
 
     def save(self, *paths: str | Path) -> list[Path]:
         """Write the fit in the format of each suffix: .npz, .bvh, .glb, .obj, .ply, .png or .mp4."""
-        from lightning_fit.fitting.export import export  # loads the renderer and the video encoder
+        from lightning_fit.exporting.write import export  # loads the renderer and the video encoder
 
         return export(self.motion, self.body, paths, self.observations)
 

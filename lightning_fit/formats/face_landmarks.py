@@ -11,8 +11,8 @@ from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
 from lightning_fit.common.pickles import load_npy, load_npz
-from lightning_fit.common.spans import list_frames
 from lightning_fit.common.text import parse_numbers, read_text
+from lightning_fit.common.wording import list_frames
 from lightning_fit.formats.keypoints.detections import Detections
 from lightning_fit.formats.keypoints.frames import MAX_FRAMES
 from lightning_fit.formats.keypoints.read import MAX_PIXELS, read_keypoints

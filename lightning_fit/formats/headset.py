@@ -11,11 +11,11 @@ from scipy.spatial.transform import Rotation
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import atomic_path
-from lightning_fit.common.spans import list_frames
+from lightning_fit.common.wording import list_frames
 from lightning_fit.formats.headset_columns import FINGERTIP_COLUMNS, POSE_COLUMNS, read_columns, recognise
 from lightning_fit.formats.headset_poses import Axes, Hands, HeadsetFrame, from_devices, is_unit, to_devices
+from lightning_fit.formats.resampling import distinct_rows, even_times, frame_rate, neighbours, read_times
 from lightning_fit.formats.tables import read_table
-from lightning_fit.formats.timing import distinct_rows, even_times, frame_rate, neighbours, read_times
 
 _NAMES = ("the head", "the left hand", "the right hand")
 _LONGEST_REACH = 2.5  # metres from head to hand

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lightning_fit.common.errors import InputWarning
-from lightning_fit.formats.timing import DEFAULT_FPS
+from lightning_fit.formats.resampling import DEFAULT_FPS
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.text import parse_numbers, read_text
 from lightning_fit.formats.point_file import PointFile, assumed_rate
+from lightning_fit.formats.resampling import distinct_rows, frame_column, read_times, time_column
 from lightning_fit.formats.tables import MAX_CELLS, Table, make_table, read_table, split_rows, squash
-from lightning_fit.formats.timing import distinct_rows, frame_column, read_times, time_column
 
 _COORDINATE = re.compile(
     r"(?:(?:joints|points|markers|keypoints)_)?(?P<name>.*?)(?:[\s._:-]+(?:pos|position))?"

@@ -22,8 +22,8 @@ from lightning_fit.common.text import MAX_MAGNITUDE, read_json
 from lightning_fit.formats.c3d import read_c3d
 from lightning_fit.formats.point_file import PointFile, assumed_rate
 from lightning_fit.formats.point_tables import points_of_table, read_point_table, read_trc
+from lightning_fit.formats.resampling import check_fps, even_times, frame_rate, neighbours
 from lightning_fit.formats.tables import document_table
-from lightning_fit.formats.timing import check_fps, even_times, frame_rate, neighbours
 
 POINT_LAYOUTS = {**LAYOUTS, **JOINT_NAMES, "smpl22": BODY_JOINTS}
 """The orders in which a file without names may list its points."""

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from lightning_fit.geometry.layout import batch_first, batch_last, product
+from lightning_fit.geometry.batch_last import batch_first, batch_last, product
 from lightning_fit.geometry.precision import full_precision
 
 Orientations = Float[Tensor, "*batch joints 3 3"]

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from lightning_fit.geometry.layout import transposed
+from lightning_fit.geometry.batch_last import transposed
 from lightning_fit.geometry.precision import full_precision
 
 Rotation = Float[Tensor, "*batch 3 3"]

@@ -13,9 +13,9 @@ from jaxtyping import Float
 
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.parts import PART_NAMES
+from lightning_fit.synth.animated_person import Performance, frames_of, joined
 from lightning_fit.synth.cameras import random_view
 from lightning_fit.synth.generator import Generator, Stream
-from lightning_fit.synth.performance import Performance, frames_of, joined
 from lightning_fit.synth.scene import Scene, Subject
 from lightning_fit.synth.stage import Stage
 from lightning_fit.synth.view import View

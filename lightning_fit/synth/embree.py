@@ -15,9 +15,9 @@ from jaxtyping import Float, Int
 
 from lightning_fit.geometry.mesh import area_normals, incidence
 from lightning_fit.geometry.raycast import Hits
-from lightning_fit.synth.film import develop, locate_landmarks
 from lightning_fit.synth.lighting import LAMPS, LUMINANCE, Lamps, lamps
 from lightning_fit.synth.people.person import Surface
+from lightning_fit.synth.postprocess import develop, locate_landmarks
 from lightning_fit.synth.scene import PASSES, Passes, Scene, Subject
 from lightning_fit.synth.view import View
 

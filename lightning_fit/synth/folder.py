@@ -23,7 +23,7 @@ from lightning_fit.formats.cameras import read_cameras
 from lightning_fit.formats.motion_file import read_motion
 from lightning_fit.formats.pictures import LabelledImage, read_picture
 from lightning_fit.geometry.cameras import Camera
-from lightning_fit.synth.performance import frames_of
+from lightning_fit.synth.animated_person import frames_of
 from lightning_fit.synth.scene import Passes
 
 FORMAT_VERSION = 1

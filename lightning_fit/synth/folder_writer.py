@@ -21,7 +21,7 @@ from lightning_fit.formats.meshes import write_mesh
 from lightning_fit.formats.motion_file import write_motion
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.synth import coco
-from lightning_fit.synth.contact import draw_contact_sheet
+from lightning_fit.synth.contact_sheet import draw_contact_sheet
 from lightning_fit.synth.folder import (
     FORMAT_VERSION,
     IMAGE_FIELDS,

@@ -12,11 +12,11 @@ from enum import IntEnum
 import numpy as np
 
 from lightning_fit.bodies.motion import Motion
+from lightning_fit.synth.animated_person import Labelling, Performance, frames_of
 from lightning_fit.synth.cameras import random_rig
 from lightning_fit.synth.people.person import Person
 from lightning_fit.synth.people.population import Population
 from lightning_fit.synth.people.poses import PoseLibrary
-from lightning_fit.synth.performance import Labelling, Performance, frames_of
 from lightning_fit.synth.scene import Scene, Subject
 from lightning_fit.synth.scenery import Scenery
 from lightning_fit.synth.stage import Setup, Stage

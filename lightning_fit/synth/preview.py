@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from lightning_fit.geometry.mesh import vertex_normals
 from lightning_fit.geometry.raycast import RayCaster
-from lightning_fit.synth.studio import BACKDROP, draw_floor, shade
+from lightning_fit.synth.preview_lighting import BACKDROP, draw_floor, shade
 from lightning_fit.synth.view import View
 
 Picture: TypeAlias = UInt8[np.ndarray, "height width 3"]

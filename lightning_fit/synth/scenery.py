@@ -11,8 +11,8 @@ from PIL import Image, ImageOps
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import natural_key
-from lightning_fit.synth.film import tone
 from lightning_fit.synth.lighting import LUMINANCE
+from lightning_fit.synth.postprocess import tone
 from lightning_fit.synth.scene import Environment
 
 Picture = UInt8[np.ndarray, "height width 3"]

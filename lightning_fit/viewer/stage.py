@@ -8,7 +8,7 @@ from jaxtyping import Float, Int, UInt8
 from matplotlib import colormaps
 from scipy.spatial.transform import Rotation
 
-from lightning_fit.fitting.observed import Seen
+from lightning_fit.exporting.observed import Seen
 from lightning_fit.formats.meshes import Mesh
 from lightning_fit.synth.preview import BLUE, GREEN, ORANGE, floor_under
 from lightning_fit.synth.view import View

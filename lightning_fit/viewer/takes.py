@@ -9,11 +9,11 @@ import numpy as np
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.pickles import npz_keys
-from lightning_fit.fitting.clip import Clip
-from lightning_fit.fitting.convert import convert
-from lightning_fit.fitting.observed import Y_FROM_Z_UP, Rigid, StoredObservations, transformed, world_from_file
+from lightning_fit.exporting.clip import Clip
+from lightning_fit.exporting.observed import Y_FROM_Z_UP, Rigid, StoredObservations, transformed, world_from_file
 from lightning_fit.formats.anime import Anime
 from lightning_fit.formats.meshes import MESH_SUFFIXES, Mesh, mesh_paths, read_mesh, read_mesh_sequence
+from lightning_fit.tools.convert import convert
 
 _MESH_FPS, _ROWS_PER_SECOND = 30.0, 2.0
 

@@ -8,8 +8,8 @@ import torch
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.datasets.amass import AmassConfig, AmassData
 from lightning_fit.datasets.base import MissingDataError
+from lightning_fit.datasets.motion.amass import AmassConfig, AmassData
 from lightning_fit.geometry.rotations import from_rotvec
 from tests.fakes.bodies import write_body
 from tests.motion_samples import write_amass

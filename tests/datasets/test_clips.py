@@ -10,10 +10,10 @@ from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import MissingDataError
-from lightning_fit.datasets.evidence import KEYPOINTS
-from lightning_fit.datasets.evidence_cues import as_evidence, cut_shots
-from lightning_fit.datasets.h36m import H36mConfig, H36mData
-from lightning_fit.datasets.surreal import SurrealConfig, SurrealData
+from lightning_fit.datasets.video.crops import KEYPOINTS
+from lightning_fit.datasets.video.h36m import H36mConfig, H36mData
+from lightning_fit.datasets.video.masks_and_flow import as_evidence, cut_shots
+from lightning_fit.datasets.video.surreal import SurrealConfig, SurrealData
 from lightning_fit.experiment.config import load_config
 from lightning_fit.methods.mocap.losses import sample
 from tests.fakes.bodies import write_body

@@ -4,7 +4,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets import cmu_download
+from lightning_fit.datasets.downloads import cmu as cmu_download
 from lightning_fit.formats.cmu import find_subjects
 from tests.motion_samples import amc_text, asf_text, exercise
 

@@ -9,19 +9,19 @@ from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.datasets import deforming_store
 from lightning_fit.datasets.base import MissingDataError
-from lightning_fit.datasets.cape import CapeConfig, CapeData
-from lightning_fit.datasets.deforming import FlowBatch, SdfBatch, ViewBatch
-from lightning_fit.datasets.deforming_bodies import AmassMeshConfig, AmassMeshData, ClothedConfig, ClothedData
-from lightning_fit.datasets.deforming_files import (
+from lightning_fit.datasets.deforming import store as deforming_store
+from lightning_fit.datasets.deforming.base import FlowBatch, SdfBatch, ViewBatch
+from lightning_fit.datasets.deforming.bodies import AmassMeshConfig, AmassMeshData, ClothedConfig, ClothedData
+from lightning_fit.datasets.deforming.cape import CapeConfig, CapeData
+from lightning_fit.datasets.deforming.files import (
     Deforming4DConfig,
     Deforming4DData,
     DeformingFolderConfig,
     DeformingFolderData,
 )
-from lightning_fit.datasets.deforming_hands import HandConfig, HandData
-from lightning_fit.datasets.deforming_views import glimpse
+from lightning_fit.datasets.deforming.hands import HandConfig, HandData
+from lightning_fit.datasets.deforming.views import glimpse
 from lightning_fit.formats.meshes import write_mesh
 from lightning_fit.geometry.mesh import border_edges, closest_points
 from lightning_fit.geometry.raycast import RayCaster

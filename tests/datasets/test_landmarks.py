@@ -11,14 +11,14 @@ from lightning_fit.bodies.landmark_sets import ALL, DENSE
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets import landmark_framing
-from lightning_fit.datasets.landmark_base import CropConfig
-from lightning_fit.datasets.landmark_folders import LandmarkFolderData
-from lightning_fit.datasets.landmark_framing import Example, Framer
-from lightning_fit.datasets.landmark_parts import BODY, HAND
-from lightning_fit.datasets.landmarks import LandmarkData, LandmarkDataConfig
-from lightning_fit.fitting.synth import synthesize
+from lightning_fit.datasets.landmarks import framing as landmark_framing
+from lightning_fit.datasets.landmarks.base import CropConfig
+from lightning_fit.datasets.landmarks.folders import LandmarkFolderData
+from lightning_fit.datasets.landmarks.framing import Example, Framer
+from lightning_fit.datasets.landmarks.generated import LandmarkData, LandmarkDataConfig
+from lightning_fit.datasets.landmarks.parts import BODY, HAND
 from lightning_fit.synth.scenery import Scenery
+from lightning_fit.tools.synthesize import synthesize
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import torch
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.parts import PART_NAMES
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.datasets.mesh_bodies import BodyMeshConfig, BodyMeshData
-from lightning_fit.datasets.mesh_folders import MeshFolderConfig, MeshFolderData
-from lightning_fit.datasets.mesh_pairs import FeatureStore
+from lightning_fit.datasets.meshes.base import FeatureStore
+from lightning_fit.datasets.meshes.folders import MeshFolderConfig, MeshFolderData
+from lightning_fit.datasets.meshes.generated import BodyMeshConfig, BodyMeshData
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.experiment.evaluation import evaluate
 from lightning_fit.experiment.results import Result

@@ -12,10 +12,10 @@ from scipy.spatial.transform import Rotation, Slerp
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.retarget.floor import sole_vertices
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets import cmu
 from lightning_fit.datasets.base import MissingDataError
-from lightning_fit.datasets.motion import MotionConfig
-from lightning_fit.datasets.motion_augment import blend_poses
+from lightning_fit.datasets.motion import cmu
+from lightning_fit.datasets.motion.augment import blend_poses
+from lightning_fit.datasets.motion.base import MotionConfig
 from lightning_fit.geometry.rotations import from_rotvec
 from tests.fakes.bodies import write_body
 from tests.motion_samples import write_cmu_packed, write_cmu_site

@@ -5,10 +5,10 @@ import torch
 from lightning_fit.bodies.retarget.floor import sole_vertices
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.cmu import CmuData
-from lightning_fit.datasets.motion import MotionConfig
-from lightning_fit.datasets.motion_features import decode, encode
-from lightning_fit.datasets.motion_mixture import WINDOW, MotionMixture
+from lightning_fit.datasets.motion.base import MotionConfig
+from lightning_fit.datasets.motion.cmu import CmuData
+from lightning_fit.datasets.motion.features import decode, encode
+from lightning_fit.datasets.motion.mixture import WINDOW, MotionMixture
 from lightning_fit.datasets.sampled import MODEL, SampledConfig, SampledData
 from lightning_fit.datasets.sampled_build import training_windows
 from lightning_fit.geometry.rotations import from_rotvec

@@ -9,13 +9,13 @@ import pytest
 from lightning_fit.bodies.landmark_sets import DENSE, DENSE_FACE, DENSE_HAND
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.row_store import ensure_rows, map_rows
-from lightning_fit.datasets.synth_store import SynthConfig, open_clips, open_stills
+from lightning_fit.datasets.rendered.row_store import ensure_rows, map_rows
+from lightning_fit.datasets.rendered.store import SynthConfig, open_clips, open_stills
 
 CONFIG = SynthConfig(people=2, size=48, closeup=32)
 DIES_IN_THE_FOURTH_JOB = """
 import os, pathlib, sys, numpy
-from lightning_fit.datasets import row_store
+from lightning_fit.datasets.rendered import row_store
 
 class Fatal(numpy.ndarray):
     def tobytes(self):

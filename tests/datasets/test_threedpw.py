@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from lightning_fit.bodies.keypoints import LAYOUTS, keypoint_set
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.threedpw import ThreeDPWConfig, ThreeDPWData
+from lightning_fit.datasets.threedpw.data import ThreeDPWConfig, ThreeDPWData
 from lightning_fit.geometry.rotations import from_rotvec
 from tests.fakes.bodies import write_body
 

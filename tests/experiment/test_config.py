@@ -3,7 +3,7 @@ import pytest
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.catalogue import shipped_baselines
 from lightning_fit.experiment.config import load_config
-from lightning_fit.experiment.layers import shipped_configs
+from lightning_fit.experiment.config_files import shipped_configs
 from lightning_fit.experiment.registry import METHODS
 
 

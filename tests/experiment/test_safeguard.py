@@ -9,7 +9,7 @@ import torch
 from lightning.fabric.strategies.launchers.subprocess_script import _ChildProcessObserver
 from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
 
-from lightning_fit.experiment.safeguard import Safeguard, Stopped
+from lightning_fit.experiment.checkpointing import Safeguard, Stopped
 
 
 @pytest.mark.parametrize(("exception", "killed"), [(Stopped(143), False), (RuntimeError(), True)])

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.priors import load_gmm
-from lightning_fit.datasets.clips import Capture, exact, level
-from lightning_fit.datasets.evidence import KEYPOINTS
-from lightning_fit.datasets.evidence_cues import Shot
+from lightning_fit.datasets.video.base import Capture, exact, level
+from lightning_fit.datasets.video.crops import KEYPOINTS
+from lightning_fit.datasets.video.masks_and_flow import Shot
 from lightning_fit.formats.video import write_video
 from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.geometry.rotations import from_rotvec

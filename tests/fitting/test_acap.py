@@ -6,9 +6,9 @@ import torch
 
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.markers import place_markers
-from lightning_fit.fitting.acap import interpolate_meshes, load_embedding, sample_bodies
-from lightning_fit.fitting.acap_points import fit_marker_embedding
-from lightning_fit.fitting.point_names import match_points
+from lightning_fit.fitting.embedding.meshes import interpolate_meshes, load_embedding, sample_bodies
+from lightning_fit.fitting.embedding.points import fit_marker_embedding
+from lightning_fit.fitting.points.names import match_points
 from lightning_fit.formats.meshes import read_mesh, write_mesh
 from lightning_fit.formats.points import PointRecording
 from lightning_fit.geometry.mesh import area_normals, folded_triangles

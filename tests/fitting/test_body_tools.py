@@ -18,13 +18,13 @@ from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.shape_map import shape_map
 from lightning_fit.bodies.transfer import transfer
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.fitting.body_tools import graft_face
-from lightning_fit.fitting.convert import convert
 from lightning_fit.formats.amass import poses_by_name
 from lightning_fit.formats.meshes import read_mesh, write_mesh
 from lightning_fit.formats.motion_file import write_motion
 from lightning_fit.geometry.mesh import closest_points
 from lightning_fit.geometry.rotations import from_rotvec
+from lightning_fit.tools.bodies import graft_face
+from lightning_fit.tools.convert import convert
 from tests.fakes.bodies import write_body
 from tests.motion_samples import write_amass
 

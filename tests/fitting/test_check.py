@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lightning_fit.common.assets import asset
-from lightning_fit.fitting.check import check
+from lightning_fit.tools.check.run import check
 from tests.motion_samples import MIXAMO, exercise, write_amass, write_bvh, write_cmu_site
 
 FROZEN = Path(__file__).parents[1] / "frozen"

@@ -5,9 +5,9 @@ import numpy as np
 from PIL import Image
 
 from lightning_fit.common.assets import asset
-from lightning_fit.fitting.check import check
-from lightning_fit.fitting.synth import synthesize
 from lightning_fit.formats.video import write_video
+from lightning_fit.tools.check.run import check
+from lightning_fit.tools.synthesize import synthesize
 from tests.export_samples import random_body
 from tests.fakes.clips import write_h36m, write_surreal
 

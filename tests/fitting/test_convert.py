@@ -5,9 +5,9 @@ import pybvh
 import pytest
 
 from lightning_fit.bodies.retarget.floor import support_points
-from lightning_fit.fitting.convert import convert
 from lightning_fit.formats.asf_amc import read_amc
 from lightning_fit.formats.bvh import read_bvh
+from lightning_fit.tools.convert import convert
 from tests.fakes.bodies import write_body
 from tests.motion_samples import MIXAMO, amc_text, asf_text, exercise, write_amass, write_bvh
 

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.training import train
-from lightning_fit.fitting.depth import fit_depth
-from lightning_fit.fitting.depth_inputs import DepthOptions, read_sightings
+from lightning_fit.fitting.depth.fit import fit_depth
+from lightning_fit.fitting.depth.inputs import DepthOptions, read_sightings
 from lightning_fit.formats.depth import read_depth_camera
 from lightning_fit.formats.meshes import read_mesh_sequence, write_mesh
 from lightning_fit.geometry.mesh import closest_points

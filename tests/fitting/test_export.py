@@ -9,9 +9,9 @@ from PIL import Image
 
 from lightning_fit.cli.fit.shared import run_fit
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.fitting import export as export_module
-from lightning_fit.fitting.export import export
-from lightning_fit.fitting.outputs import SUFFIXES
+from lightning_fit.exporting import write as export_module
+from lightning_fit.exporting.outputs import SUFFIXES
+from lightning_fit.exporting.write import export
 from lightning_fit.fitting.result import FitResult, Observations, records_warnings
 from lightning_fit.formats.meshes import MeshSequence, read_mesh, read_mesh_sequence
 from lightning_fit.formats.motion_file import read_motion

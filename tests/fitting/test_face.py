@@ -9,8 +9,8 @@ import torch
 from lightning_fit.bodies.keypoints import LAYOUTS, keypoint_set
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.checkpoints import load_model
-from lightning_fit.fitting import face_refine
-from lightning_fit.fitting.face import fit_face
+from lightning_fit.fitting.face import refine as face_refine
+from lightning_fit.fitting.face.fit import fit_face
 from lightning_fit.formats.face_landmarks import read_face_landmarks
 from lightning_fit.formats.motion_file import read_motion
 from lightning_fit.geometry.rotations import from_rotvec

@@ -14,7 +14,7 @@ from lightning_fit.experiment.config import load_config
 from lightning_fit.formats.headset import HeadsetRecording, write_headset
 from lightning_fit.formats.headset_poses import to_devices
 from lightning_fit.geometry.rotations import from_rotvec, rotate
-from lightning_fit.methods.fitter.headset import Headset
+from lightning_fit.methods.fitter.hmd.signals import Headset
 from tests.fakes.bodies import write_body
 
 FRAMES = 60

@@ -7,8 +7,8 @@ import torch
 from lightning_fit.bodies.keypoints import LAYOUTS, keypoint_set
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.checkpoints import load_model
-from lightning_fit.fitting import keypoints_refine
-from lightning_fit.fitting.keypoints import fit_keypoints
+from lightning_fit.fitting.keypoints import refine as keypoints_refine
+from lightning_fit.fitting.keypoints.fit import fit_keypoints
 from lightning_fit.geometry.procrustes import align
 from lightning_fit.geometry.rotations import from_rotvec
 from tests.fakes.bodies import write_body

@@ -9,8 +9,8 @@ from PIL import Image
 from lightning_fit.bodies.landmark_sets import ALL, DENSE, DENSE_HAND
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.landmark_parts import PARTS
-from lightning_fit.datasets.synth_source import Source
+from lightning_fit.datasets.landmarks.parts import PARTS
+from lightning_fit.datasets.rendered.source import Source
 from lightning_fit.fitting.landmarks import LandmarkDetector
 from lightning_fit.geometry.crops import Crop
 from lightning_fit.methods.landmarks.config import LandmarkConfig, NetworkConfig

@@ -6,7 +6,7 @@ import torch
 
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.fitting.mesh import fit_mesh
+from lightning_fit.fitting.mesh.fit import fit_mesh
 from lightning_fit.formats.meshes import write_mesh
 from lightning_fit.formats.motion_file import read_motion
 from lightning_fit.geometry.rotations import from_rotvec

@@ -16,8 +16,8 @@ from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.priors import load_gmm
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.fitting.landmarks import LandmarkDetector, Sighting
-from lightning_fit.fitting.multiview import fit_multiview
-from lightning_fit.fitting.multiview_capture import load_capture
+from lightning_fit.fitting.multiview.capture import load_capture
+from lightning_fit.fitting.multiview.fit import fit_multiview
 from lightning_fit.formats.amass import Y_TO_Z_UP
 from lightning_fit.formats.cameras import Rig, write_cameras
 from lightning_fit.formats.landmark_tracks import LandmarkTrack, write_landmark_track

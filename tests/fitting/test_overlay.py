@@ -2,8 +2,8 @@ import numpy as np
 import torch
 from PIL import Image
 
-from lightning_fit.fitting.clip import Footage, Observations
-from lightning_fit.fitting.export import export
+from lightning_fit.exporting.clip import Footage, Observations
+from lightning_fit.exporting.write import export
 from lightning_fit.formats.meshes import MeshSequence
 from lightning_fit.formats.video import open_video, write_video
 from lightning_fit.geometry.cameras import Camera

@@ -9,9 +9,9 @@ from lightning_fit.bodies.keypoints import FINGERTIPS, LAYOUTS, keypoint_set
 from lightning_fit.bodies.markers import place_markers
 from lightning_fit.bodies.priors import load_gmm
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.fitting import point_stages
-from lightning_fit.fitting.point_names import match_points
-from lightning_fit.fitting.points import fit_points
+from lightning_fit.fitting.points import stages as point_stages
+from lightning_fit.fitting.points.fit import fit_points
+from lightning_fit.fitting.points.names import match_points
 from lightning_fit.formats.points import PointRecording, read_points
 from lightning_fit.geometry.rotations import from_rotvec
 

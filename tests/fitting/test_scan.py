@@ -8,7 +8,7 @@ from PIL import Image
 
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.load import load_body
-from lightning_fit.datasets.mesh_folders import MeshFolderConfig, MeshFolderData
+from lightning_fit.datasets.meshes.folders import MeshFolderConfig, MeshFolderData
 from lightning_fit.formats.meshes import read_mesh, write_mesh
 from lightning_fit.geometry.mesh import area_normals, closest_points, nearest_vertices, submesh
 from lightning_fit.geometry.raycast import RayCaster

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_fit.fitting.observed import StoredObservations, world_from_file
+from lightning_fit.exporting.observed import StoredObservations, world_from_file
 from lightning_fit.formats.meshes import read_mesh_sequence
 from lightning_fit.formats.motion_file import read_motion
 from lightning_fit.methods.npm.latents import NpmFit

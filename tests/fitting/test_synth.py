@@ -12,14 +12,14 @@ from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.parts import PART_NAMES
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.synth_folders import open_labelled
-from lightning_fit.fitting.synth import synthesize
+from lightning_fit.datasets.rendered.folders import open_labelled
 from lightning_fit.formats.cameras import read_cameras
 from lightning_fit.formats.keypoints.coco import parse_annotations
 from lightning_fit.formats.motion_file import read_motion
 from lightning_fit.formats.video import open_video
 from lightning_fit.synth import folder_writer
 from lightning_fit.synth.workers import run_jobs
+from lightning_fit.tools.synthesize import synthesize
 
 FROZEN = Path(__file__).parents[1] / "frozen" / "synth"
 TINY = {"body": "open-reduced", "size": 32, "passes": ["depth"]}

@@ -15,8 +15,8 @@ from lightning_fit.bodies.load import load_body
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.checkpoints import find_model, load_model, save_weights
-from lightning_fit.fitting import video as module
-from lightning_fit.fitting.video import fit_video
+from lightning_fit.fitting.video import fit as module
+from lightning_fit.fitting.video.fit import fit_video
 from lightning_fit.formats.video import open_video, write_video
 from lightning_fit.geometry.procrustes import align
 from lightning_fit.methods.mocap.figure import Figure

@@ -8,7 +8,7 @@ import pytest
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.config import load_config
-from lightning_fit.experiment.layers import Text, read_tree
+from lightning_fit.experiment.config_files import Text, read_tree
 from lightning_fit.experiment.sweep.file import read_sweep
 from lightning_fit.formats.asf_amc import read_amc, read_asf
 from lightning_fit.formats.bvh import read_bvh

@@ -6,7 +6,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.datasets.synth_folders import open_labelled
+from lightning_fit.datasets.rendered.folders import open_labelled
 from lightning_fit.formats.synthbody import PART_NAMES, SynthBody
 
 

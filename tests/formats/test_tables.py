@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.common.spans import list_frames
+from lightning_fit.common.wording import list_frames
 from lightning_fit.formats import tables
 from lightning_fit.formats.tables import read_table, squash
 

@@ -1,7 +1,7 @@
 import torch
 
+from lightning_fit.geometry.batch_last import batch_first, batch_last, cross, product
 from lightning_fit.geometry.kinematics import KinematicTree
-from lightning_fit.geometry.layout import batch_first, batch_last, cross, product
 from lightning_fit.geometry.rotations import from_rotvec
 
 

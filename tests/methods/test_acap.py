@@ -9,7 +9,7 @@ from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.parts import PART_NAMES
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.mesh_bodies import BodyMeshConfig, BodyMeshData
+from lightning_fit.datasets.meshes.generated import BodyMeshConfig, BodyMeshData
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.experiment.config import load_config
 from lightning_fit.experiment.evaluation import evaluate

@@ -12,9 +12,9 @@ from lightning_fit.datasets.faces import FaceData, FaceDataConfig
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.fitter.config import FitterConfig
-from lightning_fit.methods.fitter.face import FaceConfig, FaceFitter
-from lightning_fit.methods.fitter.face_lm import FaceLm, FaceLmConfig, FacePrior
-from lightning_fit.methods.fitter.face_task import FaceObservation, FaceTask
+from lightning_fit.methods.fitter.face.lm import FaceLm, FaceLmConfig, FacePrior
+from lightning_fit.methods.fitter.face.module import FaceConfig, FaceFitter
+from lightning_fit.methods.fitter.face.task import FaceObservation, FaceTask
 from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.solvers.state import Articulation
 from tests.fakes.bodies import write_body

@@ -7,18 +7,18 @@ from torch._dynamo.exc import BackendCompilerFailed
 
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.datasets.motion import MotionBatch
+from lightning_fit.datasets.motion.base import MotionBatch
 from lightning_fit.geometry.rotations import about_y, from_rotvec
 from lightning_fit.methods.fitter.config import FitterConfig
-from lightning_fit.methods.fitter.headset import Signals
-from lightning_fit.methods.fitter.history import History
-from lightning_fit.methods.fitter.hmd import HmdConfig, HmdFitter
-from lightning_fit.methods.fitter.hmd_base import HmdPrediction
-from lightning_fit.methods.fitter.hmd_task import HeadFrame, HmdLossConfig
+from lightning_fit.methods.fitter.hmd.base import HmdPrediction
+from lightning_fit.methods.fitter.hmd.filter import Steadier, SteadyConfig
+from lightning_fit.methods.fitter.hmd.history import History
+from lightning_fit.methods.fitter.hmd.module import HmdConfig, HmdFitter
+from lightning_fit.methods.fitter.hmd.signals import Signals
+from lightning_fit.methods.fitter.hmd.task import HeadFrame, HmdLossConfig
+from lightning_fit.methods.fitter.hmd.temporal import Stream, TemporalHmdConfig, TemporalHmdFitter
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
-from lightning_fit.methods.fitter.steadying import Steadier, SteadyConfig
 from lightning_fit.methods.fitter.task import Parameters
-from lightning_fit.methods.fitter.temporal import Stream, TemporalHmdConfig, TemporalHmdFitter
 from lightning_fit.solvers.linear import damped_step
 from tests.fakes.bodies import write_body
 

@@ -4,9 +4,9 @@ import torch
 from lightning_fit.bodies.hands import relaxed_hands
 from lightning_fit.bodies.priors import load_gmm
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.motion import MotionBatch
-from lightning_fit.methods.fitter.hmd_energy import EnergyConfig
-from lightning_fit.methods.fitter.hmd_lbfgs import HmdLbfgs, HmdLbfgsConfig
+from lightning_fit.datasets.motion.base import MotionBatch
+from lightning_fit.methods.fitter.hmd.energy import EnergyConfig
+from lightning_fit.methods.fitter.hmd.lbfgs import HmdLbfgs, HmdLbfgsConfig
 
 
 @pytest.fixture

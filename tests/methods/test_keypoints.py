@@ -6,22 +6,22 @@ import torch
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.pose_augment import PoseAugmentConfig, augment_poses
-from lightning_fit.common.draws import Draws
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.motion import MotionBatch
+from lightning_fit.common.hashed_random import Draws
+from lightning_fit.datasets.motion.base import MotionBatch
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.fitter.config import FitterConfig
-from lightning_fit.methods.fitter.keypoints import KeypointConfig, KeypointFitter
-from lightning_fit.methods.fitter.keypoints_detector import (
+from lightning_fit.methods.fitter.keypoints.module import KeypointConfig, KeypointFitter
+from lightning_fit.methods.fitter.keypoints.simulate import (
     PIXELS_PER_METRE,
     CorruptionConfig,
     Detector,
     ViewConfig,
     to_pixels,
 )
-from lightning_fit.methods.fitter.keypoints_task import NAMES, KeypointLossConfig, KeypointObservation
+from lightning_fit.methods.fitter.keypoints.task import NAMES, KeypointLossConfig, KeypointObservation
+from lightning_fit.methods.fitter.keypoints.weak_perspective import Unknowns, WeakPerspective
 from lightning_fit.methods.fitter.task import Parameters
-from lightning_fit.methods.fitter.weak_perspective import Unknowns, WeakPerspective
 
 
 def random_parameters(count, seed=0):

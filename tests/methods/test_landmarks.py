@@ -8,7 +8,7 @@ import torch
 from lightning_fit.bodies.landmark_sets import ALL, SPARSE
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.landmark_base import LandmarkBatch, PartBatch
+from lightning_fit.datasets.landmarks.base import LandmarkBatch, PartBatch
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.landmarks.augment import augment
 from lightning_fit.methods.landmarks.config import LandmarkConfig, NetworkConfig

@@ -10,9 +10,9 @@ from lightning_utilities.core.apply_func import apply_to_collection
 
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.clips import ClipBatch, Truth
-from lightning_fit.datasets.evidence import Evidence
-from lightning_fit.datasets.evidence_cues import as_evidence, cut_shots
+from lightning_fit.datasets.video.base import ClipBatch, Truth
+from lightning_fit.datasets.video.crops import Evidence
+from lightning_fit.datasets.video.masks_and_flow import as_evidence, cut_shots
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.experiment.config import load_config
 from lightning_fit.geometry.rotations import about_y, from_rotvec

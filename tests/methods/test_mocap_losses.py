@@ -8,7 +8,7 @@ from scipy.ndimage import map_coordinates
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from lightning_fit.datasets.evidence import KEYPOINTS, Evidence
+from lightning_fit.datasets.video.crops import KEYPOINTS, Evidence
 from lightning_fit.methods.mocap.figure import coarse_mesh, visible_vertices
 from lightning_fit.methods.mocap.losses import Silhouettes, keypoint_loss, motion_loss, silhouette_loss
 from lightning_fit.methods.mocap.network import heatmaps

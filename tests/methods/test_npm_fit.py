@@ -9,7 +9,6 @@ import trimesh
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.checkpoints import find_model
-from lightning_fit.fitting.npm import interpolate_npm, transfer_npm
 from lightning_fit.formats.meshes import MeshSequence, read_mesh_sequence, write_mesh_npz
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.methods.npm.config import AdamConfig
@@ -19,6 +18,7 @@ from lightning_fit.methods.npm.model import Encoding
 from lightning_fit.methods.npm.parts import Rigid
 from lightning_fit.methods.npm.tracking import Pose
 from lightning_fit.metrics.volume import IoU
+from lightning_fit.tools.npm import interpolate_npm, transfer_npm
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,9 @@ import pytest
 import trimesh
 
 from lightning_fit.synth.embree import EmbreeRenderer
-from lightning_fit.synth.film import to_srgb
 from lightning_fit.synth.lighting import lamps, map_directions, procedural_room, procedural_sky
 from lightning_fit.synth.people.person import Surface
+from lightning_fit.synth.postprocess import to_srgb
 from lightning_fit.synth.scene import PASSES, Environment, Landmarks, Scene, Subject
 from lightning_fit.synth.view import View
 

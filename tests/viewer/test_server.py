@@ -12,8 +12,8 @@ import pytest
 from PIL import Image
 
 from lightning_fit.bodies.load import load_body
-from lightning_fit.fitting.clip import Observations
-from lightning_fit.fitting.export import export
+from lightning_fit.exporting.clip import Observations
+from lightning_fit.exporting.write import export
 from lightning_fit.formats.meshes import write_mesh
 from lightning_fit.viewer.server import Viewer, open_viewer
 from tests.browser import open_browser

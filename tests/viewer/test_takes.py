@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
-from lightning_fit.fitting.clip import Footage, Observations
-from lightning_fit.fitting.export import export
-from lightning_fit.fitting.observed import transformed
+from lightning_fit.exporting.clip import Footage, Observations
+from lightning_fit.exporting.observed import transformed
+from lightning_fit.exporting.write import export
 from lightning_fit.formats.meshes import Mesh, MeshSequence, write_mesh
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.synth.view import View

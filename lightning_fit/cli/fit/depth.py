@@ -49,7 +49,7 @@ def command(
     """Fit a neural parametric model to depth frames or point clouds. It needs no landmarks."""
 
     def fit() -> "FitResult":
-        from lightning_fit.fitting.depth import fit_depth
+        from lightning_fit.fitting.depth.fit import fit_depth
 
         return fit_depth(
             source,

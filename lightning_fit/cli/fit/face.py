@@ -35,7 +35,7 @@ def command(
     size = None if image_size is None else parse_size(image_size)
 
     def fit() -> "FitResult":
-        from lightning_fit.fitting.face import fit_face
+        from lightning_fit.fitting.face.fit import fit_face
 
         return fit_face(
             source,

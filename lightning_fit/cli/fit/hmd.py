@@ -29,7 +29,7 @@ def command(
     """Fit a whole body to a recording of a headset and two hands."""
 
     def fit() -> "FitResult":
-        from lightning_fit.fitting.hmd import fit_hmd
+        from lightning_fit.fitting.hmd.recording import fit_hmd
 
         return fit_hmd(source, model=model, height=height, axes=axes, hands=hands, fps=fps, body=body)
 

@@ -44,8 +44,8 @@ def command(
 
     def fit() -> "FitResult":
         from lightning_fit.experiment.checkpoints import find_model
-        from lightning_fit.fitting.keypoints import fit_keypoints
-        from lightning_fit.fitting.outputs import check_outputs
+        from lightning_fit.exporting.outputs import check_outputs
+        from lightning_fit.fitting.keypoints.fit import fit_keypoints
 
         options: dict[str, Any] = {
             "model": model,
@@ -60,7 +60,7 @@ def command(
         if find_model(model).configure().method.name != "acap":
             return fit_keypoints(source, body=body, **options)
 
-        from lightning_fit.fitting.acap_points import fit_joint_embedding
+        from lightning_fit.fitting.embedding.points import fit_joint_embedding
 
         refuse_body(body)
         check_outputs(out, source, skeleton=False)

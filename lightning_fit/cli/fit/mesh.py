@@ -31,10 +31,10 @@ def command(
     """Recover pose, shape and expression from vertices in the body's topology."""
 
     def fit() -> "FitResult":
-        from lightning_fit.fitting.mesh import fit_mesh
+        from lightning_fit.fitting.mesh.fit import fit_mesh
 
         if model is not None:
-            from lightning_fit.fitting.acap import fit_mesh_embedding
+            from lightning_fit.fitting.embedding.meshes import fit_mesh_embedding
 
             refuse_body(body)
             return fit_mesh_embedding(source, model=model, shared_shape=bool(shared_shape), up=up, fps=fps)

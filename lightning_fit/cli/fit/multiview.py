@@ -41,7 +41,7 @@ def command(
     """Fit a body to keypoints or videos from calibrated cameras. An .mp4 draws it over the videos."""
 
     def fit() -> "FitResult":
-        from lightning_fit.fitting.outputs import check_outputs
+        from lightning_fit.exporting.outputs import check_outputs
         from lightning_fit.formats.camera_folders import find_camera_files
         from lightning_fit.formats.cameras import read_cameras
 
@@ -50,7 +50,7 @@ def command(
             check_outputs(out, found.keypoints)
             check_outputs(out, found.video)
 
-        from lightning_fit.fitting.multiview import fit_multiview
+        from lightning_fit.fitting.multiview.fit import fit_multiview
 
         return fit_multiview(
             source,

@@ -33,12 +33,12 @@ def command(
     """Fit a body to optical markers or named 3D joints, with gaps."""
 
     def fit() -> "FitResult":
-        from lightning_fit.fitting.points import fit_points
+        from lightning_fit.fitting.points.fit import fit_points
 
         reading: dict[str, Any] = {"layout": layout, "subject": subject, "up": up, "unit": unit, "fps": fps}
         labels = dict(map(_pair, label or []))
         if model is not None:
-            from lightning_fit.fitting.acap_points import fit_marker_embedding
+            from lightning_fit.fitting.embedding.points import fit_marker_embedding
 
             refuse_body(body)
             return fit_marker_embedding(source, model=model, labels=labels, smoothing=smoothing, **reading)

@@ -37,7 +37,7 @@ def command(
     """Fit a body mesh to scans, point clouds or a depth sequence, from a few landmarks."""
 
     def fit() -> "FitResult":
-        from lightning_fit.fitting.scan import fit_scan
+        from lightning_fit.fitting.scan.fit import fit_scan
 
         return fit_scan(
             source,

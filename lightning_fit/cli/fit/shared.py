@@ -51,7 +51,7 @@ def run_fit(
     fit: Callable[[], "FitResult"], source: Path, out: Sequence[Path], as_json: bool, *, skeleton: bool = True
 ) -> None:
     """Check the outputs, fit, write and report. A fit that gives bare meshes says `skeleton=False`."""
-    from lightning_fit.fitting.outputs import check_outputs
+    from lightning_fit.exporting.outputs import check_outputs
 
     paths = check_outputs(out, source, skeleton=skeleton)
 

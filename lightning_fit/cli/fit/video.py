@@ -40,7 +40,7 @@ def command(
     """Capture one person's motion from a video. An .mp4 or .png output shows the body over the frames."""
 
     def fit() -> "FitResult":
-        from lightning_fit.fitting.video import fit_video
+        from lightning_fit.fitting.video.fit import fit_video
 
         return fit_video(
             source,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lightning_fit.experiment.report.tables import Table
-from lightning_fit.experiment.section import Section
+from lightning_fit.experiment.yaml_schema import Section
 
 REFERENCES_FILE = "references.yaml"
 

@@ -12,9 +12,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.experiment.layers import parse_overrides
+from lightning_fit.experiment.config_files import parse_overrides
 from lightning_fit.experiment.report.tables import plain_console, printable
-from lightning_fit.experiment.section import Section, locate
+from lightning_fit.experiment.yaml_schema import Section, locate
 
 
 def read_suite(spec: str | Path, overrides: Iterable[str] = ()) -> list[list[str]]:

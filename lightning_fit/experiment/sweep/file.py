@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
 
-from lightning_fit.experiment.section import Section, locate
 from lightning_fit.experiment.sweep.hyperband import Hyperband
 from lightning_fit.experiment.sweep.space import Choice, Parameter, read_parameters
+from lightning_fit.experiment.yaml_schema import Section, locate
 
 _SEARCH_KEYS = ("method", "metric", "parameters", "early_terminate", "command")
 _OTHER_KEYS = ("program", "name", "description", "project", "entity", "run_cap", "controller", "apiVersion", "kind")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from lightning_fit.experiment.section import Section
+from lightning_fit.experiment.yaml_schema import Section
 
 _MAX_REPORTS = 10**9
 _MAX_BRACKETS = 100

@@ -17,8 +17,8 @@ import filelock
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import natural_key
+from lightning_fit.experiment.config_files import Text, flatten, parse_overrides
 from lightning_fit.experiment.folders import RUNS, file_name, new_run
-from lightning_fit.experiment.layers import Text, flatten, parse_overrides
 from lightning_fit.experiment.report.tables import plain_console
 from lightning_fit.experiment.sweep.file import SweepFile, read_sweep
 from lightning_fit.experiment.sweep.scheduler import Scheduler

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from lightning_fit.experiment.section import Section
+from lightning_fit.experiment.yaml_schema import Section
 
 MAX_GRID_VALUES = 100_000
 

@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.common.spans import list_frames
 from lightning_fit.common.text import read_json
+from lightning_fit.common.wording import list_frames
 from lightning_fit.formats.keypoints.coco import parse_annotations, parse_results
 from lightning_fit.formats.keypoints.detections import Detections
 from lightning_fit.formats.keypoints.frames import MAX_FRAMES, timeline

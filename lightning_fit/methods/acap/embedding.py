@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.mesh_pairs import FeatureBatch, FeatureStore
+from lightning_fit.datasets.meshes.base import FeatureBatch, FeatureStore
 from lightning_fit.geometry.mesh_template import PARTS, Template
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.acap.config import AcapConfig

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.parts import body_template
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.mesh_pairs import FeatureBatch, MeshBatch, MeshData
+from lightning_fit.datasets.meshes.base import FeatureBatch, MeshBatch, MeshData
 from lightning_fit.geometry.mesh_template import Template
 from lightning_fit.geometry.procrustes import align
 from lightning_fit.methods.acap.config import AcapConfig

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lightning_fit.geometry.layout import batch_first, batch_last
+from lightning_fit.geometry.batch_last import batch_first, batch_last
 from lightning_fit.geometry.rotations import from_6d, to_6d
 from lightning_fit.solvers.linear import damped_step
 

@@ -13,7 +13,7 @@ import torch
 from jaxtyping import Float
 
 from lightning_fit.bodies.landmark_sets import ALL
-from lightning_fit.datasets.landmark_parts import BODY, FACE, HAND, PARTS, Part
+from lightning_fit.datasets.landmarks.parts import BODY, FACE, HAND, PARTS, Part
 from lightning_fit.formats.video import Pixels
 from lightning_fit.geometry.crops import Crop
 from lightning_fit.methods.landmarks.module import LandmarkRegressor

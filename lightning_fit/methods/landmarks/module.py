@@ -10,8 +10,8 @@ from torch.optim import Optimizer
 from lightning_fit.bodies.landmark_sets import DENSE, SPARSE, LandmarkSet
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.landmark_base import LandmarkBatch, PartBatch
-from lightning_fit.datasets.landmark_parts import BODY, PARTS, Part, Size
+from lightning_fit.datasets.landmarks.base import LandmarkBatch, PartBatch
+from lightning_fit.datasets.landmarks.parts import BODY, PARTS, Part, Size
 from lightning_fit.geometry.crops import Crop
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.base import Method, Preview, SavedRows

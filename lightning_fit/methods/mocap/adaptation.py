@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.func import functional_call
 
-from lightning_fit.datasets.clips import Capture
-from lightning_fit.datasets.evidence import Evidence
+from lightning_fit.datasets.video.base import Capture
+from lightning_fit.datasets.video.crops import Evidence
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.mocap.config import AdaptConfig, DescentConfig
 from lightning_fit.methods.mocap.estimate import decode

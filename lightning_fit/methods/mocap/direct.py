@@ -8,7 +8,7 @@ import torch
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.priors import PRIOR_JOINTS, load_gmm
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.clips import ClipBatch
+from lightning_fit.datasets.video.base import ClipBatch
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import about_y, from_rotvec
 from lightning_fit.methods.base import MethodConfig

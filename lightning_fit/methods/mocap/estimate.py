@@ -12,8 +12,8 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from lightning_fit.datasets.clips import JOINTS, Capture
-from lightning_fit.datasets.evidence import Evidence
+from lightning_fit.datasets.video.base import JOINTS, Capture
+from lightning_fit.datasets.video.crops import Evidence
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import from_6d, rotate, skew, to_6d
 

@@ -6,12 +6,11 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor, nn
 
-from lightning_fit.bodies.hands import relaxed_hands
+from lightning_fit.bodies.hands import finger_joints, relaxed_hands
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.model import BodyModel, PosedBody
-from lightning_fit.datasets.clips import JOINTS, Capture
-from lightning_fit.datasets.evidence import KEYPOINTS
-from lightning_fit.datasets.motion_store import finger_joints
+from lightning_fit.datasets.video.base import JOINTS, Capture
+from lightning_fit.datasets.video.crops import KEYPOINTS
 from lightning_fit.geometry.mesh import area_normals, edge_lengths, unit
 from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.geometry.rotations import from_rotvec

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from lightning_fit.datasets.evidence import KEYPOINTS, Evidence
+from lightning_fit.datasets.video.crops import KEYPOINTS, Evidence
 
 Pixels = Float[Tensor, "frames points 2"]
 

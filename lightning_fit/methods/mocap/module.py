@@ -8,8 +8,8 @@ from torch.nn.functional import mse_loss, pad
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.skeleton import Skeleton
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.clips import JOINTS, Capture, ClipBatch, StillBatch
-from lightning_fit.datasets.evidence import Evidence
+from lightning_fit.datasets.video.base import JOINTS, Capture, ClipBatch, StillBatch
+from lightning_fit.datasets.video.crops import Evidence
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.mocap.adaptation import Adapted, adapt
 from lightning_fit.methods.mocap.config import MocapConfig

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
-from lightning_fit.datasets.evidence import KEYPOINTS, Evidence
+from lightning_fit.datasets.video.crops import KEYPOINTS, Evidence
 from lightning_fit.methods.mocap.config import NetworkConfig
 from lightning_fit.methods.mocap.estimate import Estimate
 

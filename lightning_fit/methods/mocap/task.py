@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.retarget.transfer import require_whole_body
-from lightning_fit.datasets.clips import JOINTS, Capture, ClipBatch, StillBatch, level
+from lightning_fit.datasets.video.base import JOINTS, Capture, ClipBatch, StillBatch, level
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
 from lightning_fit.methods.mocap.figure import Figure

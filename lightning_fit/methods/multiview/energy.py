@@ -11,9 +11,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from lightning_fit.bodies.hands import finger_joints
 from lightning_fit.bodies.model import PosedBody
 from lightning_fit.bodies.priors import PRIOR_JOINTS, GmmPrior
-from lightning_fit.datasets.motion_store import finger_joints
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.rotations import skew, to_rotvec
 from lightning_fit.methods.multiview.model import LandmarkModel

@@ -8,14 +8,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lightning_fit.bodies.hands import relaxed_hands
+from lightning_fit.bodies.hands import finger_joints, relaxed_hands
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.landmark_sets import DENSE, SPARSE, LandmarkSet
 from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.priors import PRIOR_JOINTS, GmmPrior, load_gmm
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.motion_store import finger_joints
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.multiview.hand_priors import hand_priors
 from lightning_fit.methods.multiview.intersection import eye_intersections, limb_intersections

@@ -10,7 +10,7 @@ from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.landmark_sets import DENSE, SPARSE
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.motion import MotionBatch
+from lightning_fit.datasets.motion.base import MotionBatch
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows

@@ -11,11 +11,11 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
+from lightning_fit.bodies.hands import finger_joints
 from lightning_fit.bodies.jacobians import pose_jacobian, shape_jacobian
 from lightning_fit.bodies.landmark_sets import DENSE, LandmarkSet
 from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.points import PointSet
-from lightning_fit.datasets.motion_store import finger_joints
 from lightning_fit.methods.multiview.unknowns import Freedoms
 from lightning_fit.solvers.terms import Block
 

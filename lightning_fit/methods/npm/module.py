@@ -15,7 +15,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.deforming import HUMAN_SCALE, DeformingData
+from lightning_fit.datasets.deforming.base import HUMAN_SCALE, DeformingData
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.methods.npm.codes import RowAdam
 from lightning_fit.methods.npm.config import NpmConfig

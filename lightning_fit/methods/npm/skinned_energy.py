@@ -13,7 +13,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lightning_fit.bodies.hands import relaxed_hands
+from lightning_fit.bodies.hands import finger_joints, relaxed_hands
 from lightning_fit.bodies.jacobians import pose_jacobian, rest_jacobian, shape_jacobian
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel, PosedBody
@@ -21,7 +21,6 @@ from lightning_fit.bodies.parts import body_template
 from lightning_fit.bodies.priors import PRIOR_JOINTS, load_gmm
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import spread
-from lightning_fit.datasets.motion_store import finger_joints
 from lightning_fit.geometry.mesh import vertex_normals
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.geometry.rotations import from_rotvec, rotate

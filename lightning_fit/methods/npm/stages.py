@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from lightning_fit.datasets.base import spread
-from lightning_fit.datasets.deforming import DeformingData, FlowBatch, Kind, SdfBatch, ViewBatch
+from lightning_fit.datasets.deforming.base import DeformingData, FlowBatch, Kind, SdfBatch, ViewBatch
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import to_rotvec
 from lightning_fit.methods.npm.codes import CodeTable, RowAdam

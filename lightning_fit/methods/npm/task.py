@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.deforming import HUMAN_SCALE, DeformingData, DepthBatch
+from lightning_fit.datasets.deforming.base import HUMAN_SCALE, DeformingData, DepthBatch
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
 from lightning_fit.metrics.base import SequenceMean

@@ -18,7 +18,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.geometry.mesh import unit, vertex_normals
 from lightning_fit.synth.cycles.install import find_blender
 from lightning_fit.synth.cycles.process import BlenderProcess
-from lightning_fit.synth.film import develop, locate_landmarks
+from lightning_fit.synth.postprocess import develop, locate_landmarks
 from lightning_fit.synth.scene import PASSES, Passes, Scene
 
 _PICTURE = frozenset({"rgb", "alpha"})

@@ -21,8 +21,8 @@ from lightning_fit.bodies.priors import PRIOR_JOINTS
 from lightning_fit.bodies.proportions import Proportions
 from lightning_fit.bodies.retarget.floor import sole_vertices
 from lightning_fit.bodies.retarget.transfer import require_whole_body
-from lightning_fit.common.draws import Draws
 from lightning_fit.common.errors import InputError
+from lightning_fit.common.hashed_random import Draws
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 from lightning_fit.synth.people.pose_classes import PoseClasses
 

@@ -1,0 +1,1 @@
+"""Deforming shapes, with samples for shape and pose spaces and depth clips to fit."""

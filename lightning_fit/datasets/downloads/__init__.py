@@ -1,0 +1,1 @@
+"""What `data download` fetches. These modules import no torch."""

@@ -1,0 +1,1 @@
+"""Labelled crops for the landmark networks."""

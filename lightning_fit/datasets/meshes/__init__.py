@@ -1,0 +1,1 @@
+"""Posed meshes, paired with their person's neutral mesh."""

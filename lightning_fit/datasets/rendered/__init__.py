@@ -1,0 +1,1 @@
+"""Generated pictures for training: their source, their store and their folders."""

@@ -1,0 +1,1 @@
+"""3DPW as downloaded, and the protocols that score it."""

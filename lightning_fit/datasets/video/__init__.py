@@ -1,0 +1,1 @@
+"""One-camera video: stills to pretrain on, and clips to adapt to."""

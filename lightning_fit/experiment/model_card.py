@@ -1,0 +1,103 @@
+"""A finished run as one small file to share, with a card that says how it was made."""
+
+import shlex
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path, PurePath
+from typing import Any
+
+import torch
+
+from lightning_fit.common.errors import InputError
+from lightning_fit.common.files import atomic_path
+from lightning_fit.experiment.checkpoints import MODEL_KEYS, find_model, save_weights
+from lightning_fit.experiment.config import Experiment
+from lightning_fit.experiment.config_files import Tree
+from lightning_fit.experiment.evaluation import evaluate
+from lightning_fit.experiment.results import Result
+
+
+def pack(run: str | Path, path: str | Path, overrides: Iterable[str] = ()) -> Result:
+    """Write ``NAME.safetensors`` and its card ``NAME.md``, and return the packed model's result.
+
+    Parameters are stored in half precision, so the card's metrics come from evaluating the packed
+    file. ``overrides`` change the stored config, and with it the model's standard protocol.
+    """
+    path = Path(path)
+    if path.suffix != ".safetensors":
+        raise InputError(f"{path}: a packed model is a .safetensors file. Use that suffix.")
+    stored = find_model(run)
+    if stored.run is None or stored.path != stored.run.weights:
+        raise InputError(f"{run} is not the folder of a finished run. Give one, or finish it with resume=true.")
+    if path.resolve() == stored.path.resolve():
+        raise InputError(f"{path} is the run's own model. Choose another name.")
+    config = stored.configure([*overrides, f"name={path.stem}"])
+    method = stored.build(config)
+    limit = torch.finfo(torch.float16).max
+    halved = {
+        name: parameter.half()
+        for name, parameter in method.named_parameters(remove_duplicate=False)
+        if parameter.is_floating_point() and bool((parameter.abs() < limit).all())
+    }
+    weights = {name: halved.get(name, tensor) for name, tensor in method.state_dict().items()}
+
+    with tempfile.TemporaryDirectory() as folder:
+        trial = Path(folder) / path.name
+        save_weights(trial, weights, config.to_tree())
+        result = evaluate(trial, [f"out={folder}", f"data={config.data.name}"])
+    save_weights(path, weights, portable(config))
+    parameters = sum(parameter.numel() for parameter in method.parameters())
+    with atomic_path(path.with_suffix(".md")) as temporary:
+        temporary.write_text(_card(path, config, stored.run.read_record(), parameters, result), encoding="utf-8")
+    return result
+
+
+def portable(config: Experiment) -> Tree:
+    """The config without anything of this machine: no data folder, and only the name of other files."""
+    tree = {key: _without_folders(value) for key, value in config.to_tree().items() if key in MODEL_KEYS}
+    tree["data"].update(root=None, num_workers=0)
+    return tree
+
+
+def _without_folders(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_folders(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_folders(item) for item in value]
+    return PurePath(value).name if isinstance(value, str) and PurePath(value).is_absolute() else value
+
+
+def _portable_command(command: str) -> str:
+    words = []
+    for word in shlex.split(command):
+        key, equals, value = word.partition("=")
+        if key == "data.root":
+            words.append("data.root=PATH")
+        elif not key.startswith("wandb."):
+            words.append(f"{key}={_without_folders(value)}" if equals else _without_folders(word))
+    return shlex.join(words)
+
+
+def _card(path: Path, config: Experiment, record: dict[str, Any], parameters: int, result: Result) -> str:
+    generated = " (generated)" if result.protocol["generated"] == "yes" else ""
+    facts = {
+        "Method": f"`{config.method.name}`, {parameters:,} parameters, stored in half precision",
+        "Command": f"`{_portable_command(record.get('command', ''))}`",
+        "Data": f"`{config.data.name}`{generated}",
+        "Body": result.protocol["body"],
+        "Training": f"{record.get('steps', 0):,} steps in {record.get('seconds', 0) / 60:.1f} minutes",
+        "Hardware": record.get("hardware", "unknown"),
+        "Commit": record.get("git_commit") or "unknown",
+    }
+    protocol = ", ".join(f"{key} `{value}`" for key, value in result.protocol.items())
+    lines = [f"# {path.stem}", "", *(f"- **{key}:** {value}" for key, value in facts.items()), ""]
+    lines += ["## Results", "", f"`lightning-fit eval {path.stem}` scores {result.samples:,} samples: {protocol}.", ""]
+    lines += ["| Metric | Mean | 95% interval |", "|---|---:|---:|"]
+    for name, value in result.metrics.items():
+        interval = " to ".join(map(_figure, result.intervals.get(name, ())))
+        lines.append(f"| `{name}` | {_figure(value)} | {interval} |")
+    return "\n".join(lines) + "\n"
+
+
+def _figure(value: float) -> str:
+    return f"{value:.2f}" if abs(value) >= 1 else f"{value:.3g}"

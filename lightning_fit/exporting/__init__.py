@@ -1,0 +1,1 @@
+"""From a motion to the files that leave the product: animations, meshes and previews."""

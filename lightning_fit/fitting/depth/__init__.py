@@ -1,0 +1,1 @@
+"""A surface or a body from one depth camera."""

@@ -1,0 +1,1 @@
+"""Fitting and editing bare meshes with a body embedding, such as `acap`."""

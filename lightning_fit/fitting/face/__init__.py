@@ -1,0 +1,1 @@
+"""A head from 2D face landmarks."""

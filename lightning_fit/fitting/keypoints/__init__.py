@@ -1,0 +1,1 @@
+"""A body from the 2D keypoints of one camera."""

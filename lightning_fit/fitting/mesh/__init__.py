@@ -1,0 +1,1 @@
+"""A body from meshes that have its vertices."""

@@ -1,0 +1,1 @@
+"""A body from 3D markers or joints."""

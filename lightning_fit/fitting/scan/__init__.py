@@ -1,0 +1,1 @@
+"""A registered mesh from a raw scan."""

@@ -1,0 +1,1 @@
+"""The learned fitter on head and hand signals, and its classical baseline."""

@@ -1,0 +1,168 @@
+"""What every headset method shares, learned or not: the signals that it is given, and how it is scored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from lightning_fit.bodies.joints import BODY_JOINTS
+from lightning_fit.bodies.model import BodyModel, PosedBody
+from lightning_fit.datasets.motion.base import MotionBatch
+from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
+from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
+from lightning_fit.methods.fitter.hmd.signals import TRACKED, TRACKED_JOINTS, Headset, Signals
+from lightning_fit.methods.fitter.losses import spread_edges
+from lightning_fit.metrics.base import SequenceMean
+from lightning_fit.metrics.body import MPJPE, MPJRE, PAMPJPE, V2V, GroundPenetration, SensorError
+from lightning_fit.metrics.temporal import MPJVE, Jitter
+
+_BODY = slice(len(BODY_JOINTS))
+_REGIONS = {"v2v_mm": (), "v2v_head_mm": ("head",), "v2v_hands_mm": ("left_hand", "right_hand")}
+
+
+@dataclass
+class HmdProtocolConfig(MethodConfig):
+    """What a headset method is given in evaluation, and how its errors are averaged."""
+
+    visibility: Literal["full", "half"] = "full"
+    """`half` loses a hand whenever it is behind the headset."""
+    fingertips: bool = True
+    scoring: Literal["frames", "amass"] = "frames"
+    """`amass`, for the head-and-hands protocols, moves the body onto the known head and weighs sequences equally."""
+    metric_vertices: int | None = 512
+    """V2V and GrPe read this many vertices, evenly spread; an eighth as many for a part. Unset, they read all."""
+
+
+class HmdPrediction(NamedTuple):
+    """Every iterate, in the world, for the scored frames of a batch in order."""
+
+    rotations: Float[Tensor, "iterates samples joints 3 3"]
+    translation: Float[Tensor, "iterates samples 3"]
+
+    @staticmethod
+    def joined(pieces: "Sequence[HmdPrediction]") -> "HmdPrediction":
+        return HmdPrediction(*(torch.cat(field, dim=1) for field in zip(*pieces, strict=True)))
+
+
+class HmdMethod(Method[MotionBatch, HmdPrediction]):
+    """A subclass writes `predict`, from `signals(batch)` and the batch's betas alone."""
+
+    config: HmdProtocolConfig
+
+    def __init__(self, config: HmdProtocolConfig, body: BodyModel) -> None:
+        super().__init__(config, body)
+        self.headset = Headset(body)
+        regions = [self._sample(groups) for groups in _REGIONS.values()]
+        self.region_sizes = [len(region) for region in regions]
+        self.surface = body.select(np.concatenate(regions))
+
+    def _sample(self, groups: tuple[str, ...]) -> Int[np.ndarray, " vertices"]:
+        data, count = self.body.data, self.config.metric_vertices
+        members = np.concatenate([data.groups[name] for name in groups]) if groups else np.arange(len(data.template))
+        return members if count is None else spread_edges(data, max(count // 8, 1) if groups else count, members)[:, 0]
+
+    @property
+    def iterates(self) -> int:
+        """How many estimates `predict` gives for each frame."""
+        return 1
+
+    def signals(self, batch: MotionBatch) -> Signals:
+        """What the headset reports in every frame of the batch, under the configured protocol."""
+        betas = batch.betas[:, None]
+        signals = self.headset.read(from_rotvec(batch.poses), batch.translation, betas)
+        lost = self.headset.behind(signals, betas) if self.config.visibility == "half" else None
+        return signals.hiding(lost, tips=not self.config.fingertips)
+
+    def protocol(self) -> dict[str, str]:
+        config = self.config
+        return {
+            "task": "hmd",
+            "joints": "22, world frame" if config.scoring == "frames" else "22, placed by the head, per sequence",
+            "visibility": config.visibility,
+            "fingertips": "yes" if config.fingertips else "no",
+            "vertices": str(config.metric_vertices or "all"),
+        }
+
+    def configure_metrics(self) -> dict[str, SequenceMean]:
+        equal = self.config.scoring == "amass"
+        curves = {"mpjpe_mm": MPJPE, "pa_mpjpe_mm": PAMPJPE, "sensor_mm": SensorError}
+        curves |= dict.fromkeys(_REGIONS, V2V) | {"grpe_mm": GroundPenetration}
+        final = {"mpjre_deg": MPJRE, "mpjve_mm_s": MPJVE, "jitter_m_s3": Jitter, "true_jitter_m_s3": Jitter}
+        steps = [f"/{n}" for n in range(self.iterates)] if self.iterates > 1 else [""]
+        kinds = {name + step: kind for name, kind in curves.items() for step in steps} | final
+        return {name: kind(per_sequence=equal) for name, kind in kinds.items()}
+
+    def update_metrics(self, metrics: dict[str, SequenceMean], batch: MotionBatch, prediction: HmdPrediction) -> None:
+        sequence, truth = scored_rows(batch, batch.sequence), self._truth(batch)
+        true_joints, true_surface = truth.joints[:, _BODY], truth.points(self.surface).split(self.region_sizes, dim=1)
+        visible = self.signals(batch).visible[batch.scored][:, : len(TRACKED)]
+
+        for number, (rotations, translation) in enumerate(zip(*prediction, strict=True), -len(prediction.rotations)):
+            posed = self.body.pose(rotations, translation, truth.coefficients)
+            misplaced = (posed.joints - truth.joints)[:, TRACKED_JOINTS[:1]] * (self.config.scoring == "amass")
+            joints = posed.joints[:, _BODY] - misplaced
+            surface = (posed.points(self.surface) - misplaced).split(self.region_sizes, dim=1)
+            inputs = {
+                "mpjpe_mm": (joints, true_joints),
+                "pa_mpjpe_mm": (joints, true_joints),
+                "sensor_mm": (joints[:, TRACKED_JOINTS], true_joints[:, TRACKED_JOINTS], visible),
+                **dict(zip(_REGIONS, zip(surface, true_surface, strict=True), strict=True)),
+                "grpe_mm": (surface[0],),
+            }
+            step = f"/{self.iterates + number}" if self.iterates > 1 else ""
+            for name, arguments in inputs.items():
+                metrics[name + step].update(*arguments, sequence=sequence)
+
+        true_poses = to_rotvec(truth.rotations[:, _BODY])
+        metrics["mpjre_deg"].update(to_rotvec(rotations[:, _BODY]), true_poses, sequence=sequence)
+        self._update_motion_metrics(metrics, batch, joints, true_joints)
+
+    def _update_motion_metrics(
+        self, metrics: dict[str, SequenceMean], batch: MotionBatch, *joints: Float[Tensor, "samples joints 3"]
+    ) -> None:
+        """Derivatives count only where all the frames that they span were fitted."""
+        fitted, true = tracks = joints[0].new_zeros(2, *batch.scored.shape, *joints[0].shape[1:])
+        tracks[:, batch.scored] = torch.stack(joints)
+        for name, inputs in (("mpjve_mm_s", (fitted, true)), ("jitter_m_s3", (fitted,)), ("true_jitter_m_s3", (true,))):
+            scored = _ends_of_runs(batch.scored, metrics[name].warm_up + 1)
+            if scored.any():
+                metrics[name].update(*inputs, batch.fps, sequence=batch.sequence, scored=scored)
+
+    def _truth(self, batch: MotionBatch) -> PosedBody:
+        scored = batch.scored
+        return self.body.pose(
+            from_rotvec(batch.poses[scored]), batch.translation[scored], scored_rows(batch, batch.betas)
+        )
+
+    def previews(self, batch: MotionBatch, prediction: HmdPrediction) -> list[Preview]:
+        truth, middle = self._truth(batch), prediction.translation.shape[1] // 2
+        betas, signals = truth.coefficients[middle], self.signals(batch).at(batch.scored)
+        fit = self.body.pose(prediction.rotations[-1, middle], prediction.translation[-1, middle], betas)
+        true = self.body.pose(truth.rotations[middle], batch.translation[batch.scored][middle], betas)
+        meshes = [
+            (posed.vertices().cpu().numpy(), self.body.data.faces, colour)
+            for posed, colour in ((fit, FIT_COLOUR), (true, TRUE_COLOUR))
+        ]
+        caption = f"frame {int(batch.index[batch.scored][middle])}: fit in yellow, truth in blue"
+        return [Preview(caption, meshes, signals.positions[middle, signals.visible[middle]].cpu().numpy())]
+
+    def export_prediction(self, batch: MotionBatch, prediction: HmdPrediction) -> dict[str, Tensor]:
+        poses, translation = to_rotvec(prediction.rotations[-1]), prediction.translation[-1]
+        return {"index": batch.index[batch.scored], "poses": poses, "translation": translation}
+
+    def import_prediction(self, batch: MotionBatch, saved: SavedRows) -> HmdPrediction:
+        index = batch.index[batch.scored]
+        return HmdPrediction(from_rotvec(saved("poses", index))[None], saved("translation", index)[None])
+
+
+def scored_rows(batch: MotionBatch, per_clip: Tensor) -> Tensor:
+    """A clip's value, once for each of its scored frames."""
+    return per_clip[batch.scored.nonzero()[:, 0]]
+
+
+def _ends_of_runs(marked: Bool[Tensor, "clips frames"], length: int) -> Bool[Tensor, "clips frames"]:
+    return torch.nn.functional.pad(marked, (length - 1, 0)).unfold(1, length, 1).all(dim=-1)

@@ -1,0 +1,1 @@
+"""The learned fitter on a body's 2D keypoints."""

@@ -1,0 +1,1 @@
+"""One body-fitting problem, which every kind of fit shares."""
