@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy import ndarray
+
+CONTACT_NAMES = ("left_heel", "left_toe", "right_heel", "right_toe")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,6 +23,8 @@ class Motion:
     gender: str = "neutral"
     face_identity: Float[ndarray, "face_identity"] | None = None
     expression: Float[ndarray, "frames expression"] | None = None
+    contacts: Bool[ndarray, "frames 4"] | None = None
+    """Whether each of `CONTACT_NAMES` rests on something. None where that is not known."""
     extras: dict[str, ndarray] = field(default_factory=dict)
     """Arrays stored beside the motion, such as `keypoints` or `annotation_id`."""
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from lightning_fit.bodies.joints import JOINT_NAMES
 from lightning_fit.bodies.model import BodyModel
-from lightning_fit.bodies.motion import Motion
+from lightning_fit.bodies.motion import CONTACT_NAMES, Motion
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import atomic_path, check_version
 from lightning_fit.common.pickles import load_npz
@@ -40,6 +40,7 @@ def write_motion(motion: Motion, body: BodyModel, path: str | Path) -> None:
         "extra_poses": stored[:, len(_SMPLH) :] if stored.shape[1] > len(_SMPLH) else None,
         "face_identity": motion.face_identity,
         "expression": motion.expression,
+        "contacts": motion.contacts,
     }
     arrays = {
         "format_version": FORMAT_VERSION,
@@ -82,6 +83,10 @@ def read_motion(path: str | Path) -> Motion:
         """One row for all frames, or one for each."""
         return checked_array(arrays, key, (frames, 0) if np.ndim(arrays.get(key, 0)) == 2 else (0,), path, empty=True)
 
+    extras = {key: values for key, values in arrays.items() if key not in _KEYS}
+    # An array of that name and another form is one of the user's own extras.
+    ours = "contacts" in extras and extras["contacts"].dtype == bool
+    ours = ours and extras["contacts"].shape == (frames, len(CONTACT_NAMES))
     motion = Motion(
         poses=turn_root(stored[:, slots], Y_TO_Z_UP.T),
         translation=pelvis @ Y_TO_Z_UP - pelvis + checked_array(arrays, "trans", (frames, 3), path),
@@ -89,7 +94,8 @@ def read_motion(path: str | Path) -> Motion:
         fps=checked_rate(arrays, path),
         body=checked_text(arrays, "body", path),
         gender=checked_text(arrays, "gender", path),
-        extras={key: values for key, values in arrays.items() if key not in _KEYS},
+        contacts=np.array(extras.pop("contacts")) if ours else None,
+        extras=extras,
     )
     face, expression = (shape(key) if key in arrays else None for key in ("face_identity", "expression"))
     return replace(motion, face_identity=face, expression=expression)

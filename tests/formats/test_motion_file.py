@@ -78,3 +78,11 @@ def test_bad_files_are_named(tmp_path, changes, cause):
     np.savez(tmp_path / "bad.npz", **dict(np.load(FROZEN)) | changes)
     with pytest.raises(InputError, match=rf"bad\.npz.*{cause}"):
         read_motion(tmp_path / "bad.npz")
+
+
+def test_contacts_come_back_and_other_arrays_of_that_name_stay_extras(body, tmp_path):
+    contacts = np.eye(3, 4, dtype=bool)
+    read = round_trip(random_motion(body, contacts=contacts), body, tmp_path / "m.npz")
+    assert np.array_equal(read.contacts, contacts) and not read.extras
+    read = round_trip(random_motion(body, extras={"contacts": np.arange(5)}), body, tmp_path / "m.npz")
+    assert read.contacts is None and read.extras["contacts"].tolist() == [0, 1, 2, 3, 4]
