@@ -13,7 +13,7 @@ from typer.core import TyperGroup
 
 from lightning_fit.cli import acap, body, convert, data, demo, fit, leaderboard, npm, runs, sweep, synth, view
 from lightning_fit.cli.options import TAKES_OVERRIDES
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputWarning, explain
 
 BAD_INPUT = 2
 
@@ -25,12 +25,9 @@ class _Commands(TyperGroup):
         with _one_line_warnings():
             try:
                 return super().invoke(ctx)
-            except InputError as error:
-                message = str(error)
-            except OSError as error:
-                if error.filename is None:
+            except Exception as error:
+                if (message := explain(error)) is None:
                     raise
-                message = f"{error.filename}: {error.strerror}. Check the path, its permissions and the free space."
         typer.echo(f"error: {message}", err=True)
         raise typer.Exit(BAD_INPUT)
 

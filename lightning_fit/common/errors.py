@@ -1,9 +1,13 @@
 """What the library raises and warns with when the input, not the code, is at fault."""
 
+import errno
 import importlib
+import os
 import re
 import shlex
 from types import ModuleType
+
+_OUT_OF_MEMORY = re.compile("can't allocate memory|out of memory")
 
 
 class InputError(Exception):
@@ -12,6 +16,24 @@ class InputError(Exception):
 
 class InputWarning(UserWarning):
     """Input that was used in part, or after a repair."""
+
+
+def explain(error: BaseException) -> str | None:
+    """The message for a failure that is due to the input or the machine. None means that it is a bug."""
+    if isinstance(error, InputError):
+        return str(error)
+    cause: BaseException | None = error
+    while cause is not None:  # Libraries wrap a full disk in errors of their own, and some keep only its text.
+        for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            if getattr(cause, "errno", None) == code or os.strerror(code) in str(cause):
+                name = getattr(cause, "filename", None) or "A file"
+                return f"{name} cannot be written: {os.strerror(code)}. Free some space, or write to another disk."
+        cause = cause.__cause__ or cause.__context__
+    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))):
+        return "There is not enough memory for this. Use a shorter or smaller input, or a smaller batch."
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}. Check the path, its permissions and the free space."
+    return None
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -1,5 +1,6 @@
 """Writing without losing anything, ordering file names, and checking stored versions."""
 
+import errno
 import os
 import re
 import shutil
@@ -27,8 +28,16 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             with staged.open("rb+") as file:
                 os.fsync(file.fileno())
         staged.replace(path)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            error.filename = error.filename if _is_outside(error.filename, scratch) else str(path)
+        raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _is_outside(name: object, folder: Path) -> bool:
+    return isinstance(name, str | Path) and not Path(name).absolute().is_relative_to(folder.absolute())
 
 
 def natural_key(name: str | Path) -> list[str | int]:

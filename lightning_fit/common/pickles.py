@@ -23,9 +23,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from lightning_fit.common.errors import InputError
-
-MAX_ARRAY_BYTES = 4 << 30
-"""The largest single array that is read; SMPL-X's largest is 0.12 GB."""
+from lightning_fit.common.limits import MAX_ARRAY_BYTES, check_bytes
 
 _MAPPED_BYTES = 16 << 20
 _LOCAL_HEADER = struct.Struct("<26xHH")
@@ -47,10 +45,14 @@ def load_npz(path: str | Path, keys: Iterable[str] | None = None, *, mapped: boo
     wanted = None if keys is None else set(keys)
     arrays = {}
     with _archive(path) as archive:
-        for member in archive.infolist():
-            key = member.filename.removesuffix(".npy")
-            if key == member.filename or (wanted is not None and key not in wanted):
-                continue
+        members = {
+            key: member
+            for member in archive.infolist()
+            if (key := member.filename.removesuffix(".npy")) != member.filename and (wanted is None or key in wanted)
+        }
+        held = sum(member.file_size for member in members.values() if not mapped or member.file_size <= _MAPPED_BYTES)
+        check_bytes(held, Path(path).stat().st_size, path)
+        for key, member in members.items():
             with archive.open(member) as entry:
                 if mapped and member.file_size > _MAPPED_BYTES:
                     if (array := _map(path, member, entry)) is not None:

@@ -3,20 +3,24 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ParamSpec
+
+import numpy as np
+from jaxtyping import Bool
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputWarning
 from lightning_fit.experiment.results import FORMAT_VERSION
 from lightning_fit.exporting.clip import Observations
+from lightning_fit.fitting.quality.report import Diagnostics, Quality
 from lightning_fit.formats.meshes import MeshSequence
 
-__all__ = ["FitResult", "Observations", "noted_warnings", "records_warnings"]
+__all__ = ["Diagnostics", "FitResult", "Observations", "noted_warnings", "records_warnings"]
 
 Arguments = ParamSpec("Arguments")
 
@@ -35,15 +39,63 @@ class FitResult:
     """The settings that the metrics depend on."""
     observations: Observations | None = None
     warnings: tuple[str, ...] = ()
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    """What the fit tells the judge."""
+    quality: Quality | None = None
+    """The judge's report. Every `fit_*` function and `convert` fills it in."""
+    people: tuple["FitResult", ...] = ()
+    """Everyone's own result, in one world, where several people were fitted. `motion` is then the first one's."""
+    person: int | None = None
+    """For one of `people`: the number that `--person` takes for them."""
+    first_frame: int = 0
+    """For one of `people`: where their motion starts on the clock that all share."""
+    present: Bool[np.ndarray, " frames"] | None = None
+    """For one of `people`: the frames of their motion in which they are there. By default, all."""
 
-    def save(self, *paths: str | Path) -> list[Path]:
-        """Write the fit in the format of each suffix: .npz, .bvh, .glb, .obj, .ply, .png or .mp4."""
+    @classmethod
+    def together(cls, people: Sequence["FitResult"]) -> "FitResult":
+        """One result for several people, each with `person` and `first_frame`. Metrics are means over all frames."""
+        metrics = {}
+        for name in dict.fromkeys(name for one in people for name in one.metrics):
+            values, frames = zip(*((p.metrics[name], len(p.motion)) for p in people if name in p.metrics), strict=True)
+            metrics[name] = float(np.average(values, weights=frames))
+        notes = tuple(dict.fromkeys(note for one in people for note in one.warnings))
+        return replace(people[0], metrics=metrics, warnings=notes, quality=None, people=tuple(people))
+
+    def save(
+        self,
+        *paths: str | Path,
+        rig: str | Path | None = None,
+        rig_joints: Mapping[str, str] | None = None,
+        smpl_layout: bool = False,
+    ) -> list[Path]:
+        """Write the fit in the format of each suffix, and give what was written.
+
+        Args:
+            paths: Such as `walk.npz`, `walk.glb` and `walk.mp4`. Nothing is put in place until all are whole.
+            rig: A character's file, whose skeleton gets the motion.
+            rig_joints: The rig's name for any of the body's joints that is not recognised.
+            smpl_layout: Write an .npz with the keys and shapes that SMPL's tools expect.
+        """
+        from lightning_fit.exporting import clip
         from lightning_fit.exporting.write import export  # loads the renderer and the video encoder
 
-        return export(self.motion, self.body, paths, self.observations)
+        people = [
+            clip.Performer(one.motion, one.first_frame, f"person{number}", one.observations, one.present)
+            for place, one in enumerate(self.people)
+            if isinstance(one.motion, Motion)
+            for number in [place if one.person is None else one.person]
+        ]
+        options: dict[str, Any] = {"rig": rig, "rig_joints": rig_joints, "smpl_layout": smpl_layout, "people": people}
+        return export(self.motion, self.body, paths, self.observations, **{k: v for k, v in options.items() if v})
 
     def summary(self) -> dict[str, Any]:
         """Plain values for JSON, under the keys that an evaluation's result has. `samples` counts frames."""
+        people = [
+            {"person": one.person, "first_frame": int(one.first_frame)}
+            | {key: value for key, value in one.summary().items() if key in ("samples", "metrics", "quality")}
+            for one in self.people
+        ]
         return {
             "format_version": FORMAT_VERSION,
             "model": self.model,
@@ -52,6 +104,8 @@ class FitResult:
             "metrics": {name: float(value) if math.isfinite(value) else None for name, value in self.metrics.items()},
             "fps": float(self.motion.fps),
             "warnings": list(self.warnings),
+            **({} if self.quality is None else {"quality": self.quality.summary()}),
+            **({"people": people} if people else {}),
         }
 
 

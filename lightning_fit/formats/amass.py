@@ -14,8 +14,7 @@ from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.pickles import load_npz
 from lightning_fit.common.text import MAX_MAGNITUDE
-
-Y_TO_Z_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]], dtype=np.float32)
+from lightning_fit.geometry.conventions import Y_TO_Z_UP as Y_TO_Z_UP
 
 _FAMILIES = {3 * len(JOINT_NAMES[family]): family for family in ("smpl", "smplh", "smplx")}
 _RATE_KEYS = ("mocap_framerate", "mocap_frame_rate")

@@ -4,18 +4,14 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool
-from PIL import Image
 
-from lightning_fit.common.errors import InputError
+from lightning_fit.formats.pictures import open_picture
 
 
 def read_mask(path: str | Path) -> Bool[np.ndarray, "height width"]:
     """A cut-out's opaque part, a matte's brighter half, or every label but 0."""
-    try:
-        with Image.open(path) as picture:
-            values, bands = np.atleast_3d(np.asarray(picture)), picture.getbands()
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path} cannot be read as a mask ({error}). Export or copy it again.") from None
+    with open_picture(path, "mask") as picture:
+        values, bands = np.atleast_3d(np.asarray(picture)), picture.getbands()
     if bands[-1] == "A":
         if values[..., -1].min() < 128:
             return values[..., -1] >= 128

@@ -17,6 +17,8 @@ from PIL import Image, ImageOps
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import atomic_path, natural_key
+from lightning_fit.common.limits import check_frames, check_pixels
+from lightning_fit.formats.pictures import open_picture
 
 VIDEO_SUFFIXES = (".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".wmv", ".gif")
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
@@ -122,6 +124,7 @@ def open_video(path: str | Path, fps: float | None = None) -> Video:
         size = (first.height, first.width) if _orientation(first)[0] else (first.width, first.height)
     with _container(path) as container:
         times, rate = _timing(container, path)
+    check_frames(len(times), path)
     return Video(path, size, fps or rate, np.arange(len(times)) / fps if fps else times)
 
 
@@ -138,14 +141,11 @@ def picture_files(folder: Path) -> tuple[Path, ...]:
 
 
 def _read_picture(path: Path) -> Image.Image:
-    try:
-        with Image.open(path) as picture:
-            upright = ImageOps.exif_transpose(picture)
-            if upright.mode.startswith("I;16"):
-                upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
-            return upright.convert("RGB")
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path} cannot be read as a picture ({error}). Export or copy it again.") from None
+    with open_picture(path) as picture:
+        upright = ImageOps.exif_transpose(picture)
+        if upright.mode.startswith("I;16"):
+            upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
+        return upright.convert("RGB")
 
 
 @contextmanager
@@ -155,6 +155,7 @@ def _container(path: Path) -> Iterator[InputContainer]:
         with av.open(str(path.absolute()), options={"protocol_whitelist": "file"}, metadata_errors="ignore") as opened:
             if not opened.streams.video:
                 raise InputError(f"{path} has no video track. Give a video, or a folder of frames.")
+            check_pixels((opened.streams.video[0].width, opened.streams.video[0].height), path)
             yield opened
     except av.FFmpegError as error:
         raise InputError(

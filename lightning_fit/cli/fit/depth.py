@@ -5,21 +5,19 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lightning_fit.cli.fit.shared import Json, Out, run_fit
+from lightning_fit.cli.fit.shared import Job, fit_command
 
 if TYPE_CHECKING:
     from lightning_fit.fitting.result import FitResult
 
 
+@fit_command(skeleton=False)
 def command(
     source: Annotated[
         Path,
         typer.Argument(metavar="INPUT", help="Depth .png or .npy, a .ply, .obj or .npy cloud, or a folder of them."),
     ],
-    out: Out,
-    overrides: Annotated[
-        list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Changes to the model's config.")
-    ] = None,
+    job: Job,
     camera: Annotated[
         Path | None, typer.Option(metavar="FILE", help="JSON with fx, fy, cx, cy and depth_unit_m.")
     ] = None,
@@ -44,26 +42,21 @@ def command(
     ] = False,
     fps: Annotated[float, typer.Option(help="The frame rate of a sequence.")] = 30.0,
     model: Annotated[str, typer.Option(help="npm, depth-skinned, a run folder or a checkpoint.")] = "npm",
-    as_json: Json = False,
-) -> None:
+) -> "FitResult":
     """Fit a neural parametric model to depth frames or point clouds. It needs no landmarks."""
+    from lightning_fit.fitting.depth.fit import fit_depth
 
-    def fit() -> "FitResult":
-        from lightning_fit.fitting.depth.fit import fit_depth
-
-        return fit_depth(
-            source,
-            camera=camera,
-            intrinsics=intrinsics,
-            depth_unit=depth_unit,
-            mask=mask,
-            box=box,
-            up=up,
-            viewpoint=viewpoint,
-            upright=upright,
-            fps=fps,
-            model=model,
-            overrides=overrides or (),
-        )
-
-    run_fit(fit, source, out, as_json, skeleton=False)
+    return fit_depth(
+        source,
+        camera=camera,
+        intrinsics=intrinsics,
+        depth_unit=depth_unit,
+        mask=mask,
+        box=box,
+        up=up,
+        viewpoint=viewpoint,
+        upright=upright,
+        fps=fps,
+        model=model,
+        **job.keywords,
+    )

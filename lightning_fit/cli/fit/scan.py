@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lightning_fit.cli.fit.shared import Json, Out, run_fit
+from lightning_fit.cli.fit.shared import Job, fit_command
 
 if TYPE_CHECKING:
     from lightning_fit.fitting.result import FitResult
@@ -17,11 +17,12 @@ Landmarks = Annotated[
 ]
 
 
+@fit_command(skeleton=False)
 def command(
     source: Annotated[
         Path, typer.Argument(metavar="INPUT", help="An .obj or .ply mesh or cloud, a depth .png, or a folder of them.")
     ],
-    out: Out,
+    job: Job,
     landmarks: Landmarks = None,
     camera: Annotated[
         Path | None, typer.Option(metavar="FILE", help="For depth: JSON with fx, fy, cx, cy and depth_unit_m.")
@@ -32,21 +33,17 @@ def command(
     shared_shape: Annotated[bool, typer.Option("--shared-shape", help="The scans are of one person.")] = False,
     fps: Annotated[float, typer.Option(help="The frame rate of a sequence.")] = 30.0,
     model: Model = "acap",
-    as_json: Json = False,
-) -> None:
+) -> "FitResult":
     """Fit a body mesh to scans, point clouds or a depth sequence, from a few landmarks."""
+    from lightning_fit.fitting.scan.fit import fit_scan
 
-    def fit() -> "FitResult":
-        from lightning_fit.fitting.scan.fit import fit_scan
-
-        return fit_scan(
-            source,
-            landmarks,
-            model=model,
-            camera=camera,
-            free_vertices=free_vertices,
-            shared_shape=shared_shape,
-            fps=fps,
-        )
-
-    run_fit(fit, source, out, as_json, skeleton=False)
+    return fit_scan(
+        source,
+        landmarks,
+        model=model,
+        **job.keywords,
+        camera=camera,
+        free_vertices=free_vertices,
+        shared_shape=shared_shape,
+        fps=fps,
+    )

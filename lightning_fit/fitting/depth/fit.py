@@ -11,9 +11,10 @@ import numpy as np
 import torch
 
 from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.settings import as_overrides
 from lightning_fit.common.wording import list_frames
-from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.fitting.depth.inputs import DepthOptions, Numbers, read_sightings
+from lightning_fit.fitting.inputs import Changes, DeviceSpec, load_method
 from lightning_fit.fitting.result import FitResult, Observations, records_warnings
 from lightning_fit.formats.meshes import MeshSequence
 from lightning_fit.methods.npm.module import Npm
@@ -41,6 +42,8 @@ def fit_depth(
     fps: float = 30.0,
     model: str | Path | DepthTask = "npm",
     overrides: Iterable[str] = (),
+    config: Changes = None,
+    device: DeviceSpec = None,
 ) -> FitResult:
     """Remove floor and background, and fit one shape and a pose a frame. The result is in metres, in the input's axes.
 
@@ -57,12 +60,13 @@ def fit_depth(
         fps: The frame rate, which the result carries.
         model: A shipped name, a run folder, a checkpoint, or the baseline depth-skinned.
         overrides: Changes to the model's config, such as "method.fit.resolution=192".
+        config: The same, as a mapping or a list. The leading `method.` may be left out.
+        device: Where to compute.
     """
     if not 0.1 <= fps <= 1000:
         raise InputError(f"The frame rate is {fps}; give one from 0.1 to 1000.")
-    method = model if isinstance(model, DepthTask) else load_model(model, overrides)
-    if not isinstance(method, DepthTask):
-        raise InputError(f"{model} is a model for {method.config.name}, which does not fit depth. Try --model npm.")
+    changes = [*overrides, *as_overrides(config)]
+    method = load_method(model, DepthTask, "depth", overrides=changes, device=device)  # type: ignore[type-abstract]
     name, scale = method.config.name if model is method else str(model), method.units_per_metre
     options = DepthOptions(camera, intrinsics, depth_unit, mask, box, up, viewpoint)
     frames, to_upright, has_floor = read_sightings(source, options, scale)

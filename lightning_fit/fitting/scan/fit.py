@@ -4,7 +4,7 @@ fit_scan("scan.ply", "landmarks.json", free_vertices=True).save("registered.obj"
 """
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +13,29 @@ import torch
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
 from lightning_fit.fitting.embedding.meshes import ModelSpec, embedding_result, load_embedding
+from lightning_fit.fitting.inputs import Changes, DeviceSpec, as_device, configured
 from lightning_fit.fitting.result import FitResult, Observations, records_warnings
 from lightning_fit.fitting.scan.inputs import read_depth_scans, read_scans
+from lightning_fit.geometry.conventions import UNIT_NAMES, UNITS, nearest_unit
 from lightning_fit.methods.acap.fit_points import SMOOTHNESS
 from lightning_fit.methods.acap.fit_scan import fit_scans
 from lightning_fit.methods.acap.landmarks import landmark_regressor
 from lightning_fit.methods.acap.terms import CodePrior
 from lightning_fit.metrics.surface import error_metrics, point_mesh_distances
 
-_UNITS = {"metres": 1.0, "decimetres": 0.1, "centimetres": 0.01, "millimetres": 0.001}
 _SCORED_POINTS = 10_000
 _SHOWN_POINTS = 600
-_BACKGROUND = 0.05  # metres from the fitted body, beyond which a depth pixel is not scored
 _POOR_FIT = 0.02
+
+
+@dataclass(frozen=True)
+class ScanConfig:
+    """What `--config` can change."""
+
+    smoothness: float = SMOOTHNESS
+    """The weight on the change of the code between the frames of a depth sequence, at 30 frames a second."""
+    background: float = 0.05
+    """Metres from the fitted body, beyond which a depth pixel is not scored."""
 
 
 @records_warnings
@@ -39,6 +49,8 @@ def fit_scan(
     free_vertices: bool = False,
     shared_shape: bool = False,
     fps: float = 30.0,
+    config: Changes = None,
+    device: DeviceSpec = None,
 ) -> FitResult:
     """Fit the embedding by point-to-plane ICP. The result is in metres, in the scan's own axes.
 
@@ -50,23 +62,28 @@ def fit_scan(
         free_vertices: Let the vertices leave the model's space, with the model as their prior.
         shared_shape: The scans are of one person.
         fps: The frame rate of a sequence.
+        config: Changes to `ScanConfig`.
+        device: Where to compute.
     """
     if not 0.1 <= fps <= 1000:
         raise InputError(f"The frame rate is {fps}; give one from 0.1 to 1000.")
+    settings = configured(ScanConfig(), config)
     depth = camera is not None
     if not depth and Path(source).suffix.lower() == ".png":
         raise InputError(f"{source} is an image. For depth, give its intrinsics and unit with --camera.")
     observed = read_scans(source, landmarks) if camera is None else read_depth_scans(source, landmarks, camera)
-    method = load_embedding(model)
+    method = load_embedding(model).to(as_device(device))
     embedding = method.embedding
     regressor = landmark_regressor(embedding.template, method.body, observed.names)
     ratio = observed.spread_ratio(regressor.numpy() @ embedding.template.vertices)
-    unit = min(_UNITS, key=lambda name: abs(np.log(_UNITS[name] / ratio)))
-    if unit != "metres":
+    unit = nearest_unit(ratio)
+    if unit != "m":
         if depth:
             raise InputError(f"{source}: the person would be {1 / ratio:.2g} times life size. Check depth_unit_m.")
-        _warn(f"{source}: by its landmarks the scan is in {unit}, and was read so. The result is in metres.")
-        observed = observed.scaled(_UNITS[unit])
+        _warn(
+            f"{source}: by its landmarks the scan is in {UNIT_NAMES[unit]}, and was read so. The result is in metres."
+        )
+        observed = observed.scaled(UNITS[unit])
 
     regressor = regressor.to(method.device)
     placement, vertices = fit_scans(
@@ -77,14 +94,14 @@ def fit_scan(
         regressor.new_tensor(observed.landmarks),
         free_vertices=free_vertices,
         shared_shape=shared_shape or depth,
-        smoothness=depth * SMOOTHNESS * (fps / 30) ** 2,
+        smoothness=depth * settings.smoothness * (fps / 30) ** 2,
     )
     distances = [
         point_mesh_distances(torch.tensor(scan.points[:_SCORED_POINTS]), mesh, method.template_faces)
         for scan, mesh in zip(observed.scans, vertices, strict=True)
     ]
     if depth:
-        distances = [each[each < _BACKGROUND] for each in distances]
+        distances = [each[each < settings.background] for each in distances]
     if poor := [number for number, each in enumerate(distances) if not each.mean() < _POOR_FIT]:
         where = list_frames(poor, noun="scan")
         _warn(f"{source}: the fit is over {100 * _POOR_FIT:g} cm from {where}. Check left and right, or add landmarks.")
@@ -94,7 +111,7 @@ def fit_scan(
         protocol={
             "vertices": "free" if free_vertices else "model",
             "shape": "shared" if shared_shape or depth else "separate",
-            "scored": f"points within {100 * _BACKGROUND:g} cm" if depth else "all points",
+            "scored": f"points within {100 * settings.background:g} cm" if depth else "all points",
         },
         observations=Observations(np.stack([np.resize(scan.points, (_SHOWN_POINTS, 3)) for scan in observed.scans])),
     )
