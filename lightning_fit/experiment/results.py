@@ -43,11 +43,19 @@ class Result:
     """When the evaluation ended, in ISO 8601."""
     previews: dict[str, bytes] = field(default_factory=dict, repr=False)
     """PNG images by caption."""
+    seed: int | None = None
+    """The seed that the weights were trained with. A baseline has none."""
+    sequences: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict, repr=False)
+    """For each metric, every sequence's mean and weight by name. The metric is their weighted mean."""
 
     def to_json(self, previews: bool = True) -> str:
         """Strict JSON. Images are in base64, or left out."""
         record = {"format_version": FORMAT_VERSION, **asdict(self)}
         images = record.pop("previews")
+        if self.seed is None:
+            del record["seed"]
+        if not self.sequences:
+            del record["sequences"]
         if previews:
             record["previews"] = {k: base64.b64encode(png).decode() for k, png in images.items()}
         return json.dumps(_without_nan(record), indent=2, allow_nan=False)
@@ -103,9 +111,9 @@ def _numbers(value: Any) -> list[float]:
     return [_number(item) for item in _exactly(list, value)]
 
 
-def _interval(value: Any) -> tuple[float, float]:
-    low, high = _numbers(value)
-    return low, high
+def _pair(value: Any) -> tuple[float, float]:
+    first, second = _numbers(value)
+    return first, second
 
 
 def _png(value: Any) -> bytes:
@@ -125,11 +133,13 @@ _FIELDS: dict[str, Callable[[Any], Any]] = {
     "protocol": _each(_text),
     "samples": lambda value: _exactly(int, value),
     "metrics": _each(_number),
-    "intervals": _each(_interval),
+    "intervals": _each(_pair),
     "curves": _each(_numbers),
     "seconds_per_sample": _number,
     "hardware": _text,
     "command": _text,
     "created": _text,
     "previews": _each(_png),
+    "seed": lambda value: _exactly(int, value),
+    "sequences": _each(_each(_pair)),
 }

@@ -15,6 +15,8 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from lightning_fit.geometry.precision import full_precision
+
 RESAMPLES = 2000
 
 
@@ -36,6 +38,8 @@ class SequenceMean(Metric):
     >>> metric.update(torch.tensor([1.0, 2.0, 6.0]), sequence=torch.tensor([0, 0, 1]))
     >>> float(metric.compute())
     3.0
+    >>> float(SequenceMean()(torch.tensor([1.0, 2.0])))
+    1.5
     """
 
     is_differentiable = False
@@ -62,16 +66,23 @@ class SequenceMean(Metric):
     def update(
         self,
         *inputs: Any,
-        sequence: Int[Tensor, "*leading"],
+        sequence: Int[Tensor, "*leading"] | None = None,
         scored: Bool[Tensor, "*batch"] | None = None,
         **options: Any,
     ) -> None:
-        """Add the samples that ``scored`` marks (all by default).
+        """Add a batch.
 
-        ``sequence`` covers the leading axes: one number per clip serves all its frames.
+        Args:
+            inputs: What `measure` takes, in metres and radians.
+            sequence: The number of each sample's sequence. It covers the leading axes, so one number per clip
+                serves all its frames. Unset, all samples count as one sequence, and there is no interval.
+            scored: The samples that count. Unset, all do.
+            options: Passed on to `measure`.
         """
-        with torch.autocast(sequence.device.type, enabled=False):
+        with full_precision(inputs[0] if sequence is None else sequence):
             values = self.measure(*inputs, **options).to(self.dtype) * self.scale
+        if sequence is None:
+            sequence = values.new_zeros((), dtype=torch.long)
         sequence = sequence.reshape(sequence.shape + (1,) * (values.ndim - sequence.ndim))
         sequence = sequence.expand_as(values)
         if scored is not None:
@@ -82,27 +93,33 @@ class SequenceMean(Metric):
         self.rows.append(torch.stack([names.to(sums), sums, counts.to(sums)], dim=1).flatten())
 
     def compute(self) -> Float[Tensor, ""]:
-        sums, weights, _ = self._totals()
+        _, sums, weights, _ = self._totals()
         mean = sums.sum() / weights.sum() if len(sums) else math.nan
         return torch.tensor(mean, dtype=self.dtype, device=self.device)
 
     def summary(self) -> Summary:
         """The mean with its interval. Like `compute`, every rank must call it."""
         with self.sync_context():
-            sums, weights, samples = self._totals()
+            _, sums, weights, samples = self._totals()
         if samples == 0:
             return Summary(math.nan, None, 0)
         return Summary(float(sums.sum() / weights.sum()), _bootstrap(sums, weights), samples)
 
-    def _totals(self) -> tuple[Float[np.ndarray, " seqs"], Float[np.ndarray, " seqs"], int]:
-        """Each sequence's weighted sum and weight, in order of number, and the sample count."""
+    def by_sequence(self) -> dict[int, tuple[float, float]]:
+        """Each sequence's mean and its weight in the metric, by number. Every rank must call it."""
+        with self.sync_context():
+            numbers, sums, weights, _ = self._totals()
+        return dict(zip(numbers, zip((sums / weights).tolist(), weights.tolist(), strict=True), strict=True))
+
+    def _totals(self) -> tuple[list[int], Float[np.ndarray, " seqs"], Float[np.ndarray, " seqs"], int]:
+        """Each sequence's number, weighted sum and weight, in order of number, and the sample count."""
         flat = dim_zero_cat(self.rows).cpu().double().numpy() if len(self.rows) else np.zeros(0)
         names, sums, counts = flat.reshape(-1, 3).T
-        slots = np.unique(names, return_inverse=True)[1]
+        numbers, slots = np.unique(names.astype(np.int64), return_inverse=True)
         sums, counts = np.bincount(slots, sums), np.bincount(slots, counts)
         if self.per_sequence:
-            return sums / counts, np.ones_like(counts), int(counts.sum())
-        return sums, counts, int(counts.sum())
+            return numbers.tolist(), sums / counts, np.ones_like(counts), int(counts.sum())
+        return numbers.tolist(), sums, counts, int(counts.sum())
 
 
 def _bootstrap(sums: Float[np.ndarray, " seqs"], weights: Float[np.ndarray, " seqs"]) -> tuple[float, float] | None:
