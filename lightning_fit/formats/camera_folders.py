@@ -1,4 +1,4 @@
-"""Finding each camera's keypoints and video in a folder, as Pose2Sim, anipose and EasyMocap lay them out."""
+"""Finding each camera's keypoints and video in a folder, as Pose2Sim, anipose, Caliscope and EasyMocap do it."""
 
 import re
 import warnings
@@ -10,7 +10,12 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
 from lightning_fit.formats.video import IMAGE_SUFFIXES, VIDEO_SUFFIXES
 
-_FILLER = {"cam", "camera", "view", "json", "keypoints", "landmarks", "pose", "img", "images", "video", "int", "ext"}
+_FILLER = {
+    *("cam", "camera", "view", "port", "int", "ext"),
+    *("json", "keypoints", "landmarks", "labels", "pose", "img", "images", "video"),
+}
+_SCORER = re.compile(r"(DLC|DeepCut)_\w.*")
+"""What DeepLabCut adds to a video's name."""
 _AFTER_CAM = re.compile(r"cam(?:era)?[-_ ]?(\d+|[a-z](?![a-z]))")
 
 
@@ -23,7 +28,11 @@ class _Kind(NamedTuple):
     """The suffixes of single frames in a folder."""
 
 
-_KEYPOINTS = _Kind(("pose", "pose-2d", "openpose", "keypoints", "landmarks"), (".json", ".npz"), (".json",))
+_KEYPOINTS = _Kind(
+    ("pose", "pose-2d", "annots", "openpose", "keypoints", "landmarks", "labels"),
+    (".json", ".npz", ".csv"),
+    (".json", ".txt"),
+)
 _VIDEOS = _Kind(("videos", "videos-raw", "images", "frames"), VIDEO_SUFFIXES, IMAGE_SUFFIXES)
 
 
@@ -58,10 +67,15 @@ def find_camera_files(source: Path, cameras: Sequence[str], *, videos_only: bool
             and source.resolve().relative_to(folder).parts[0].lower() in _KEYPOINTS.folders
         ):
             videos = _entries(folder, _VIDEOS, cameras)
-    behind = {camera: _by_name(videos, [path.stem]).get(path.stem, []) for camera, path in chosen.items()}
+    behind = {camera: _by_name(videos, [_stem(path)]).get(_stem(path), []) for camera, path in chosen.items()}
     return [
         CameraFiles(camera, chosen[camera], found[0] if len(found) == 1 else None) for camera, found in behind.items()
     ]
+
+
+def camera_of(source: Path, cameras: Sequence[str]) -> str | None:
+    """The camera that a video, a keypoint file or a folder is named after."""
+    return next(iter(_by_name([source], cameras)), None)
 
 
 def _entries(source: Path, kind: _Kind, cameras: Sequence[str]) -> list[Path]:
@@ -92,13 +106,32 @@ def _entries(source: Path, kind: _Kind, cameras: Sequence[str]) -> list[Path]:
 
 def _listing(folder: Path) -> list[Path]:
     try:
-        return sorted((entry for entry in folder.iterdir() if entry.name[0] != "."), key=natural_key)
+        return sorted(filter(_may_be_recording, folder.iterdir()), key=natural_key)
     except OSError as error:
         raise InputError(f"{folder} cannot be read: {error.strerror}. Check its permissions.") from None
 
 
+def _may_be_recording(entry: Path) -> bool:
+    """Notes, timestamps and logs lie beside recordings. YOLO numbers its files, and DeepLabCut's have a header."""
+    if entry.name[0] == ".":
+        return False
+    if entry.suffix.lower() == ".txt":
+        return entry.stem[-1:].isdecimal()
+    if entry.suffix.lower() == ".csv" and entry.is_file():
+        with entry.open("rb") as file:
+            return b"scorer" in file.read(1024).replace(b"\0", b"").lower()
+    return True
+
+
 def _holds(folder: Path, suffixes: Sequence[str]) -> bool:
-    return any(entry.suffix.lower() in suffixes for entry in _listing(folder))
+    return any(
+        _holds(entry, suffixes) if entry.name == "labels" and entry.is_dir() else entry.suffix.lower() in suffixes
+        for entry in _listing(folder)
+    )
+
+
+def _stem(entry: Path) -> str:
+    return entry.name if entry.is_dir() else _SCORER.sub("", entry.stem) if entry.suffix == ".csv" else entry.stem
 
 
 def _assign(entries: list[Path], cameras: Sequence[str], source: Path) -> dict[str, Path]:
@@ -133,7 +166,7 @@ def _by_name(entries: Sequence[Path], cameras: Sequence[str]) -> dict[str, list[
     def under(key: Callable[[str], object]) -> dict[str, list[Path]]:
         keys = [key(camera) for camera in cameras]
         own = {camera: its for camera, its in zip(cameras, keys, strict=True) if its and keys.count(its) == 1}
-        stems = [key(entry.name if entry.is_dir() else entry.stem) for entry in entries]
+        stems = [key(_stem(entry)) for entry in entries]
         return {
             camera: [entry for entry, stem in zip(entries, stems, strict=True) if stem == its]
             for camera, its in own.items()

@@ -17,6 +17,7 @@ _KEYS = {
     "width": ("w", "image_width"),
     "height": ("h", "image_height"),
     "fisheye": ("fisheye", "fisheye_model"),
+    "distortion_model": ("distortion_model",),
 }
 
 
@@ -32,15 +33,14 @@ def read_opencv_cameras(path: Path) -> list[tuple[str, dict[str, Any]]]:
     if names := [key[2:] for key in values if key.startswith("k_")]:
         return [(name, _record(values, f"_{name}")) for name in names]
     first, second = (_record(values, number) for number in "12")
-    if "matrix" in first and "matrix" in second:
+    if all(isinstance(record.get("matrix"), list) for record in (first, second)):
         # From `stereoCalibrate`: R and T lead from the first camera to the second. R1 and R2 only rectify.
         between = _record(values, "")
         second.pop("rotation", None)
         origin = {"rotation": [0, 0, 0], "translation": [0, 0, 0]}
         shared = {key: between[key] for key in between.keys() - origin.keys()}
         return [("1", shared | first | origin), ("2", between | second)]
-    alone = _record(values, "")
-    return [(files[0].stem, alone)] if "matrix" in alone else []
+    return [(files[0].stem, values | _record(values, ""))]
 
 
 def _files(path: Path) -> list[Path]:

@@ -7,7 +7,7 @@ from lightning_fit.formats.camera_folders import find_camera_files
 def found(folder, files, cameras, source="", **options):
     for name in files.split():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).touch()
+        (folder / name).write_text("scorer" if "DLC" in name else "")
     return [
         (camera, *(path and path.relative_to(folder.resolve()).as_posix() for path in paths))
         for camera, *paths in find_camera_files(folder.resolve() / source, cameras, **options)
@@ -34,6 +34,10 @@ PAIRED = [("int_cam10_img", "pose/cam10_json", "videos/cam10.mp4"), ("cam_1", "p
         ("01/cam0.npz 01/cam1.json", "01", [("cam0", "01/cam0.npz", None), ("cam1", "01/cam1.json", None)]),
         ("annotations.json images/cam0/0.png", "", [("cam0", None, "images/cam0")]),
         ("left.npz right.json", "", [("Left", "left.npz", None), ("right", "right.json", None)]),
+        ("annots/1/0.json images/1/0.jpg intri.yml", "", [("1", "annots/1", "images/1")]),
+        ("port_0.mp4 port_1.mp4 times.csv xy.csv", "", [(c, None, f"port_{c}.mp4") for c in "01"]),
+        ("cam1/labels/a_1.txt cam2/labels/a_1.txt", "", [(c, f"cam{c}", None) for c in "12"]),
+        ("aDLC_net50_9.csv bDLC_net50_9.csv a.mp4 b.mp4", "", [(c, f"{c}DLC_net50_9.csv", f"{c}.mp4") for c in "ab"]),
         ("a.jpg b.jpg", "", [("a", None, "a.jpg"), ("b", None, "b.jpg")]),
         ("take/0.png take/1.png", "take", [("webcam", None, "take")]),
         ("clip.mp4", "clip.mp4", [("webcam", None, "clip.mp4")]),

@@ -1,11 +1,14 @@
+import json
+import tomllib
+
 import cv2
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
-from lightning_fit.common.errors import InputError
-from lightning_fit.formats.cameras import Rig, read_cameras, write_cameras
+from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.formats.cameras import Rig, read_camera, read_cameras, write_cameras
 from lightning_fit.geometry.cameras import Camera
 
 K = np.array([[900.0, 0, 630], [0, 910, 370], [0, 0, 1]])
@@ -90,7 +93,8 @@ def test_a_written_rig_reads_back(tmp_path):
         ("1280.0", "1e9", "no image size"),
         ('name = "A"', "fisheye = true", "a fisheye has four"),
         ("[metadata]", TOML.replace("cam_0", "cam_1").partition("[metadata]")[0], "two cameras called"),
-        ("[cam_0]", "", "describes 0 cameras"),
+        (TOML.partition("[metadata]")[0], "", "describes 0 cameras"),
+        ("distortions", "lens_distortions", "unknown key 'lens_distortions'"),
         ("size = [", "size = ", "not valid TOML"),
     ],
 )
@@ -98,3 +102,62 @@ def test_a_fault_is_named(tmp_path, old, new, cause):
     (tmp_path / "c.toml").write_text(TOML.replace(old, new))
     with pytest.raises(InputError, match=cause):
         read_cameras(tmp_path / "c.toml")
+
+
+POSE = {"R": cv2.Rodrigues(ROTVEC)[0].tolist(), "t": SHIFT[:, None].tolist()}
+NAMED_LENS = dict(zip(("k1", "k2", "p1", "p2", "k3"), LENS, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("c.toml", TOML.replace("distortions", "distortion")),
+        ("c.toml", TOML.replace("[cam_0]", "")),
+        ("c.json", json.dumps({"cameras": [{"K": K.tolist(), "distCoef": LENS.tolist(), **POSE}]})),
+        ("c.json", json.dumps({"fx": 900, "fy": 910, "ppx": 630, "ppy": 370, **NAMED_LENS, **POSE})),
+        ("c.json", json.dumps({"intrinsic_matrix": K.T.ravel().tolist(), "dist": LENS.tolist(), **POSE})),
+        (
+            "c.yaml",
+            "\n".join(
+                f"{k}: {v}" for k, v in {"fx": 900, "fy": 910, "cx": 630, "cy": 370, **NAMED_LENS, **POSE}.items()
+            ),
+        ),
+    ],
+)
+def test_one_camera_under_other_keys(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    assert_projects_as_opencv(read_camera(tmp_path / name))
+
+
+def test_one_camera_needs_no_pose_and_is_scaled_to_its_frames(tmp_path):
+    (tmp_path / "c.json").write_text(json.dumps({"focal": 900, "width": 1280, "height": 720}))
+    with pytest.warns(InputWarning, match="calibrated at 1280 x 720"):
+        camera = read_camera(tmp_path / "c.json", (1920, 1080))
+    assert camera.matrix.tolist() == [[1350, 0, 959.5], [0, 1350, 539.5], [0, 0, 1]] and not camera.position.any()
+    with pytest.raises(InputError, match="Turn the video"):
+        read_camera(tmp_path / "c.json", (720, 1280))
+
+
+def test_one_of_several_cameras_is_chosen_by_name(tmp_path):
+    cameras = Camera.create((64, 48), [[50], [60]])
+    write_cameras(Rig(("cam_01", "cam_02"), cameras), path := tmp_path / "rig.toml")
+    assert read_camera(f"{path}#cam_02").focal[0] == read_camera(path, source=tmp_path / "cam2.mp4").focal[0] == 60
+    with pytest.raises(InputError, match=r"rig\.toml#cam_01"):
+        read_camera(path, source=tmp_path / "walk.mp4")
+
+
+def test_spare_cameras_are_left_out(tmp_path):
+    store(tmp_path / "intri.yml", K_1=K, dist_1=LENS, K_2=K, dist_2=LENS, K_3=K, dist_3=LENS)
+    store(tmp_path / "extri.yml", R_1=ROTVEC, T_1=SHIFT, R_3=ROTVEC, T_3=SHIFT)
+    with pytest.warns(InputWarning, match="the place of 2"):
+        assert read_cameras(tmp_path).names == ("1", "3")
+
+
+def test_caliscopes_own_file(shared_data, tmp_path):
+    text = (shared_data / "calibration" / "caliscope_camera_array.toml").read_text()
+    (tmp_path / "a.toml").write_text(text.replace("ignore = false", "ignore = true", 1))
+    rig, table = read_cameras(tmp_path / "a.toml"), tomllib.loads(text)["cameras"]["2"]
+    assert rig.names == ("1", "2", "3") and rig.turns == {"1": 3, "2": 1, "3": 0}
+    values = [np.array(table[key]) for key in ("rotation", "translation", "matrix", "distortions")]
+    expected = cv2.projectPoints(0.2 * POINTS, *values)[0][:, 0]
+    assert np.abs(rig.cameras[1].project(torch.tensor(0.2 * POINTS).float()).numpy() - expected).max() < 2e-3

@@ -9,7 +9,7 @@ from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.formats.keypoints.frames import timeline
 from lightning_fit.formats.keypoints.read import read_keypoints
-from lightning_fit.formats.keypoints.tracking import choose_person, track_people
+from lightning_fit.formats.keypoints.tracking import choose_person, every_person, track_people
 
 MIDDLE = {"nose": 22, "neck": 50, "upper_neck": 38, "head_top": 2, "mid_hip": 110}
 SIDED = {
@@ -259,3 +259,99 @@ def test_real_detections(shared_data, name, layout, frames, followed):
 def test_reading_needs_no_torch():
     code = "import sys, lightning_fit.formats.keypoints.read; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_easymocaps_frames_state_their_size(save):
+    hand = [[50, 60, 0.5]] * 21
+    for frame in range(3):
+        person = {"personID": 0, "keypoints": figure("body25", 100 + frame).tolist(), "handl2d": hand}
+        path = save({"filename": "", "height": 480, "width": 640, "annots": [person]}, f"1/{frame:06d}.json")
+    found = read_keypoints(path.parent, part="whole")
+    assert (found.layout, found.image_size, found.points[:, 0, 0].tolist()) == ("body25", (640, 480), [100, 101, 102])
+    assert found.points[0, found.names.index("left_index_tip")].tolist() == [50, 60]
+
+
+@pytest.mark.parametrize(("ending", "identity"), [("", -1), (" 0.87", -1), (" 7", 7), (" 0.87 7", 7)])
+def test_yolos_labels(tmp_path, ending, identity):
+    points = figure("coco17")
+    (tmp_path / "labels").mkdir()
+    for frame in (1, 2, 4):
+        line = " ".join(f"{value:g}" for value in [0, 0.5, 0.5, 0.2, 0.4, *flat(points / [640, 480, 1])])
+        (tmp_path / "labels" / f"walk_{frame}.txt").write_text(line + ending + "\n")
+    found = read_keypoints(tmp_path, image_size=(640, 480))
+    assert found.frame.tolist() == [0, 1, 3] and found.identity.tolist() == [identity] * 3
+    np.testing.assert_allclose(found.points[2], points[:, :2], atol=1e-3)
+
+
+def test_yolos_json(save):
+    x, y, visible = figure("coco17").T.tolist()
+    detection = {"name": "person", "box": {}, "track_id": 2, "keypoints": {"x": x, "y": y, "visible": visible}}
+    found = read_keypoints(save([[], [detection], [detection]]))
+    assert found.frame.tolist() == [1, 2] and found.identity.tolist() == [2, 2]
+    np.testing.assert_array_equal(read_keypoints(save([detection])).points[0], figure("coco17")[:, :2])
+
+
+def deeplabcut(path, parts, people, individuals=()):
+    columns = [(who, part, axis) for who in individuals or [""] for part in parts for axis in ("x", "y", "likelihood")]
+    who, part, axis = zip(*columns, strict=True)
+    rows = [["scorer", *["DLC_resnet50"] * len(who)], ["individuals", *who], ["bodyparts", *part], ["coords", *axis]]
+    rows = [row for row in rows if individuals or row[0] != "individuals"]
+    rows += [[frame, *np.ravel(values)] for frame, values in enumerate(people)]
+    path.write_text("\n".join(",".join(map(str, row)).replace("nan", "") for row in rows))
+    return path
+
+
+def test_deeplabcuts_human_model_counts_the_right_side_first(tmp_path):
+    parts = [
+        "ankle1",
+        "knee1",
+        "hip1",
+        "hip2",
+        "knee2",
+        "ankle2",
+        "wrist1",
+        "elbow1",
+        "shoulder1",
+        "shoulder2",
+        "elbow2",
+        "wrist2",
+        "chin",
+        "forehead",
+    ]
+    points = np.column_stack([np.arange(14) + 10, np.arange(14) + 50, np.full(14, 0.5)])
+    found = read_keypoints(deeplabcut(tmp_path / "a.csv", parts, [points, points * np.nan, points]))
+    assert (found.names[0], found.names[3], found.names[-1]) == ("right_ankle", "left_hip", "head_top")
+    assert found.frame.tolist() == [0, 2]
+    np.testing.assert_array_equal(found.points[1], points[:, :2])
+
+
+def test_deeplabcuts_individuals_under_names_of_the_users_own(tmp_path):
+    parts = ["Nose", "LShoulder", "racket", "shoulder_r", "Left Elbow", "RightElbow", "wristL", "r_wrist"]
+    points = np.stack([figure("coco17", x)[:8] for x in (100, 400)])
+    with pytest.warns(InputWarning, match="'racket'"):
+        found = read_keypoints(deeplabcut(tmp_path / "a.csv", parts, [points] * 2, ["ann", "bo"]))
+    assert found.names == ("nose", *LAYOUTS["coco17"][5:11]) and found.identity.tolist() == [0, 1, 0, 1]
+    np.testing.assert_array_equal(found.points[1], np.delete(points[1, :, :2], 2, axis=0))
+
+
+def test_body25_is_told_from_body25b_by_trying_both(save):
+    points = figure("body25")
+    points[[1, 8], 1] -= 25  # an anatomical neck and pelvis
+    points[[19, 20, 22, 23]] = 0
+    assert read_keypoints(save(openpose(points))).layout == "body25"
+    with pytest.warns(InputWarning, match="Try --layout body25b"):
+        read_keypoints(save(openpose(figure("body25b"))), layout="body25")
+
+
+def test_one_wrong_frame_number_is_refused_and_a_long_absence_is_not():
+    with pytest.raises(InputError, match="from frame 3 to frame 900,000"):
+        timeline(["0.jpg", "1.jpg", "2.jpg", "3.jpg", "900000.jpg"], "file")
+    assert len(timeline([str(frame) for frame in (*range(300), *range(3000, 3300))], "file").names) == 3300
+
+
+def test_people_enter_and_leave(save):
+    stays = {100: range(30), 500: range(10, 20), 900: range(15, 16), 300: range(60, 70)}
+    frames = [openpose(*(figure("coco18", x) for x, stay in stays.items() if time in stay)) for time in range(80)]
+    tracks = every_person(read_keypoints(save(frames)), fps=10)
+    found = {int(track.points[0, 0, 0]): range(track.start, track.start + len(track.points)) for track in tracks}
+    assert found == {x: stays[x] for x in (100, 500, 300)}

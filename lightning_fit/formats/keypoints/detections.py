@@ -29,6 +29,8 @@ class Detections:
     """The frames are unrelated photographs, not a video."""
     annotated: bool
     """The rows are labels, and `identity` holds their annotation ids."""
+    image_size: tuple[int, int] | None = None
+    """Width and height, where the file states them."""
 
 
 def extent(

@@ -11,6 +11,8 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import natural_key
 
 MAX_FRAMES = 1_000_000
+MAX_GAP = 1_000
+"""Frames that may be absent between two images, unless the recording on both sides is long enough to bear it out."""
 
 _LAST_NUMBER = re.compile(r"(.*?)(\d{1,18})(\D*)", re.DOTALL)
 _SUFFIX = re.compile(r"\.[A-Za-z]\w{1,4}$")
@@ -41,8 +43,22 @@ def timeline(names: list[str], path: Path) -> Timeline:
             f"{path} runs from frame {first:,} to frame {last:,}, over the limit of {MAX_FRAMES:,} frames. "
             "Correct the frame numbers, or split the recording."
         )
+    _check_gaps(sorted(numbers), step, path)
     every = tuple(map(str, range(first, last + 1, step)))
     return Timeline([(number - first) // step for number in numbers], every, numbered=True)
+
+
+def _check_gaps(numbers: list[int], step: int, path: Path) -> None:
+    """One wrong number must not make a recording of hours. A gap may be 20 times the shorter side, in all."""
+    absent = 0
+    for place, (before, after) in enumerate(pairwise(numbers), 1):
+        if (gap := (after - before) // step - 1) > MAX_GAP:
+            absent += gap
+            if gap > 20 * min(place, len(numbers) - place) or absent > 20 * len(numbers):
+                raise InputError(
+                    f"{path} jumps from frame {before:,} to frame {after:,}, and has only {len(numbers):,} frames. "
+                    f"The limit for such a gap is {MAX_GAP:,}. Correct the frame numbers, or fit each part alone."
+                )
 
 
 def _frame_numbers(names: list[str]) -> list[int] | None:

@@ -11,20 +11,23 @@ from jaxtyping import Float
 
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.common.text import read_json
+from lightning_fit.common.text import read_json, read_text
 from lightning_fit.common.wording import list_frames
 from lightning_fit.formats.keypoints.coco import parse_annotations, parse_results
+from lightning_fit.formats.keypoints.deeplabcut import parse_deeplabcut
 from lightning_fit.formats.keypoints.detections import Detections
+from lightning_fit.formats.keypoints.easymocap import parse_easymocap
 from lightning_fit.formats.keypoints.frames import MAX_FRAMES, timeline
 from lightning_fit.formats.keypoints.layout import name_points
 from lightning_fit.formats.keypoints.mediapipe import LANDMARK_KEYS, parse_mediapipe
 from lightning_fit.formats.keypoints.mmpose import parse_mmpose
 from lightning_fit.formats.keypoints.openpose import is_frame, parse_openpose
 from lightning_fit.formats.keypoints.records import Document, Image, MalformedError, Person, fields
+from lightning_fit.formats.keypoints.yolo import is_yolo_json, parse_yolo_json, parse_yolo_text
 
 MAX_PIXELS = 1e6
 _FACE_COUNTS = (68, 70, 669)
-_FORMATS = "OpenPose, COCO, AlphaPose, MMPose or MediaPipe"
+_FORMATS = "OpenPose, COCO, AlphaPose, MMPose, MediaPipe, EasyMocap, YOLO-pose or DeepLabCut"
 
 Rows = Float[np.ndarray, "rows points 3"]
 
@@ -74,6 +77,11 @@ def read_keypoints(
         names = LAYOUTS[layout]
     else:
         layout, names = name_points(document, rows, layout, path)
+        rows, names = rows[:, list(map(bool, names))], tuple(filter(None, names))
+        named = rows[..., 2].any(axis=-1)
+        rows, keep[keep] = rows[named], named
+        if not len(rows):
+            raise InputError(f"{path} has no body keypoints in any frame. Check that the detector found someone.")
     if part == "whole":
         rows, names = _with_details(rows, names, [people[place] for place in np.flatnonzero(keep)])
     return Detections(
@@ -81,25 +89,42 @@ def read_keypoints(
         format=document.format,
         layout=layout,
         names=names,
-        points=_in_pixels(rows, names, image_size, path),
+        points=_in_pixels(rows, names, document.image_size or image_size, path),
         confidence=rows[..., 2].clip(max=1),
         frame=frame[keep],
         frame_names=frame_names,
         identity=np.array([-1 if person.identity is None else person.identity for person in people])[keep],
         independent=independent,
         annotated=document.annotated,
+        image_size=document.image_size,
     )
 
 
 def _read_file(path: Path) -> Document:
-    content = read_json(path)
+    suffix = path.suffix.lower()
+    if suffix in (".h5", ".hdf5"):
+        raise InputError(
+            f"{path} is an HDF5 file, which is not read. For DeepLabCut, give the CSV that "
+            "deeplabcut.analyze_videos_converth5_to_csv makes of it."
+        )
+    document: Document | None
     try:
-        document = _parse(content)
+        if suffix in (".csv", ".tsv"):
+            document = parse_deeplabcut(read_text(path), path)
+        elif suffix == ".txt" and not (text := _read_frame_text(path)).lstrip().startswith(("{", "[")):
+            document = parse_yolo_text(text, path)
+        else:
+            document = _parse(read_json(path))
     except MalformedError as error:
         raise InputError(f"{path}: {error}. Export it again from {_FORMATS}.") from None
     if document is None:
-        raise InputError(f"{path} holds no keypoints in a known format. Give JSON from {_FORMATS}.")
+        raise InputError(f"{path} holds no keypoints in a known format. Give a file from {_FORMATS}.")
     return document
+
+
+def _read_frame_text(path: Path) -> str:
+    """YOLO's labels mark an image with nobody in it by an empty file."""
+    return "" if path.is_file() and path.stat().st_size <= 2 else read_text(path)
 
 
 def _parse(content: object) -> Document | None:
@@ -107,6 +132,8 @@ def _parse(content: object) -> Document | None:
         keys = fields(content, "the file")
         if "annotations" in keys:
             return parse_annotations(keys)
+        if "annots" in keys:
+            return parse_easymocap(keys)
         if "instance_info" in keys:
             return parse_mmpose(keys)
         if is_frame(content) or (content and all(map(is_frame, content.values()))):
@@ -114,6 +141,8 @@ def _parse(content: object) -> Document | None:
         return parse_mediapipe(keys) if keys.keys() & {*LANDMARK_KEYS, "frames"} else None
     if not isinstance(content, list):
         return None
+    if is_yolo_json(content):
+        return parse_yolo_json(content)
     first = next((entry for entry in content if entry), None)
     if not isinstance(first, dict):
         return parse_mediapipe(content)
@@ -129,11 +158,15 @@ def _parse(content: object) -> Document | None:
 
 def _read_folder(path: Path) -> Document:
     visible = sorted(entry for entry in path.iterdir() if not entry.name.startswith("."))
-    files = [entry for entry in visible if entry.suffix.lower() == ".json" and entry.is_file()]
+    plain = [entry for entry in visible if entry.is_file() and entry.name.lower() != "classes.txt"]
+    kinds = ([entry for entry in plain if entry.suffix.lower() == suffix] for suffix in (".json", ".txt", ".csv"))
+    files = next(filter(None, kinds), [])
     if not files:
         inner = [entry.name for entry in visible if entry.is_dir()]
-        remedy = f"Give one of its folders ({', '.join(inner[:6])})." if inner else f"Give JSON from {_FORMATS}."
-        raise InputError(f"{path} holds no .json files. {remedy}")
+        if "labels" in inner:  # where YOLO puts them
+            return _read_folder(path / "labels")
+        remedy = f"Give one of its folders ({', '.join(inner[:6])})." if inner else f"Give files from {_FORMATS}."
+        raise InputError(f"{path} holds no .json, .txt or .csv files. {remedy}")
     if len(files) > MAX_FRAMES:
         raise InputError(f"{path} holds more than the limit of {MAX_FRAMES:,} frames. Split the recording.")
     documents = [_read_file(file) for file in files]

@@ -43,6 +43,9 @@ class Document:
     """Each person is a separate label, whose identity is its annotation id."""
     ambiguous: dict[int, str] = field(default_factory=dict)
     """Point counts that do not settle the layout in this format, with the reason."""
+    free_names: bool = False
+    """The user chose the names, so some may be of points that are not on a body."""
+    image_size: tuple[int, int] | None = None
 
 
 def fields(value: object, what: str) -> dict[str, Any]:

@@ -11,20 +11,24 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.formats.keypoints.detections import Detections, extent
 
 # Distances are in sizes of the person.
-_REACH = 0.5  # how far someone may move between two frames
+_MAX_STEP = 0.5  # how far someone may move between two frames
 _DRIFT = 0.05  # how much farther for every frame in which they were not seen
-_DOUBT = 0.15  # the handicap of a new or lost track, so that a stray detection cannot take over a steady one
+_HANDICAP = 0.15  # added to the distance of a new or lost track, so a stray detection cannot take a steady one over
 _SETTLED = 10  # frames after which a track is no longer new, or is wholly lost
 _REMEMBERED = 64  # tracks that may be taken up again, beyond the number of people in view
+_ABSENCE = 1.0  # seconds unseen after which someone has left
+_SHORTEST_STAY = 0.25  # seconds; anything shorter is a stray detection
 
 
 @dataclass(frozen=True)
 class Track:
-    """One person in every frame of a recording. Confidence is 0 wherever they, or a point, went unseen."""
+    """One person in consecutive frames. Confidence is 0 wherever they, or a point, went unseen."""
 
     person: int
     points: Float[np.ndarray, "frames points 2"]
     confidence: Float[np.ndarray, "frames points"]
+    start: int = 0
+    """The place of the first frame in the recording."""
 
 
 def choose_person(detections: Detections, person: int | None = None) -> Track:
@@ -43,11 +47,43 @@ def choose_person(detections: Detections, person: int | None = None) -> Track:
                 InputWarning,
                 stacklevel=2,
             )
-    rows = tracks[person]
-    shape = (len(detections.frame_names), len(detections.names))
-    track = Track(person, np.zeros((*shape, 2), np.float32), np.zeros(shape, np.float32))
-    track.points[detections.frame[rows]] = detections.points[rows]
-    track.confidence[detections.frame[rows]] = detections.confidence[rows]
+    return _track(detections, person, tracks[person], range(len(detections.frame_names)))
+
+
+def every_person(detections: Detections, fps: float) -> list[Track]:
+    """A track for each stay of each person, from the frame in which they enter to the one after which they leave.
+
+    Args:
+        detections: Everyone in a recording.
+        fps: Its frame rate. Someone unseen for over a second has left, and under a quarter of one is no stay.
+
+    Returns:
+        The most prominent person first. `person` is the number that `choose_person` takes, so it repeats for
+        someone who comes back.
+    """
+    return [
+        _track(detections, person, rows, range(detections.frame[rows[0]], detections.frame[rows[-1]] + 1))
+        for person, rows in stays(track_people(detections), detections.frame, fps)
+    ]
+
+
+def stays(
+    tracks: dict[int, Int[np.ndarray, " rows"]], frame: Int[np.ndarray, " all_rows"], fps: float
+) -> list[tuple[int, Int[np.ndarray, " rows"]]]:
+    """Each person's rows, cut where they are absent, and without strays. The longest stay is always kept."""
+    pieces = [
+        (person, piece)
+        for person, rows in tracks.items()
+        for piece in np.split(rows, np.flatnonzero(np.diff(frame[rows]) > 1 + _ABSENCE * fps) + 1)
+    ]
+    least = min(max(_SHORTEST_STAY * fps, 2), max(len(rows) for _, rows in pieces))
+    return [(person, rows) for person, rows in pieces if len(rows) >= least]
+
+
+def _track(detections: Detections, person: int, rows: Int[np.ndarray, " rows"], frames: range) -> Track:
+    shape, places = (len(frames), len(detections.names)), detections.frame[rows] - frames.start
+    track = Track(person, np.zeros((*shape, 2), np.float32), np.zeros(shape, np.float32), frames.start)
+    track.points[places], track.confidence[places] = detections.points[rows], detections.confidence[rows]
     return track
 
 
@@ -99,10 +135,10 @@ def _link(detections: Detections, size: Float[np.ndarray, " rows"]) -> Int[np.nd
             age = np.array([trail.length for trail in trails])
             scale = np.maximum(np.array([trail.size for trail in trails])[:, None], size[rows]).clip(min=1e-6)
             distance = _distances(detections.points[last], seen[last], detections.points[rows], seen[rows]) / scale
-            doubt = _DOUBT * ((unseen / _SETTLED).clip(max=1) + (1 - age / _SETTLED).clip(min=0))
-            within = distance < (_REACH + _DRIFT * unseen)[:, None]
+            handicap = _HANDICAP * ((unseen / _SETTLED).clip(max=1) + (1 - age / _SETTLED).clip(min=0))
+            within = distance < (_MAX_STEP + _DRIFT * unseen)[:, None]
             # Each match earns a bounded reward, so a close one is never given up to make two poor ones.
-            reward = np.where(within, np.exp(-(distance + doubt[:, None]) / _DOUBT).clip(min=1e-12), 0)
+            reward = np.where(within, np.exp(-(distance + handicap[:, None]) / _HANDICAP).clip(min=1e-12), 0)
             pairs = zip(*linear_sum_assignment(reward, maximize=True), strict=True)
             matches = {rows[column]: trails[index] for index, column in pairs if within[index, column]}
         for row in rows:
