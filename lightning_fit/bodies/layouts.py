@@ -61,3 +61,13 @@ LAYOUTS: dict[str, tuple[str, ...]] = {
     "face70": _FACE[:70],
     "face669": _FACE,
 }
+
+MESH468_TO_FACE68 = (
+    *(127, 234, 93, 132, 172, 136, 150, 176, 152, 400, 379, 365, 397, 361, 323, 454, 356),  # jaw
+    *(70, 63, 105, 66, 107, 336, 296, 334, 293, 300),  # brows
+    *(168, 197, 5, 4, 98, 97, 2, 326, 327),  # nose
+    *(33, 160, 158, 133, 153, 144, 362, 385, 387, 263, 373, 380),  # eyes
+    *(61, 39, 37, 0, 267, 269, 291, 405, 314, 17, 84, 181),  # outside of the lips
+    *(78, 82, 13, 312, 308, 317, 14, 87),  # inside of the lips
+)
+"""For each of iBUG's 68 points, the nearest vertex of MediaPipe's face mesh."""

@@ -28,6 +28,7 @@ class Downloadable(StrEnum):
 
     cmu = "cmu"
     blender = "blender"
+    blazepose = "blazepose"
 
 
 @app.command()
@@ -37,7 +38,10 @@ def download(
     subjects: Annotated[str, typer.Option(help="Which CMU subjects, such as 1-20,55.")] = "1-144",
     url: Annotated[str, typer.Option(help="A mirror of CMU's subjects folder.")] = cmu_download.URL,
 ) -> None:
-    """Fetch the CMU motion database, or Blender for the Cycles renderer. If it is interrupted, run it again."""
+    """Fetch the CMU motion database, Blender for Cycles, or the BlazePose detector. If interrupted, run it again."""
+    if name is Downloadable.blazepose:
+        _set_up_blazepose(root)
+        return
     if name is Downloadable.blender:
         _set_up_blender(root)
         return
@@ -86,6 +90,16 @@ def _set_up_blender(root: Path | None) -> None:
     typer.echo(f"Blender is in {folder}, and it runs.")
     if root:
         typer.echo(f"Use it with: {VARIABLE}={shlex.quote(str(folder))}")
+
+
+def _set_up_blazepose(root: Path | None) -> None:
+    from lightning_fit.datasets.downloads import blazepose
+
+    with Console(stderr=True).status("Fetching BlazePose, which takes 77 MB"):
+        folder = blazepose.download(root or blazepose.default_root())
+    typer.echo(f"Google's BlazePose models (Apache-2.0) are in {folder}.")
+    if root:
+        typer.echo(f"Use them with: {blazepose.VARIABLE}={shlex.quote(str(folder))}")
 
 
 def _numbers(ranges: str) -> list[int]:

@@ -1,0 +1,1 @@
+"""People and their landmarks in pictures: the interface, tracking, and the detectors that ship."""
