@@ -3,17 +3,20 @@
 import csv
 import math
 import re
+import warnings
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.text import parse_json, read_text
+from lightning_fit.geometry.conventions import UNIT_NAMES
 
 MAX_COLUMNS = 10_000
 MAX_CELLS = 100_000_000
@@ -24,7 +27,13 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-")
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0} | dict.fromkeys(_GAPS, math.nan)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's #DIV/0!
-_UNITS = {"", "s", "ms", "us", "ns", "m", "cm", "mm"}
+_UNITS = (
+    {symbol: symbol for symbol in ("s", "ms", "us", "ns", *UNIT_NAMES)}
+    | {word: symbol for symbol, name in UNIT_NAMES.items() for word in (name, name.replace("tres", "ters"))}
+    | {"sec": "s", "seconds": "s", "milliseconds": "ms", "meter": "m", "metre": "m", "deg": "deg", "rad": "rad"}
+    | dict.fromkeys(("", "unitless", "quat", "quaternion", "bool", "frame", "frames"), "")
+)
+"""What a row of units may say, and what each word adds to its heading."""
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(?:e[-+]?\d+)?")
 
 
@@ -78,12 +87,15 @@ def read_table(path: str | Path, known: Callable[[str], object], expected: str) 
     if path.suffix.lower() in JSON_SUFFIXES:
         return _read_records(path, text)
     lines = text.split("\n")
-    for number, line in enumerate(lines[:_MOST_TITLE_ROWS], start=1):
-        options = {mark: next(split_rows(path, [line], mark), (0, []))[1] for mark in _DELIMITERS}
+    for number in range(1, min(len(lines), _MOST_TITLE_ROWS) + 1):
+        # A heading in quotation marks may hold line breaks.
+        quotes = np.cumsum([line.count('"') for line in lines[number - 1 : number + _MOST_TITLE_ROWS]])
+        last = number + int(np.argmin(quotes % 2))
+        options = {mark: next(split_rows(path, lines[number - 1 : last], mark), (0, []))[1] for mark in _DELIMITERS}
         scores = {mark: sum(bool(known(cell)) for cell in cells) for mark, cells in options.items()}
         delimiter = max(_DELIMITERS, key=scores.__getitem__)
         if scores[delimiter] >= 3:
-            rows = split_rows(path, lines[number:], delimiter, first_line=number + 1)
+            rows = split_rows(path, lines[last:], delimiter, first_line=last + 1)
             return make_table(path, options[delimiter], rows)
     raise InputError(f"{path} has no header row with {expected}. Add one, or rename the columns.")
 
@@ -91,13 +103,13 @@ def read_table(path: str | Path, known: Callable[[str], object], expected: str) 
 def split_rows(
     path: Path, lines: Iterable[str], delimiter: str, first_line: int = 1
 ) -> Iterator[tuple[int, list[str]]]:
-    """The line number and cells of each row that is not blank."""
+    """The line number and cells of each row that is not blank. A line break within a cell becomes a space."""
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            if any(cells := [cell.strip() for cell in row]):
+            if any(cells := [cell.strip().replace("\n", " ") for cell in row]):
                 yield first_line + reader.line_num - 1, cells
     except csv.Error as error:
         raise InputError(f"{path} cannot be split into cells ({error}). Check its quotation marks.") from None
@@ -111,14 +123,16 @@ def make_table(path: Path, headings: list[str], rows: Iterable[tuple[int, list[s
     texts: dict[int, dict[int, str]] = {}
     with_comma: dict[int, str] = {}
     with_point = False
-    for line, cells in rows:
+    for (line, cells), following in pairwise(chain(rows, [(0, [])])):
         if _COMMENT.match(cells[0]) or cells[:width] == headings:
             continue
-        if not lines and len(cells) >= width and {squash(cell) for cell in cells} <= _UNITS and squash("".join(cells)):
-            headings = [
-                f"{name} ({squash(u)})" if squash(u) else name for name, u in zip(headings, cells, strict=False)
-            ]
+        if not lines and len(cells) >= width and _states_units(cells):
+            units = [_UNITS.get(squash(cell)) for cell in cells]
+            headings = [f"{name} ({unit})" if unit else name for name, unit in zip(headings, units, strict=False)]
             continue
+        if len(cells) < width and lines and not following[1]:
+            _warn_cut(path, line)
+            break
         if len(cells) < width or any(cells[width:]):
             hint = "The file may be cut short" if len(cells) < width else "With decimal commas, separate cells by ';'"
             raise InputError(f"{path}, line {line} has {len(cells)} cells, but the header has {width}. {hint}.")
@@ -143,6 +157,15 @@ def make_table(path: Path, headings: list[str], rows: Iterable[tuple[int, list[s
     return _table(path, headings, np.array(values).reshape(len(lines), width), texts, lines)
 
 
+def _states_units(cells: list[str]) -> bool:
+    words = {squash(cell) for cell in cells}
+    return words <= _UNITS.keys() or (words <= {*_UNITS, "na", "none"} and any(map(_UNITS.get, words)))
+
+
+def _warn_cut(path: Path, line: int) -> None:
+    warnings.warn(f"{path}: its last line, {line}, is cut short, and was left out.", InputWarning, stacklevel=4)
+
+
 def _number(cell: str) -> float | None:
     cell = cell.casefold().replace("\N{MINUS SIGN}", "-")
     try:
@@ -155,6 +178,8 @@ def _read_records(path: Path, text: str) -> Table:
     """JSON Lines, a JSON list of objects, or an object that has such a list as `frames`."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
     if all(line.lstrip().startswith("{") for _, line in lines[:2]) and (len(lines) > 1 or path.suffix != ".json"):
+        if len(lines) > 1 and lines[-1][1].count("{") > lines[-1][1].count("}"):
+            _warn_cut(path, lines.pop()[0])
         records = ((number, parse_json(line, f"{path}, line {number}")) for number, line in lines)
         return records_table(path, records, "line")
     return document_table(path, parse_json(text, path))
@@ -203,7 +228,10 @@ def _leaves(value: dict[str, Any] | list[Any], prefix: str) -> Iterator[tuple[st
 
 def _check_size(path: Path, rows: int, columns: int) -> None:
     if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
-        raise InputError(f"{path} has more than {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. Split it.")
+        raise InputError(
+            f"{path} has more than {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells, which is the limit. "
+            "Leave out the columns that are not needed, or fit it in shorter parts."
+        )
 
 
 def _table(

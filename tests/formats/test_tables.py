@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
 from lightning_fit.formats import tables
 from lightning_fit.formats.tables import read_table, squash
@@ -21,6 +21,9 @@ def read(folder, text, name="table.csv", encoding="utf-8"):
     [
         CLEAN,
         CLEAN.upper(),
+        CLEAN.replace("note", '"a note,\nin\nthree lines"').replace("first", '"one\ntwo"'),
+        CLEAN.replace("note\n", "note\n-,-,-,-\n"),
+        CLEAN.replace("note\n", "note\n[s],Meters,unitless,n/a\n"),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", " | "),
         CLEAN.replace(",", ";").replace(".", ","),
@@ -45,7 +48,7 @@ def test_a_table_reads_the_same_however_it_was_saved(text, encoding, tmp_path):
         ("a,b,c\n", "no rows"),
         ("a,b,c\n#DIV/0!,2,3\n", "line 2: '#DIV/0!' under 'a'"),
         ("a,b,c\n\n1,2,3\n1,two,3\n", "line 4: 'two' under 'b'"),
-        ("a,b,c\n1,2,3\n1,2", "line 3 has 2 cells.*cut short"),
+        ("a,b,c\n1,2,3\n1,2\n1,2,3", "line 3 has 2 cells.*cut short"),
         ("a,b,c\n1,5,2,5,3,5\n", "decimal commas"),
         ("a;b;c\n1,234;0.5;3\n", "'1,234' is ambiguous"),
         ("a;b;c\n1.234,5;0;3\n", "'1.234,5' under 'a'"),
@@ -74,7 +77,7 @@ def test_json_records_are_flattened(name, text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"a": 1}\n{"a": ', "line 2 is not valid JSON"),
+        ('{"a": 1}\n{"a": \n{"a": 1}', "line 2 is not valid JSON"),
         ('{"a": ' + "[" * 200 + "]" * 200 + "}", "nested"),
         ("7", "object"),
     ],
@@ -82,6 +85,14 @@ def test_json_records_are_flattened(name, text, tmp_path):
 def test_bad_json_lines_are_refused(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text, "a.jsonl")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.csv", "a,b,c\n1,2,3\n4,5"), ("a.jsonl", '\n{"a": 1, "b": 2, "c": 3}\n{"a": 4, "b": {"x')]
+)
+def test_a_last_line_that_is_cut_is_left_out(name, text, tmp_path):
+    with pytest.warns(InputWarning, match="last line, 3, is cut short"):
+        assert read(tmp_path, text, name).values.tolist() == [[1, 2, 3]]
 
 
 def test_the_size_limit(monkeypatch, tmp_path):
