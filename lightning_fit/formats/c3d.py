@@ -6,10 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import ezc3d
 import numpy as np
 
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, require
 from lightning_fit.formats.point_file import PointFile
 
 _BLOCK = 512
@@ -22,6 +21,7 @@ _NOT_POSITIONS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS
 def read_c3d(path: Path) -> PointFile:
     """The file's points, without the angles, forces and other model outputs that are stored among them."""
     _check_header(path)
+    ezc3d = require("ezc3d", "c3d")
     try:
         file = ezc3d.c3d(str(path))
     except (OSError, RuntimeError, ValueError, IndexError, MemoryError) as error:

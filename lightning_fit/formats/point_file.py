@@ -23,6 +23,8 @@ class PointFile:
     unit: str | None = None
     up: str | None = None
     up_is_certain: bool = False
+    in_layout: bool = False
+    """Whether the names were already taken from the layout that the user gave."""
 
 
 def assumed_rate(path: Path, frames: int) -> float:

@@ -1,6 +1,7 @@
-"""3D points in text: CSV and JSON with a row for each frame or for each point, and OpenSim's TRC."""
+"""3D points in text: CSV and JSON with a row for each frame or for each point."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,45 +9,62 @@ import numpy as np
 from jaxtyping import Float
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.common.text import parse_numbers, read_text
+from lightning_fit.formats.point_exports import CALISCOPE_POINTS
 from lightning_fit.formats.point_file import PointFile, assumed_rate
 from lightning_fit.formats.resampling import distinct_rows, frame_column, read_times, time_column
-from lightning_fit.formats.tables import MAX_CELLS, Table, make_table, read_table, split_rows, squash
+from lightning_fit.formats.tables import MAX_CELLS, Table, read_table, squash
 
 _COORDINATE = re.compile(
     r"(?:(?:joints|points|markers|keypoints)_)?(?P<name>.*?)(?:[\s._:-]+(?:pos|position))?"
-    r"(?:(?:^|[\s._:-]*)(?P<axis>[xyz])|_(?P<index>[012]))(?:[\s_]*[(\[]?(?P<unit>mm|cm|m)[)\]]?)?",
-    re.IGNORECASE,
+    r"(?:(?:^|[\s._:-]*)(?P<axis>[xyz])|_(?P<index>[012]))(?:_coord)?"
+    r"(?:[\s_]*[(\[]?(?P<unit>mm|cm|m)[)\]]?)?",
+    re.IGNORECASE | re.DOTALL,
 )
 _NAME_HEADINGS = ("name", "joint", "jointname", "marker", "point", "keypoint", "landmark", "label")
+_NUMBER_HEADINGS = ("pointid", "keypointid")
 
 
-def read_point_table(path: Path, fps: float | None) -> PointFile:
+def read_point_table(path: Path, fps: float | None, layout: Sequence[str] | None) -> PointFile:
     expected = "columns such as time, pelvis_x, pelvis_y and pelvis_z, or frame, name, x, y and z"
-    return points_of_table(read_table(path, _COORDINATE.fullmatch, expected), fps)
+    return points_of_table(read_table(path, _COORDINATE.fullmatch, expected), fps, layout)
 
 
-def points_of_table(table: Table, fps: float | None) -> PointFile:
-    """Columns NAME_x, NAME_y and NAME_z for each point; or x, y and z beside a column of names."""
+def points_of_table(table: Table, fps: float | None, layout: Sequence[str] | None = None) -> PointFile:
+    """Columns NAME_x, NAME_y and NAME_z for each point; or x, y and z beside a column of names or numbers.
+
+    Numbers are places in the `layout`, or else Caliscope's.
+    """
+    table = replace(table, headings=["frame" if squash(name) == "syncindex" else name for name in table.headings])
     triples, unit = _coordinate_columns(table)
-    name_column = next((i for i, heading in enumerate(table.headings) if squash(heading) in _NAME_HEADINGS), None)
     untimed = time_column(table) is None
     if "" in triples:
-        if name_column is None:
-            raise InputError(
-                f"{table.path} has x, y and z, but no column that says of which point. Add one called name."
-            )
+        labels = _row_labels(table, layout)
         if untimed and frame_column(table) is None:
             times = np.zeros(len(table))
         else:
             # Without frame numbers, only the times say which rows belong together.
             rate = None if frame_column(table) is None else fps or (assumed_rate(table.path, 2) if untimed else None)
             times = read_times(table, rate)
-        return replace(_gather_rows(table, table.labels(name_column), table.numbers(triples[""]), times), unit=unit)
+        file = _gather_rows(table, labels, table.numbers(triples[""]), times)
+        return replace(file, unit=unit, in_layout=set(labels) <= set(layout or ()))
     times = read_times(table, fps or (assumed_rate(table.path, len(table)) if untimed else None))
     rows = distinct_rows(table, times)
     positions = np.stack([table.numbers(columns)[rows] for columns in triples.values()], axis=1)
     return PointFile(list(triples), positions, times=times[rows], unit=unit)
+
+
+def _row_labels(table: Table, layout: Sequence[str] | None) -> list[str]:
+    columns = {squash(heading): column for column, heading in reversed(list(enumerate(table.headings)))}
+    for heading in filter(_NAME_HEADINGS.__contains__, map(squash, table.headings)):
+        return table.labels(columns[heading])
+    for heading in filter(columns.__contains__, _NUMBER_HEADINGS):
+        numbers = table.labels(columns[heading])
+        names = {str(number): name for number, name in (enumerate(layout) if layout else CALISCOPE_POINTS.items())}
+        # MediaPipe's legs are its points 23 to 32, where shorter layouts end.
+        if not layout and not {"26", "27", "28", "100", "200"} & set(numbers):
+            raise InputError(f"{table.path} numbers its points in an unknown order. Give it, as in --layout halpe26.")
+        return [names.get(number, f"point_{number}") for number in numbers]
+    raise InputError(f"{table.path} has x, y and z, but no column that says of which point. Add one called name.")
 
 
 def _coordinate_columns(table: Table) -> tuple[dict[str, list[int]], str | None]:
@@ -96,34 +114,3 @@ def _gather_rows(
     positions = np.full((len(moments) * len(names), 3), np.nan)
     positions[slots] = points
     return PointFile(list(names), positions.reshape(len(moments), -1, 3), times=moments)
-
-
-def read_trc(path: Path, fps: float | None) -> PointFile:
-    """Five header rows, then frame number, time and three coordinates for each marker, between tabs."""
-    lines = read_text(path).split("\n")
-    starts = {squash(line.split()[0]): number for number, line in enumerate(lines[:100]) if line.strip()}
-    if not {"datarate", "frame"} <= starts.keys():
-        raise InputError(f"{path} is not a TRC file: it needs a DataRate row and a Frame# row. Export it again.")
-    filled = (line for line in lines[starts["datarate"] :] if line.strip())
-    header = dict(zip(next(filled).lower().split(), next(filled, "").split(), strict=False))
-    delimiter = "\t" if "\t" in lines[starts["frame"]].strip() else " "
-    rows = split_rows(path, lines[starts["frame"] :], delimiter, first_line=starts["frame"] + 1)
-    names = [name for name in next(rows)[1][2:] if name]
-    headings = ["Frame#", "Time", *(f"{name} {axis}" for name in names for axis in "XYZ")]
-
-    # Where cells are between tabs, a row may stop after its last visible marker.
-    padding = len(headings) * (delimiter == "\t")
-    data = (
-        (line, cells + [""] * (padding - len(cells))) for line, cells in rows if "x1" not in map(str.lower, cells[:3])
-    )
-    table = make_table(path, headings, data)
-    rate, count = parse_numbers([header.get("datarate", "0"), header.get("numframes", "0")], str(path))
-    if len(table) < count - 1:  # some exporters count one frame too many
-        raise InputError(
-            f"{path} has {len(table):,} of the {count:,.0f} frames that it claims. Copy or export it again."
-        )
-    positions = table.numbers(range(2, len(headings))).reshape(len(table), len(names), 3)
-    positions[~positions.any(axis=-1)] = np.nan
-    times = read_times(table, fps or (float(rate) if rate > 0 else None))
-    rows_kept = distinct_rows(table, times)
-    return PointFile(names, positions[rows_kept], times=times[rows_kept], unit=header.get("units", "").lower() or None)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import torch
 
+from lightning_fit.bodies.marker_labels import Meaning, read_labels
 from lightning_fit.bodies.marker_sites import SITES
 from lightning_fit.bodies.markers import STANDOFF, place_markers
 
@@ -18,8 +19,27 @@ def heights(body, points):
 
 
 def test_no_label_names_two_sites():
-    labels = [label.casefold() for site in SITES.values() for label in site.labels.split()]
-    assert len(labels) == len(set(labels))
+    for name, site in SITES.items():
+        for label in site.labels.split():
+            assert [meaning.site for meaning in read_labels([label, label.replace("_", "").upper()])] == [name, name]
+
+
+@pytest.mark.parametrize(
+    ("label", "meaning"),
+    [
+        ("L.Knee", Meaning("left_knee_outer", "left_knee")),
+        ("r_knee_study", Meaning("right_knee_outer")),
+        ("Medial Ankle Right", Meaning("right_ankle_inner")),
+        ("ASIS_L", Meaning("left_asis")),
+        ("WaistLFront", Meaning("left_waist_front")),
+        ("left_index_finger_PIP", Meaning(joint="left_index2")),
+        ("RKJC", Meaning(joint="right_knee", computed=True)),
+        ("LFEO", Meaning(computed=True)),
+        ("RTH1", Meaning()),
+    ],
+)
+def test_labels_are_read_in_any_scheme(label, meaning):
+    assert read_labels([label]) == [meaning]
 
 
 def test_markers_stand_just_outside_the_skin_and_mirror_each_other(body, markers):

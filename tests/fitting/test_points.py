@@ -113,7 +113,7 @@ def test_unusable_recordings_are_refused(body):
     with pytest.raises(InputError, match="no frame has 4"):
         fit_points(PointRecording(BODY_JOINTS, nothing, 30.0))
     with pytest.raises(InputError, match=r"nearest names are .*left_knee"):
-        match_points(BODY_JOINTS, body, {"head": "left_kne"}, "")
+        match_points(BODY_JOINTS, body, {"head": "left_nee"}, "")
     with pytest.raises(InputError, match="no point called 'hat'"):
         match_points(BODY_JOINTS, body, {"hat": "head"}, "")
 

@@ -44,6 +44,31 @@ def trc():
     )
 
 
+def nexus():
+    """Force plates first, velocities beside the positions, and model outputs after them."""
+    rows = (f"{t + 7},0," + cells(np.pad(1000 * row, ((0, 0), (0, 3)))) for t, row in enumerate(POINTS))
+    head = ",," + "".join(f"Anna:{name},,,,,," for name in NAMES) + "\nFrame,Sub Frame" + ",X,Y,Z,X',Y',Z'" * 3
+    units = "," + ",mm,mm,mm,mm/s,mm/s,mm/s" * 3
+    other = "{}\n1000\n,,Plate\nFrame,Sub Frame,Fx\n,,N\n1,0,3\n"
+    return "\n".join(
+        [other.format("Devices"), "Trajectories\n50", head, units, *rows, "", other.format("Model Outputs")]
+    )
+
+
+def motive():
+    settings = "Format Version,1.23,Take Name,a,Export Frame Rate,50.000000,Length Units,Centimeters\n"
+    names = ",Name" + "".join(f",Anna:{name}" * 3 for name in ("head", *NAMES))
+    head = [",Type" + ",Bone Marker" * 3 + ",Marker" * 9, names, ",ID" + ",1" * 12, "," + ",Position" * 12]
+    rows = (f"{t},{t / 50},1,2,3," + cells(100 * row) for t, row in enumerate(POINTS))
+    return "\n".join([settings, *head, "Frame,Time (Seconds)" + ",X,Y,Z" * 4, *rows])
+
+
+def qualisys(timed):
+    head = "NO_OF_FRAMES\t3\nFREQUENCY\t50\nDATA_INCLUDED\t3D\nMARKER_NAMES\t" + "\t".join(NAMES)
+    rows = (f"{t + 1}\t{t / 50}\t" * timed + cells(np.nan_to_num(1000 * row), "\t") for t, row in enumerate(POINTS))
+    return "\n".join([head, *rows])
+
+
 RECORDS = [{"t": t / 50, "joints": dict(zip(NAMES, row, strict=True))} for t, row in enumerate(nulls(POINTS))]
 
 
@@ -70,6 +95,11 @@ def assert_is_the_sample(recording):
         ("a.csv", wide(100 * POINTS, "{}.{} (cm)").replace(",", ";")),
         ("a.csv", wide(1000 * POINTS).replace("\n", "\ns" + ",[mm]" * 9 + ",\n", 1)),
         ("a.csv", tall().replace("0.04,head", "0.04,HEAD")),
+        ("a.csv", nexus()),
+        ("a.txt", nexus().replace(",", "\t")),
+        ("a.csv", motive()),
+        ("a.tsv", qualisys(timed=True)),
+        ("a.tsv", qualisys(timed=False)),
         ("a.trc", trc()),
         ("a.TRC", trc().replace("50.00", "50,00").replace("\n", "\r\n")),
         ("a.json", json.dumps({"names": NAMES, "fps": 50, "points": nulls(POINTS)})),
@@ -90,6 +120,63 @@ def test_unit_and_up_are_worked_out_or_given(tmp_path):
     with pytest.warns(InputWarning, match="read as mm"), pytest.warns(InputWarning, match="towards z"):
         assert_is_the_sample(read_points(tmp_path / "a.npz"))
     assert_is_the_sample(read_points(tmp_path / "a.npz", up="z", unit="mm"))
+
+
+def test_a_cropped_trc_is_read_with_a_warning(tmp_path):
+    (tmp_path / "a.trc").write_text(trc().replace("\t3\t3", "\t1000000000\t3"))
+    with pytest.warns(InputWarning, match="3 of the 1,000,000,000 frames"):
+        assert_is_the_sample(read_points(tmp_path / "a.trc"))
+
+
+LEG_HEIGHTS = [1.5, 0.95, 0.5, 0.08]
+STANDING = np.array([[[0.1, height, 2.0] for height in LEG_HEIGHTS]])
+
+
+@pytest.mark.parametrize("names", ["CV7 L_IAS L_FLE L_FAL", "C7_study L.ASIS Knee_Lateral_Left LLMAL"])
+@pytest.mark.parametrize(("unit", "metres", "stated"), [("in", 0.0254, {}), ("mm", 0.001, {"unit": "m"})])
+def test_any_known_labels_give_the_unit_and_the_vertical(names, unit, metres, stated, tmp_path):
+    np.savez(tmp_path / "a.npz", points=STANDING[..., [0, 2, 1]] * [1, 1, -1] / metres, names=names.split(), **stated)
+    with pytest.warns(InputWarning, match=f"read as {unit}"), pytest.warns(InputWarning, match="towards -z"):
+        np.testing.assert_allclose(read_points(tmp_path / "a.npz").positions, STANDING, atol=1e-5)
+
+
+def test_someone_who_lies_on_the_floor_stays_there(tmp_path):
+    lying = STANDING[..., [2, 0, 1]] + [0, 0, 1]
+    np.savez(tmp_path / "a.npz", points=lying, names=["C7", "LASI", "LKNE", "LANK"])
+    np.testing.assert_allclose(read_points(tmp_path / "a.npz").positions, lying, atol=1e-6)
+
+
+@pytest.mark.parametrize("order", [(1, 2, 0), (2, 1, 0)])
+@pytest.mark.parametrize("frames", [3, 40])
+def test_arrays_may_have_time_last(order, frames, tmp_path):
+    points = np.random.default_rng(0).random((frames, 22, 3))
+    np.save(tmp_path / "a.npy", points.transpose(order)[None])
+    read = read_points(tmp_path / "a.npy", layout="smpl22", fps=30, up="y", unit="m").positions
+    ambiguous = (order, frames) == ((2, 1, 0), 3)  # which is also the shape of three frames with time first
+    np.testing.assert_allclose(read, points.T if ambiguous else points, atol=1e-6)
+
+
+def test_easymocap_folders_choose_a_person_and_keep_gaps(tmp_path):
+    points = np.random.default_rng(0).random((4, 25, 4))
+    points[1, 3, 3] = 0
+    (tmp_path / "keypoints3d").mkdir()
+    for frame, row in enumerate(points):
+        people = [{"id": 4, "keypoints3d": row.tolist()}, {"id": 0, "keypoints3d": (row + 1).tolist()}]
+        (tmp_path / "keypoints3d" / f"{frame + 8:06d}.json").write_text(json.dumps(people))
+    with pytest.raises(InputError, match="subjects 4, 0"):
+        read_points(tmp_path, fps=30)
+    recording = read_points(tmp_path, fps=30, subject="4", up="y", unit="m")
+    points[1, 3] = np.nan
+    assert recording.names[:2] == ("nose", "neck")
+    np.testing.assert_allclose(recording.positions, points[..., :3], atol=1e-6)
+
+
+def test_caliscope_s_table_and_its_misordered_trc_agree(shared_data):
+    table = read_points(shared_data / "joints" / "caliscope_holistic_long.csv", fps=30, up="x")
+    wide = read_points(shared_data / "joints" / "caliscope_holistic.trc", up="x")
+    for ours, theirs in [("nose", "nose"), ("left_index1", "left_index_finger_MCP"), ("right_knee", "right_knee")]:
+        first, second = table.positions[150, table.names.index(ours)], wide.positions[150, wide.names.index(theirs)]
+        np.testing.assert_allclose(first, second, atol=1e-5)
 
 
 def test_a_motion_file_gives_its_joints_even_lying_down(body, tmp_path):
@@ -123,8 +210,10 @@ def test_rows_missing_from_a_table_are_gaps_in_time(tmp_path):
         ("a.csv", wide(10 * POINTS), "--unit"),
         ("a.csv", wide(np.nan * POINTS), "no point with three coordinates"),
         ("a.csv", tall() + "\n0.04,head,0,0,0,1", "'head' a second time"),
-        ("a.trc", trc().replace("\t3\t3", "\t1000000000\t3"), "3 of the 1,000,000,000 frames"),
         ("a.csv", tall().replace("Joint", "other"), "which point"),
+        ("a.csv", nexus().replace("Trajectories", "Joints"), "no Trajectories section"),
+        ("a.csv", motive().replace(",Marker", ",Bone"), "no markers"),
+        ("a.csv", "sync_index,point_id,x_coord,y_coord,z_coord\n0,3,0,1,0", "--layout"),
         ("a.trc", wide(), "not a TRC file"),
         ("a.json", '{"points": [[[1, 2]]]}', "no array of 3D points"),
         ("a.json", '{"points": [[[1, 2, 3]]], "names": ["a", "b"]}', "2 names for 1 points"),
