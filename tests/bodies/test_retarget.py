@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from lightning_fit.bodies.floor import ground, plant, support_points
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.retarget.animation import Animation
-from lightning_fit.bodies.retarget.floor import ground, plant, support_points
 from lightning_fit.bodies.retarget.names import recognise
 from lightning_fit.bodies.retarget.options import RetargetOptions
 from lightning_fit.bodies.retarget.shape import fit_betas, measure, rest_joints
@@ -145,6 +145,18 @@ def test_grounding_keeps_jumps_and_steps(body, motion):
     height[20:35], height[70:] = 0.3 * np.sin(np.linspace(0, np.pi, 15)), 0.4
     raised = replace(still, translation=still.translation + np.outer(height + 0.7, [0, 1, 0]))
     np.testing.assert_allclose(support_points(body, ground(body, [raised])[0])[..., 1].min(axis=1), height, atol=0.01)
+
+
+@pytest.mark.parametrize("pitch", [np.pi / 2, -np.pi / 2], ids=["face down", "on the back"])
+def test_someone_lying_rests_on_the_trunk_with_the_hands_on_the_floor(body, pitch):
+    lying = take(2)
+    lying.rotations[:] = 0
+    lying.rotations[:, 0], lying.translations[:, 0] = (pitch, 0, 0), (0, 0.12, 0)
+    lying.rotations[:, NAMES.index("lhand"), 1] = -np.sign(pitch) * 1.2  # towards the floor
+    lying.rotations[:, [NAMES.index("lfoot"), NAMES.index("rfoot")], 0] = 1.1
+    heights = body.play(retarget(body, lying, up="y", rest="zero")).vertices()[0, :, 1].numpy()
+    assert -0.025 < heights[np.isin(body.data.part_labels, [0, 3, 6, 9])].min() < 0.02
+    assert abs(heights[body.data.groups["left_hand"]].min()) < 0.015
 
 
 def test_planting_stops_a_glide(body, motion):

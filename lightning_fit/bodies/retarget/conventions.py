@@ -9,9 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.retarget.animation import Animation, WorldPose
 from lightning_fit.bodies.retarget.names import SIDES, Humanoid
-from lightning_fit.bodies.retarget.options import UNITS, UP_AXES, RetargetOptions
-from lightning_fit.bodies.retarget.vectors import LEFT, UP, Matrix, Vector, angle, frame, match, snap, swing, unit
+from lightning_fit.bodies.retarget.options import RetargetOptions
+from lightning_fit.bodies.retarget.vectors import LEFT, UP, Matrix, Vector, angle, frame, match, snap, unit
 from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.geometry.conventions import AXES, UNITS, y_up_from
 
 _TYPICAL_LEG = 0.83
 _ADULT_LEG = (0.62, 1.08)
@@ -27,7 +28,7 @@ class Conventions:
 
     def world(self, animation: Animation) -> WorldPose:
         """The animation in metres, Y up."""
-        turn = swing(np.array(UP_AXES[self.up], dtype=float), UP)
+        turn = y_up_from(self.up)
         positions, orientations = animation.world()
         return WorldPose(self.metres_per_unit * positions @ turn.T, turn @ orientations)
 
@@ -107,7 +108,7 @@ def _up_axis(positions: Float[np.ndarray, "frames joints 3"], humanoid: Humanoid
     """People are mostly upright, floors are mostly at zero, and rest poses mostly share the world's axes."""
     upright = _long_axis(positions, humanoid).mean(axis=0)
     scores = {}
-    for name, axis in UP_AXES.items():
+    for name, axis in AXES.items():
         floor = np.median(np.abs((positions[:, list(humanoid.joints.values())] @ axis).min(axis=1)))
         unusual = name not in ("y", "z")
         scores[name] = upright @ axis - 0.6 * min(floor, 1.0) + 0.6 * max(rest_up @ axis, 0) - 0.3 * unusual

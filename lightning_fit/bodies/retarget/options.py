@@ -1,14 +1,12 @@
 """What a user can tell the retargeter when it guesses wrong."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from lightning_fit.common.errors import InputError
+from lightning_fit.geometry.conventions import AXES, UNITS, axis_name, metres_per_unit  # noqa: F401
 
-CMU_UNIT = 0.0254 / 0.45
-UNITS = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048, "cmu": CMU_UNIT}
-UP_AXES = {"y": (0, 1, 0), "z": (0, 0, 1), "x": (1, 0, 0), "-y": (0, -1, 0), "-z": (0, 0, -1), "-x": (-1, 0, 0)}
+UP_AXES = AXES
 REST_POSES = ("zero", "first", "mean")
 
 
@@ -28,20 +26,12 @@ class RetargetOptions:
     """Move the body up or down so that it stands on the floor."""
 
     def __post_init__(self) -> None:
-        if self.up is not None and self.up not in UP_AXES:
-            raise InputError(f"'{self.up}' is not an up axis. Choose from {', '.join(UP_AXES)}.")
+        if self.up is not None:
+            object.__setattr__(self, "up", axis_name(self.up))
         if self.rest is not None and self.rest not in REST_POSES:
             raise InputError(f"'{self.rest}' is not a rest pose. Choose from {', '.join(REST_POSES)}.")
         self.metres_per_unit()
 
     def metres_per_unit(self) -> float | None:
         """The size of the chosen unit."""
-        if self.unit is None:
-            return None
-        try:
-            size = UNITS[self.unit] if isinstance(self.unit, str) and self.unit in UNITS else float(self.unit)
-        except ValueError:
-            size = math.nan
-        if not 0 < size < math.inf:
-            raise InputError(f"'{self.unit}' is not a unit. Give {', '.join(UNITS)}, or the unit's size in metres.")
-        return size
+        return None if self.unit is None else metres_per_unit(self.unit)

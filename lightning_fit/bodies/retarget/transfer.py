@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 from scipy.special import softmax
 
+from lightning_fit.bodies.floor import ground, rest_hands
 from lightning_fit.bodies.hands import relaxed_hands
 from lightning_fit.bodies.joints import BODY_JOINTS, HAND_JOINTS
 from lightning_fit.bodies.model import BodyModel
@@ -16,7 +17,6 @@ from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.retarget.animation import Animation, WorldPose
 from lightning_fit.bodies.retarget.calibration import ARMS, LEGS, Calibration, Orientations
 from lightning_fit.bodies.retarget.conventions import detect, standing_pose
-from lightning_fit.bodies.retarget.floor import ground
 from lightning_fit.bodies.retarget.names import is_cmu, recognise
 from lightning_fit.bodies.retarget.options import RetargetOptions
 from lightning_fit.bodies.retarget.shape import fit_betas, measure, rest_joints
@@ -54,7 +54,9 @@ class Retargeter:
     def motions(self) -> list[Motion]:
         """Every take on the body. Fingers that the source lacks are relaxed."""
         motions = [self._transfer(take) for take in self.takes]
-        return ground(self.body, motions) if self.options.ground else motions
+        if not self.options.ground:
+            return motions
+        return [rest_hands(self.body, motion) for motion in ground(self.body, motions)]
 
     def limb_error(self, take: Animation, motion: Motion) -> float:
         """The mean angle between the source's upper arms, forearms, thighs and shins and the body's."""
