@@ -8,10 +8,11 @@ import pytest
 
 @pytest.fixture(scope="session", autouse=True)
 def isolated(tmp_path_factory):
-    """Keep wandb offline, and every cache out of the user's home."""
+    """Keep wandb offline, downloads off, and every cache out of the user's home."""
     home = tmp_path_factory.mktemp("home")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("WANDB_MODE", "offline")
+        patch.setenv("LIGHTNING_FIT_OFFLINE", "1")
         patch.setenv("WANDB_ERROR_REPORTING", "false")
         for name in ("LIGHTNING_FIT_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
             patch.setenv(name, str(home / name.lower()))
@@ -32,6 +33,13 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip(f"no real data at {folder}; set LIGHTNING_FIT_TEST_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def blazepose():
+    if "LIGHTNING_FIT_BLAZEPOSE" not in os.environ:
+        pytest.skip("no BlazePose models; run data download blazepose --root DIR and set LIGHTNING_FIT_BLAZEPOSE")
+    return Path(os.environ["LIGHTNING_FIT_BLAZEPOSE"])
 
 
 @pytest.fixture(scope="session")
