@@ -35,8 +35,10 @@ LANDMARKS = BODY | HANDS["left"] | HANDS["right"] | FACE
 _TRUNK = BODY.index(("nose", "left_shoulder", "right_shoulder", "left_hip", "right_hip"))
 _MARGIN = 1.25
 """A body's crop, over the diameter of the circle that the networks put around the person."""
-_LEAST_PROPOSAL, _SAME_FACE = 0.5, 0.3
+_LEAST_PROPOSAL, _SAME_FACE = 0.4, 0.3
 """The least score of the detection network, and the overlap at which two of its face boxes are merged."""
+_TRIES = 2
+"""Proposals of one face that the landmark network looks at."""
 _HEATMAP_REACH, _LEAST_HEAT = 3, 0.5
 _MOST_CONFIDENCE = 0.9999
 _LEAST_HAND, _LEAST_FACE = 48, 48
@@ -55,7 +57,7 @@ class BlazePose(Detector):
     """
 
     name = "blazepose"
-    threshold, keep = 0.8, 0.625
+    threshold, keep = 0.62, 0.75
 
     def __init__(self, folder: str | Path | None = None, smallest: float = 0.15) -> None:
         if not 0.02 <= smallest <= 1:
@@ -71,17 +73,19 @@ class BlazePose(Detector):
 
     def find(self, image: Pixels, people: int, known: Sequence[Sighting] = ()) -> list[Sighting]:
         found: list[Sighting] = []
-        tried = [person.points[0] for person in known]
         for windows in _pyramid(image.shape[1], image.shape[0], self.smallest):
             proposals = [proposal for window in windows for proposal in self.propose(image, window)]
+            faces: list[Crop] = []
             for _, face, crop in sorted(proposals, key=lambda proposal: -proposal[0]):
-                if all(math.dist(nose, (face.x, face.y)) > 0.6 * face.side for nose in tried):
+                place = np.array([face.x, face.y])
+                tried = sum(math.dist(place, (other.x, other.y)) < other.side / 2 for other in faces)
+                if tried < _TRIES and not any(other.mask and other.mask.covers(place) for other in (*known, *found)):
+                    faces.append(face)
                     person = self.look(image, crop)
                     if person.score >= self.keep * self.threshold:
                         (person,) = self.follow(image, [person])
                     if person.score >= self.threshold:
                         found.append(person)
-                        tried += [person.points[0], np.array([face.x, face.y])]
             if len(known) + len(found) >= people:
                 break
         return found
@@ -126,13 +130,15 @@ class BlazePose(Detector):
         """What the landmark network says of one crop."""
         values, presence, mask, heatmaps, metres = self._body(image, crop)
         values, side, count = values.reshape(-1, 5), self._body.side, len(BODY)
-        refined = side * _refine(values[:, :2] / side, heatmaps.reshape(64, 64, -1))
-        pixels = self._body.to_image(crop, refined)
+        heatmaps = heatmaps.reshape(64, 64, -1)
+        pixels = self._body.to_image(crop, side * _refine(values[:, :2] / side, heatmaps))
         body, (hips, top) = pixels[:count], pixels[count : count + 2]
         inside = ((body >= -0.5) & (body <= np.array(image.shape[1::-1]) - 0.5)).all(axis=1)
         confidence = (expit(values[:count, 3:]).min(axis=1) * inside).clip(max=_MOST_CONFIDENCE)
         shown = body[inside] if inside.any() else body
         (left, upper), (right, lower) = shown.min(axis=0).tolist(), shown.max(axis=0).tolist()
+        # The network's own presence is near 1 for a heap of clothes too. Only people give sharp heatmaps.
+        sharpness = expit(heatmaps.max(axis=(0, 1))[:count][inside]).mean() if inside[_TRUNK].any() else 0
 
         points, sigmas = np.zeros((len(LANDMARKS), 2), np.float32), np.full(len(LANDMARKS), np.inf, np.float32)
         points[:count], sigmas[:count] = body, sigmas_for(confidence, max(right - left, lower - upper, 1.0))
@@ -144,7 +150,7 @@ class BlazePose(Detector):
             points,
             sigmas,
             (left, upper, right, lower),
-            score=float(presence[0]) * bool(inside[_TRUNK].any()),
+            score=float(presence[0] * sharpness),
             points_3d=in_space,
             mask=Mask(crop, mask.reshape(side, side) > 0),
             crop=_aligned(hips, top - hips, 2 * _MARGIN),
