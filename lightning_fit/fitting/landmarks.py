@@ -52,7 +52,7 @@ class LandmarkDetector(Detector):
     def follow(self, image: Pixels, earlier: Sequence[Sighting]) -> list[Sighting]:
         return self._locator.follow(image, [self._locator.framing(BODY, person, image) for person in earlier])
 
-    def add_parts(self, image: Pixels, person: Sighting) -> Sighting:
+    def add_parts(self, image: Pixels, person: Sighting, earlier: Sighting | None = None) -> Sighting:
         return self._locator.add_parts(image, person)
 
     def to(self, device: torch.device | str) -> Self:

@@ -66,8 +66,8 @@ class Detector(ABC):
             for row in range(len(earlier))
         ]
 
-    def add_parts(self, image: Pixels, person: Sighting) -> Sighting:
-        """The person, with hands and face from a closer look. By default there is none."""
+    def add_parts(self, image: Pixels, person: Sighting, earlier: Sighting | None = None) -> Sighting:
+        """The person, with hands and face from a closer look, if any. `earlier` is its result for the last frame."""
         return person
 
     def is_same(self, person: Sighting, other: Sighting) -> bool:
@@ -109,6 +109,7 @@ class Detector(ABC):
         fps = fps or (frames.fps if isinstance(frames, Video) else DEFAULT_FPS)
         max_people, numbers = _at_least_one(max_people), itertools.count()
         trails: dict[int, _Trail] = {}
+        shown: dict[int, Sighting] = {}
         wait = 0
         for image in _images(frames):
             before = sum(not trail.missed for trail in trails.values())
@@ -122,8 +123,11 @@ class Detector(ABC):
                         number = next(itertools.chain((n for n in alike if lost[n].overlap(person) > 0), numbers))
                         people[number], trails[number] = person, _Trail(person)
                 wait = round(fps * (_SEARCH_MORE_SECONDS if people else _SEARCH_EMPTY_SECONDS))
-            shown = sorted(people)[:max_people]
-            yield {number: self.add_parts(image, people[number]) if parts else people[number] for number in shown}
+            shown = {
+                number: self.add_parts(image, people[number], shown.get(number)) if parts else people[number]
+                for number in sorted(people)[:max_people]
+            }
+            yield shown
 
     def _advance(self, image: Pixels, trails: dict[int, _Trail], patience: int) -> dict[int, Sighting]:
         """Look where each person was. Where two trails meet on one person, the unbroken and then the older has them."""

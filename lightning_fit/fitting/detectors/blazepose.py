@@ -43,6 +43,9 @@ _HEATMAP_REACH, _LEAST_HEAT = 3, 0.5
 _MOST_CONFIDENCE = 0.9999
 _LEAST_HAND, _LEAST_FACE = 48, 48
 """Pixels. A part in a smaller crop is left to the body's network."""
+_LEAST_HAND_PRESENCE = 0.3
+_PALM = [0, 1, 2, 3, 5, 6, 9, 10, 13, 14, 17, 18]
+"""The points of a hand that frame its next crop. Fingertips move too much."""
 _HAND_SIGMA, _FACE_SIGMA = 0.02, 0.01
 """The deviation of a part's landmarks, as a share of its crop."""
 
@@ -156,9 +159,9 @@ class BlazePose(Detector):
             crop=_aligned(hips, top - hips, 2 * _MARGIN),
         )
 
-    def add_parts(self, image: Pixels, person: Sighting) -> Sighting:
+    def add_parts(self, image: Pixels, person: Sighting, earlier: Sighting | None = None) -> Sighting:
         points, sigmas = person.points.copy(), person.sigmas.copy()
-        hands = {side: self._look_at_hand(image, person, side) for side in SIDES}
+        hands = {side: self._look_at_hand(image, person, earlier, side) for side in SIDES}
         if hands["left"] and hands["right"]:
             (left, crop), (right, _) = hands["left"], hands["right"]
             if np.linalg.norm(left - right, axis=1).mean() < 0.1 * crop.side:  # one hand, seen from both wrists
@@ -172,18 +175,30 @@ class BlazePose(Detector):
                 points[rows], sigmas[rows] = seen[0][-len(rows) :], sigma * seen[1].side
         return replace(person, points=points, sigmas=sigmas)
 
-    def _look_at_hand(self, image: Pixels, person: Sighting, side: str) -> tuple[np.ndarray, Crop] | None:
+    def _look_at_hand(
+        self, image: Pixels, person: Sighting, earlier: Sighting | None, side: str
+    ) -> tuple[np.ndarray, Crop] | None:
         rough = person.select(f"{side}_{name}" for name in ("wrist", "index1", "pinky1"))
-        wrist, knuckles = rough.points[0], (2 * rough.points[1] + rough.points[2]) / 3
-        crop = _raised(_aligned(knuckles, knuckles - wrist, 2 * 2.7))
-        if self._hand is None or self._hand_crop is None or rough.confidence[0] < 0.1 or crop.side < _LEAST_HAND:
+        if self._hand is None or rough.confidence[0] < 0.1:
             return None
-        centre, base = self._hand_crop.to_image(crop, self._hand_crop(image, crop)[0].reshape(2, 2))
-        crop = _raised(_aligned(centre, centre - base, 2))
-        values, presence, _, _ = self._hand(image, crop)
-        points = self._hand.to_image(crop, values.reshape(-1, 3)[:, :2])
-        is_there = presence[0] > 0.3 and crop.side >= _LEAST_HAND and math.dist(points[0], wrist) < 0.4 * crop.side
-        return (points, crop) if is_there else None
+        for crop in self._hand_crops(image, rough, earlier and earlier.select(HANDS[side])):
+            if crop.side >= _LEAST_HAND:
+                values, presence, _, _ = self._hand(image, crop)
+                points = self._hand.to_image(crop, values.reshape(-1, 3)[:, :2])
+                if presence[0] > _LEAST_HAND_PRESENCE and math.dist(points[0], rough.points[0]) < 0.4 * crop.side:
+                    return points, crop
+        return None
+
+    def _hand_crops(self, image: Pixels, rough: Sighting, earlier: Sighting | None) -> Iterator[Crop]:
+        """Where the hand was in the last frame, and then where the body's wrist and knuckles lead."""
+        if earlier is not None and np.isfinite(earlier.sigmas[-1]):
+            across, down = (earlier.points[[5, 9, 9, 13]].mean(axis=0) - earlier.points[0]).tolist()
+            yield _raised(Crop.around(earlier.points[_PALM], 2, math.atan2(across, -down)))
+        knuckles = (2 * rough.points[1] + rough.points[2]) / 3
+        crop = _raised(_aligned(knuckles, knuckles - rough.points[0], 2 * 2.7))
+        if self._hand_crop is not None and crop.side >= _LEAST_HAND:
+            centre, base = self._hand_crop.to_image(crop, self._hand_crop(image, crop)[0].reshape(2, 2))
+            yield _raised(_aligned(centre, centre - base, 2))
 
     def _look_at_face(self, image: Pixels, person: Sighting) -> tuple[np.ndarray, Crop] | None:
         rough = person.select(("right_eye", "left_eye", "right_mouth", "left_mouth", "right_ear", "left_ear", "nose"))

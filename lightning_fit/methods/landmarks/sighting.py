@@ -26,7 +26,7 @@ class Mask(NamedTuple):
     def covers(self, point: Float[np.ndarray, " 2"]) -> bool:
         """Whether a pixel of the image shows the person."""
         x, y = np.floor((self.crop.to_crop(point) + 0.5) * len(self.pixels)).astype(int).tolist()
-        return 0 <= min(x, y) and max(x, y) < len(self.pixels) and bool(self.pixels[y, x])
+        return min(x, y) >= 0 and max(x, y) < len(self.pixels) and bool(self.pixels[y, x])
 
     def in_image(self, size: tuple[int, int], scale: float = 1.0) -> UInt8[np.ndarray, "height width"]:
         """255 on the person, in a picture of this width and height that is `scale` times as large as the image."""
