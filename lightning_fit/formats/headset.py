@@ -1,9 +1,10 @@
-"""Recordings of a headset and two hands, as CSV or JSON Lines."""
+"""Recordings of a headset and two hands, as CSV, JSON Lines or an application's replay."""
 
 import json
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -11,14 +12,34 @@ from scipy.spatial.transform import Rotation
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import atomic_path
+from lightning_fit.common.text import parse_json, read_text
 from lightning_fit.common.wording import list_frames
-from lightning_fit.formats.headset_columns import FINGERTIP_COLUMNS, POSE_COLUMNS, read_columns, recognise
-from lightning_fit.formats.headset_poses import Axes, Hands, HeadsetFrame, from_devices, is_unit, to_devices
-from lightning_fit.formats.resampling import distinct_rows, even_times, frame_rate, neighbours, read_times
+from lightning_fit.formats.headset_columns import FINGERTIP_COLUMNS, POSE_COLUMNS, named_hands, read_columns, recognise
+from lightning_fit.formats.headset_conventions import Reading, find_reading, find_unit
+from lightning_fit.formats.headset_poses import (
+    DEVICE_NAMES,
+    Axes,
+    Hands,
+    HeadsetFrame,
+    check_conventions,
+    is_tracked,
+    is_unit,
+    to_devices,
+)
+from lightning_fit.formats.headset_repairs import repaired
+from lightning_fit.formats.headset_replays import is_aframe, read_aframe, read_bsor
+from lightning_fit.formats.resampling import (
+    Clock,
+    check_fps,
+    distinct_rows,
+    even_times,
+    frame_rate,
+    mend_clock,
+    neighbours,
+    read_clock,
+)
 from lightning_fit.formats.tables import read_table
-
-_NAMES = ("the head", "the left hand", "the right hand")
-_LONGEST_REACH = 2.5  # metres from head to hand
+from lightning_fit.geometry.conventions import metres_per_unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,29 +83,105 @@ class HeadsetRecording:
         return HeadsetRecording(times, positions, orientations, tracked, fingertips.astype(np.float32))
 
 
-def read_headset(
-    path: str | Path, axes: Axes = "openxr", hands: Hands = "wrist", fps: float | None = None
-) -> HeadsetRecording:
-    """Read a recording into library axes. `fps` stands in for, or overrides, its time column."""
-    table = read_table(path, recognise, "columns such as time, head_x, head_y, head_z and head_qx")
-    poses, fingertips = read_columns(table)
-    times = read_times(table, fps)
-    rows = distinct_rows(table, times)
-    recording = HeadsetRecording(times[rows], *from_devices(poses[rows], fingertips[rows], axes, hands))
+class HeadsetTake(NamedTuple):
+    """A recording, and what was found out about its file."""
 
-    for name, quaternions, tracked in zip(_NAMES, poses[..., 3:].swapaxes(0, 1), recording.tracked.T, strict=True):
+    recording: HeadsetRecording
+    reading: Reading
+    cuts: Float[np.ndarray, " cuts"]
+    """The times at which it starts again after a pause."""
+
+
+class _Rows(NamedTuple):
+    """A file's numbers, before its conventions are known."""
+
+    clock: Clock
+    poses: Float[np.ndarray, "rows 3 7"]
+    fingertips: Float[np.ndarray, "rows 2 5 3"]
+    likely_hands: set[str]
+
+
+def read_headset(
+    path: str | Path,
+    axes: Axes | Literal["auto"] = "auto",
+    hands: Hands | Literal["auto"] = "auto",
+    fps: float | None = None,
+    unit: str | float | None = None,
+) -> HeadsetRecording:
+    """Read a recording into library axes, with a warning for each fault that is mended.
+
+    Args:
+        path: CSV, JSON Lines, a Beat Saber `.bsor` replay, or A-Frame's JSON.
+        axes: The file's axes. `auto` takes those that make the likeliest person.
+        hands: What its hand poses are, likewise.
+        fps: Stands in for, or overrides, its times.
+        unit: Of positions whose headings state none. By default it is told from the distance to the hands.
+    """
+    return read_take(path, axes, hands, fps, unit).recording
+
+
+def read_take(
+    path: str | Path,
+    axes: Axes | Literal["auto"] = "auto",
+    hands: Hands | Literal["auto"] = "auto",
+    fps: float | None = None,
+    unit: str | float | None = None,
+) -> HeadsetTake:
+    """`read_headset`, with the conventions that it chose."""
+    check_conventions(axes, hands, "auto")
+    check_fps(fps)
+    path, metres = Path(path), 1.0 if unit is None else metres_per_unit(unit)
+    if path.suffix.lower() == ".bsor":
+        rows = _replay_rows(path, *read_bsor(path), fps, metres, {"aim"})
+        axes, hands = "unity" if axes == "auto" else axes, "aim" if hands == "auto" else hands
+    elif path.suffix.lower() == ".json" and is_aframe(document := _with_poses(path)):
+        rows = _replay_rows(path, *read_aframe(document, path), fps, metres, set())
+    else:
+        rows = _table_rows(path, fps, metres)
+
+    (times, cuts), poses, fingertips = rows.clock, rows.poses, rows.fingertips
+    tracked = is_tracked(poses)
+    if not tracked[:, 0].any():
+        raise InputError(f"{path} has no frame with a whole head pose. Check the head's columns.")
+    metres = find_unit(poses, path, stated=unit is not None)
+    poses[..., :3] *= metres
+    fingertips *= metres
+    for name, seen in zip(DEVICE_NAMES, tracked.T, strict=True):
+        if not seen.all():
+            when = list_frames(np.flatnonzero(~seen)) if seen.any() else "any frame"
+            warnings.warn(f"{path}: {name} is not tracked in {when}.", InputWarning, stacklevel=2)
+    reading = find_reading(times, poses, fingertips, path, axes, hands, rows.likely_hands)
+    frames = repaired(times, cuts, reading.frames(poses, fingertips), path)
+    return HeadsetTake(HeadsetRecording(times, *frames), reading, times[cuts])
+
+
+def _with_poses(path: Path) -> object:
+    """The parsed file, unless it cannot be A-Frame's. JSON Lines may also end in .json."""
+    text = read_text(path)
+    return parse_json(text, path) if '"poses"' in text and '"camera"' in text else None
+
+
+def _replay_rows(
+    path: Path, times: np.ndarray, poses: np.ndarray, fps: float | None, metres: float, likely_hands: set[str]
+) -> _Rows:
+    poses[..., :3] *= metres
+    clock = mend_clock(times if fps is None else np.arange(len(times)) / fps, path)
+    return _Rows(clock, poses, np.full((len(times), 2, 5, 3), np.nan), likely_hands)
+
+
+def _table_rows(path: Path, fps: float | None, metres: float) -> _Rows:
+    table = read_table(path, recognise, "columns such as time, head_x, head_y, head_z and head_qx")
+    poses, fingertips = read_columns(table, metres)
+    times, cuts = read_clock(table, fps)
+    for name, quaternions in zip(DEVICE_NAMES, poses[..., 3:].swapaxes(0, 1), strict=True):
         given = np.isfinite(quaternions).all(axis=-1) & quaternions.any(axis=-1)
         if (wrong := given & ~is_unit(quaternions.clip(-2, 2))).sum() > given.sum() / 2:
             raise InputError(
                 f"{table.where(wrong.argmax())}: the rotation of {name} is not a unit quaternion. Check its columns."
             )
-        if name == _NAMES[0] and not tracked.any():
-            raise InputError(f"{path} has no frame with a whole head pose. Check the head's columns.")
-        if not tracked.all():
-            when = list_frames(np.flatnonzero(~tracked)) if tracked.any() else "any frame"
-            warnings.warn(f"{path}: {name} is not tracked in {when}.", InputWarning, stacklevel=2)
-    _check_geometry(recording, path, axes, hands)
-    return recording
+    rows = distinct_rows(table, times)
+    clock = Clock(times[rows], np.searchsorted(times[rows], times[cuts]))
+    return _Rows(clock, poses[rows], fingertips[rows], named_hands(table))
 
 
 def write_headset(recording: HeadsetRecording, path: str | Path, axes: Axes = "openxr", hands: Hands = "wrist") -> None:
@@ -103,28 +200,3 @@ def write_headset(recording: HeadsetRecording, path: str | Path, axes: Axes = "o
             else:
                 cells = [None if np.isnan(value) else round(value, 6) for value in row.tolist()]
                 file.write(json.dumps(dict(zip(headings, cells, strict=True))) + "\n")
-
-
-def _check_geometry(recording: HeadsetRecording, path: str | Path, axes: Axes, hands: Hands) -> None:
-    """Nothing in a file says which conventions it follows, but the wrong ones make an impossible person."""
-    frames, sides = np.nonzero(recording.tracked[:, :1] & recording.tracked[:, 1:])
-    if not len(frames):
-        return
-    reach = recording.positions[frames, sides + 1] - recording.positions[frames, 0]
-    if (distance := np.median(np.linalg.norm(reach, axis=-1))) > _LONGEST_REACH:
-        raise InputError(
-            f"{path}: the hands are {distance:,.0f} m from the head. Give positions in metres, all in one space, "
-            "or end their headings with a unit, as in head_x_cm."
-        )
-    gaze = recording.orientations[frames, 0, :, 2] * [1, 0, 1]
-    fingers = recording.orientations[frames, sides + 1, :, 0] * (1 - 2 * sides[:, None])
-    from_chest = reach + np.array([0, 0.25, 0])
-    behind = np.median(np.vecdot(reach, gaze)) < -0.3
-    if behind or np.median(np.vecdot(from_chest, fingers)) < 0:
-        symptom = "the hands stay behind the head" if behind else "the fingers point back at the body"
-        warnings.warn(
-            f"{path}: read with --axes {axes} and --hands {hands}, {symptom}. Check both: "
-            "Unity's axes are left-handed, and a controller reports a grip, not a wrist.",
-            InputWarning,
-            stacklevel=3,
-        )

@@ -9,12 +9,13 @@ from lightning_fit.bodies.layouts import FINGERS
 from lightning_fit.common.errors import InputError
 from lightning_fit.formats.headset_poses import DEVICES
 from lightning_fit.formats.tables import Table, squash
+from lightning_fit.geometry.conventions import UNITS
 
 POSE_FIELDS = ("x", "y", "z", "qx", "qy", "qz", "qw")
 POSE_COLUMNS = [f"{device}_{field}" for device in DEVICES for field in POSE_FIELDS]
 FINGERTIP_COLUMNS = [f"{side}_{finger}_{axis}" for side in DEVICES[1:] for finger in FINGERS for axis in "xyz"]
 
-_HAND = "(?:hand|wrist|controller|grip)"
+_HAND = "(?:hand|wrist|controller|grip|aim)"
 _HEADING = re.compile(
     r"(?:(?P<head>head|hmd|headset|view|camera|cent(?:er|re)eye)"
     rf"|(?P<left>(?:left|l){_HAND}?|{_HAND}(?:left|l))|(?P<right>(?:right|r){_HAND}?|{_HAND}(?:right|r)))"
@@ -24,11 +25,10 @@ _HEADING = re.compile(
     r"(?:(?P<position>p|t|pos|position|translation)|(?P<turn>q|quat|quaternion|r|rot|rotation|orientation))?"
     r"(?P<axis>[xyzw0-6])(?P<unit>m|cm|mm)?)"
 )
-_METRES = {None: 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001}
 
 
-def recognise(heading: str) -> tuple[str, float] | None:
-    """The standard name for a heading, and the factor that brings its values to metres."""
+def recognise(heading: str, unit: float = 1.0) -> tuple[str, float] | None:
+    """The standard name for a heading, and its factor to metres, which is `unit` for a position that states none."""
     if not (parts := _HEADING.fullmatch(squash(heading))):
         return None
     device, axis = next(name for name in DEVICES if parts[name]), parts["axis"]
@@ -41,15 +41,25 @@ def recognise(heading: str) -> tuple[str, float] | None:
     finger = FINGERS[int(parts["tip"])] if parts["tip"] else (parts["finger"] or "").replace("little", "pinky")
     if index >= (3 if finger or parts["position"] else 7) or (finger and device == "head"):
         return None
-    return "_".join(filter(None, [device, finger, POSE_FIELDS[index]])), _METRES[parts["unit"]]
+    scale = 1.0 if index >= 3 else UNITS.get(parts["unit"], unit)
+    return "_".join(filter(None, [device, finger, POSE_FIELDS[index]])), scale
 
 
-def read_columns(table: Table) -> tuple[Float[np.ndarray, "rows 3 7"], Float[np.ndarray, "rows 2 5 3"]]:
+def named_hands(table: Table) -> set[str]:
+    """The kinds of hand pose that the headings of orientations suggest, if any."""
+    words = {"wrist": {"wrist"}, "grip": {"grip"}, "aim": {"aim"}, "controller": {"grip", "aim"}}
+    headings = [squash(heading) for heading in table.headings if (name := recognise(heading)) and "_q" in name[0]]
+    return {kind for word, kinds in words.items() if any(word in heading for heading in headings) for kind in kinds}
+
+
+def read_columns(
+    table: Table, unit: float = 1.0
+) -> tuple[Float[np.ndarray, "rows 3 7"], Float[np.ndarray, "rows 2 5 3"]]:
     """Device poses and fingertips in metres. NaN stands for absent columns, empty cells and false `tracked` flags."""
     found: dict[str, Float[np.ndarray, " rows"]] = {}
     headings: dict[str, str] = {}
     for column, heading in enumerate(table.headings):
-        if meaning := recognise(heading):
+        if meaning := recognise(heading, unit):
             name, scale = meaning
             if name in found and not name.endswith("tracked"):
                 raise InputError(
