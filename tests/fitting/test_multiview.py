@@ -15,7 +15,8 @@ from lightning_fit.bodies.landmark_sets import ALL, DENSE, LandmarkSet
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.priors import load_gmm
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.fitting.landmarks import LandmarkDetector, Sighting
+from lightning_fit.fitting.detectors.base import Detector
+from lightning_fit.fitting.landmarks import Sighting
 from lightning_fit.fitting.multiview.capture import load_capture
 from lightning_fit.fitting.multiview.fit import fit_multiview
 from lightning_fit.formats.amass import Y_TO_Z_UP
@@ -32,6 +33,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::lightning_fit.common.errors.Inp
 
 FRAMES, SIZE, NAMES = 12, (640, 480), LAYOUTS["body25b"]
 TO_Z_UP = torch.from_numpy(Y_TO_Z_UP)
+
+
+class StandIn(Detector):
+    def find(self, image, people, known=()):
+        return []
 
 
 @pytest.fixture(scope="module")
@@ -166,15 +172,15 @@ def test_videos_of_other_rates_and_sizes_are_tracked_and_drawn_on(scene, body, t
         frames = [np.zeros((*size[::-1], 3), np.uint8)] * (rate // 5)
         write_video(frames, size, rate, tmp_path / f"cam{view + 1}.mp4")
 
-    def track_people(video, most, parts):
+    def track_people(self, video, most, parts, fps):
         for frame in video:
             points = (pixels[round(30 * frame.time), int(video.path.stem[-1]) - 1] + 0.5) * video.size[0] / SIZE[
                 0
             ] - 0.5
             yield {0: Sighting(ALL, points, np.ones(len(ALL)), (*points.min(0), *points.max(0)), 1.0)}
 
-    monkeypatch.setattr(LandmarkDetector, "load", lambda _: SimpleNamespace(track_people=track_people))
-    fit = fit_multiview(tmp_path, scene.rig, body=body)
+    monkeypatch.setattr(StandIn, "track_people", track_people)
+    fit = fit_multiview(tmp_path, scene.rig, body=body, model=StandIn())
     assert fit.motion.fps == 15 and fit.motion.extras["frame_numbers"][:3, 1].tolist() == [0, 2, 4]
     assert (joints_of(fit)[:3] - scene.joints[:6:2]).norm(dim=-1).mean() < 0.01
     fit.save(tmp_path / "out" / "overlay.mp4")
@@ -200,8 +206,8 @@ def test_bad_input_is_named(scene, cli, tmp_path):
     for rig, options, cause in (
         (scaled(scene.rig, 1 / 0.0254), {}, "Pass --unit"),
         (scene.rig, {"unit": "mm"}, r"0\.001\d* m tall"),
-        (scene.rig, {"unit": "furlong"}, "Give m, cm, mm"),
-        (scene.rig, {"up": "north"}, "Give one of x"),
+        (scene.rig, {"unit": "furlong"}, "not a unit"),
+        (scene.rig, {"up": "north"}, "not an up axis"),
         (scene.rig, {"min_confidence": 0.95}, "Lower --min-confidence"),
         (scene.rig, {"smoothing": -1}, "--smoothing"),
         (replace(scene.rig, cameras=askew), {}, "no two cameras agree"),
@@ -209,7 +215,7 @@ def test_bad_input_is_named(scene, cli, tmp_path):
         with pytest.raises(InputError, match=cause):
             fit_multiview(folder, rig, **options)
     assert load_capture(folder, scaled(scene.rig, 1 / 0.0254), unit=0.0254).unit == 0.0254
-    with pytest.warns(InputWarning, match="camera cam_3 agrees with the others in only 0"):
+    with pytest.warns(InputWarning, match="camera cam_3 has moved"):
         load_capture(folder, replace(scene.rig, cameras=Camera.stack([cameras[0], cameras[1], askew[2]])))
 
     write_cameras(scene.rig, tmp_path / "calib.toml")

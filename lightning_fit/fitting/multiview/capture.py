@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +16,17 @@ from torch import Tensor
 from lightning_fit.bodies.landmark_sets import LandmarkSet
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.load import load_body
+from lightning_fit.bodies.stature import standing_height
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.fitting.multiview.detections import Clock, Sightings, common_clock, detect_sightings, read_sightings
-from lightning_fit.fitting.multiview.matching import MOST_PEOPLE, Crowd, match_subject
+from lightning_fit.fitting.detectors.base import Detector
+from lightning_fit.fitting.detectors.load import load_detector
+from lightning_fit.fitting.inputs import DeviceSpec, PersonSpec, as_device
+from lightning_fit.fitting.multiview.detections import RigClock, ViewDetections, common_clock, detect_view, read_view
+from lightning_fit.fitting.multiview.matching import MOST_PEOPLE, Crowd, match_subjects
+from lightning_fit.fitting.multiview.rig_check import Proportions, check_rig
 from lightning_fit.fitting.multiview.world import choose_unit, person_size
 from lightning_fit.formats.camera_folders import CameraFiles, find_camera_files
-from lightning_fit.formats.cameras import Rig
+from lightning_fit.formats.cameras import Rig, for_frames
 from lightning_fit.formats.keypoints.detections import extent
 from lightning_fit.formats.video import Video, open_video
 from lightning_fit.geometry.cameras import Camera
@@ -31,8 +37,8 @@ from lightning_fit.methods.multiview.unknowns import Landmarks
 FRAMES_AT_ONCE = 256
 
 _MATCHED_POINTS = 24
-_PADDING = 16
-"""Encoders round an image's sides to a multiple of this, and add or drop the difference at the right and the bottom."""
+_PEOPLE_TRACKED = 3
+_SAMPLE_FRAMES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +49,15 @@ class Capture:
     """The cameras that recorded, in metres but on the calibration's own axes."""
     unit: float
     """Metres in one unit of the calibration."""
-    views: Sequence[Sightings]
+    views: Sequence[ViewDetections]
     videos: Sequence[Video | None]
-    clock: Clock
+    clock: RigClock
     rows: Int[np.ndarray, "frames views"]
     """The subject's row of each view, or -1."""
+    offsets: Float[np.ndarray, " views"]
+    """By how many frames each camera was late. The clock takes out whole frames, and `landmarks` the rest."""
+    person: int = 0
+    first_frame: int = 0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -61,8 +71,12 @@ class Capture:
         return torch.arange(len(self)).split(FRAMES_AT_ONCE)
 
     def landmarks(self, frames: Int[Tensor, " frames"], names: Sequence[str] | None = None) -> Landmarks:
-        rows = self.rows[frames.numpy(force=True)].T
-        values = np.stack([_read(v, r, names or self.names) for v, r in zip(self.views, rows, strict=True)], axis=1)
+        ticks, names = frames.numpy(force=True), names or self.names
+        values = np.stack([_read(view, self.rows[ticks, place], names) for place, view in enumerate(self.views)], 1)
+        for place in np.flatnonzero(fractions := self.offsets - self.offsets.round()):
+            neighbours = (ticks + np.sign(fractions[place]).astype(int)).clip(0, len(self) - 1)
+            other, own = _read(self.views[place], self.rows[neighbours, place], names), values[:, place]
+            own[..., :2] += abs(fractions[place]) * np.isfinite(other[..., 2:]) * (other[..., :2] - own[..., :2])
         return Landmarks(torch.from_numpy(values[..., :2]), torch.from_numpy(values[..., 2]))
 
     def triangulated(self, names: Sequence[str] | None = None, frames: Tensor | None = None) -> Triangulation:
@@ -72,54 +86,87 @@ class Capture:
         parts = [triangulate(self.rig.cameras, pixels, sigmas.pow(-2)) for pixels, sigmas in seen]
         return Triangulation(*map(torch.cat, zip(*parts, strict=True)))
 
+    def sample(self, names: Sequence[str]) -> Float[np.ndarray, "frames points 3"]:
+        """These landmarks, triangulated in frames from all over the recording. NaN where that is not possible."""
+        shared = np.flatnonzero((self.rows >= 0).sum(axis=1) > 1)
+        if not len(shared):
+            return np.full((1, len(names), 3), np.nan)
+        points, valid = self.triangulated(names, torch.from_numpy(shared[:: math.ceil(len(shared) / _SAMPLE_FRAMES)]))
+        return points.where(valid[..., None], torch.nan).numpy()
 
-def load_capture(
+
+def load_capture(source: str | Path, rig: Rig, *, person: int | None = None, **options: Any) -> Capture:
+    """One person. The `options` are those of `load_captures`."""
+    return load_captures(source, rig, person=person, **options)[0]
+
+
+def load_captures(
     source: str | Path,
     rig: Rig,
     *,
-    detector: str | Path | None = None,
+    detector: str | Path | Detector | None = None,
     layout: str | None = None,
-    person: int | None = None,
+    person: PersonSpec = None,
     fps: float | None = None,
     unit: float | None = None,
+    height: float | None = None,
     min_confidence: float = 0.3,
-) -> Capture:
-    """Keypoint files where there are any, unless a `detector` is named. Otherwise the videos are tracked."""
+    may_move: bool = False,
+    device: DeviceSpec = None,
+) -> list[Capture]:
+    """The chosen person, or each stay of everyone, under a calibration that has been checked against them.
+
+    Keypoint files are read where there are any, unless a `detector` is named. Otherwise the videos are tracked.
+    """
     source = Path(source)
     files = find_camera_files(source, rig.names, videos_only=detector is not None)
     videos = [_open(found) for found in files]
-    cameras = [_sized(rig, found.camera, video) for found, video in zip(files, videos, strict=True)]
-    rig = replace(rig, names=tuple(found.camera for found in files), cameras=Camera.stack(cameras))
-    sizes = [(width, height) for width, height in rig.cameras.size.tolist()]
+    cameras = [rig.cameras[rig.names.index(found.camera)] for found in files]
+    sizes = [video.size if video else tuple(c.size.tolist()) for video, c in zip(videos, cameras, strict=True)]
     views = [
-        read_sightings(f.keypoints, s, layout, min_confidence) for f, s in zip(files, sizes, strict=True) if f.keypoints
+        read_view(f.keypoints, s, layout, min_confidence) for f, s in zip(files, sizes, strict=True) if f.keypoints
     ]
+    for place, (found, video) in enumerate(zip(files, videos, strict=True)):
+        if size := (views and views[place].image_size) or (video and video.size):
+            recording, sized = str(found.video or found.keypoints), found.camera not in rig.unsized
+            cameras[place] = for_frames(cameras[place], size, sized, recording, f"camera {found.camera}")
+    rig = replace(rig, names=tuple(found.camera for found in files), cameras=Camera.stack(cameras))
     if not views:
-        from lightning_fit.fitting.landmarks import LandmarkDetector  # loads timm
-
-        tracker = LandmarkDetector.load(detector or "landmarks")
-        views = [detect_sightings(video, tracker, min_confidence) for video in videos if video]
+        # Our own network was trained on the pictures that `synth` makes, and gives their whole surface.
+        generated = rig.native and (source / "labels").is_dir()
+        tracker = load_detector(detector or ("landmarks" if generated else None)).to(as_device(device))
+        most = MOST_PEOPLE if person == "all" else max(_PEOPLE_TRACKED, (person or 0) + 1)
+        views = [
+            detect_view(video, tracker, min_confidence, rig.turns.get(name, 0), most)
+            for name, video in zip(rig.names, videos, strict=True)
+            if video
+        ]
         if not any(len(view.frame) for view in views):
-            raise InputError(f"The landmark model finds nobody in {source}. Give another detector's keypoint files.")
+            raise InputError(f"{tracker.name} finds nobody in {source}. Give another detector's keypoint files.")
     clock = common_clock(views, videos, fps)
 
-    matched = _matched_names(views)
+    matched, body = _matched_names(views), load_body()
+    proportions = Proportions(matched.names, body.pose(torch.eye(3)[None]).points(matched.points(body)).numpy())
     candidates, crowd = _crowd(views, clock, matched)
     if not crowd.seen.any():
         raise InputError(f"{source} shows nobody with a confidence of {min_confidence:g}. Lower --min-confidence.")
-    slots = match_subject(rig, crowd, person, source)
-    rows = np.where(slots >= 0, np.take_along_axis(candidates, slots[:, None], axis=1)[:, 0], -1)
-    capture = Capture(rig, 1.0, views, videos, clock, rows)
+    rig, offsets = check_rig(rig, crowd, proportions, source, fps=clock.fps, may_move=may_move)
+    if offsets.round().any():
+        clock = clock.shifted(offsets.round().astype(int))
+        candidates, crowd = _crowd(views, clock, matched)
 
-    size, both = math.nan, np.flatnonzero((rows >= 0).sum(axis=1) > 1)
-    if len(both):
-        points, valid = capture.triangulated(matched.names, torch.from_numpy(both[:: math.ceil(len(both) / 100)]))
-        body = load_body()
-        rest = body.pose(torch.eye(3)[None]).points(matched.points(body))
-        size = person_size(points.where(valid[..., None], torch.nan).numpy(), rest.numpy())
-    unit = choose_unit(size, rig.cameras, unit or (1.0 if rig.native else None), rig.path or "The calibration")
-    in_metres = replace(rig.cameras, translation=rig.cameras.translation * unit)
-    return replace(capture, rig=replace(rig, cameras=in_metres), unit=unit)
+    captures = []
+    for number, start, slots in match_subjects(rig, crowd, person, clock.fps, source):
+        own = np.take_along_axis(candidates[start : start + len(slots)], slots[:, None], axis=1)[:, 0]
+        rows = np.where(slots >= 0, own, -1)
+        captures.append(Capture(rig, 1.0, views, videos, clock.part(start, len(rows)), rows, offsets, number, start))
+
+    size = person_size(captures[0].sample(matched.names), proportions.rest) * standing_height(
+        body, torch.zeros(body.num_betas)
+    )
+    unit = choose_unit(size, rig.cameras, unit or (1.0 if rig.native else None), height, rig.path or "The calibration")
+    rig = replace(rig, cameras=replace(rig.cameras, translation=rig.cameras.translation * unit))
+    return [replace(capture, rig=rig, unit=unit) for capture in captures]
 
 
 def _open(found: CameraFiles) -> Video | None:
@@ -132,25 +179,7 @@ def _open(found: CameraFiles) -> Video | None:
         return None
 
 
-def _sized(rig: Rig, name: str, video: Video | None) -> Camera:
-    """The camera for the frames that were really recorded."""
-    camera = rig.cameras[rig.names.index(name)]
-    if video is None:
-        return camera
-    (width, height), (wide, high) = camera.size.tolist(), video.size
-    if name in rig.unsized or max(abs(wide - width), abs(high - height)) < _PADDING:
-        return camera.cropped((0, 0), video.size)
-    sizes = f"{video.path} is {wide} x {high}, but camera {name} was calibrated at {width} x {height}."
-    if abs(wide * height / (high * width) - 1) < 0.01:
-        warnings.warn(f"{sizes} The calibration is scaled to match.", InputWarning, stacklevel=3)
-        return camera.resized(video.size)
-    turned = (wide > high) != (width > height)
-    raise InputError(
-        f"{sizes} {'Turn the video as it was then' if turned else 'Undo any cropping'}, or calibrate again."
-    )
-
-
-def _matched_names(views: Sequence[Sightings]) -> LandmarkSet:
+def _matched_names(views: Sequence[ViewDetections]) -> LandmarkSet:
     """A few points to tell people apart by: COCO's, or else dense ones from all over the body."""
     names = LandmarkSet(tuple(dict.fromkeys(name for view in views for name in view.names)))
     few = tuple(name for name in LAYOUTS["coco17"] if name in names)
@@ -159,7 +188,7 @@ def _matched_names(views: Sequence[Sightings]) -> LandmarkSet:
 
 
 def _crowd(
-    views: Sequence[Sightings], clock: Clock, names: LandmarkSet
+    views: Sequence[ViewDetections], clock: RigClock, names: LandmarkSet
 ) -> tuple[Int[np.ndarray, "frames slots views"], Crowd]:
     """The largest people of every frame and view, and their rows."""
     columns = []
@@ -176,7 +205,7 @@ def _crowd(
 
 
 def _read(
-    view: Sightings, rows: Int[np.ndarray, " *rows"], names: Sequence[str]
+    view: ViewDetections, rows: Int[np.ndarray, " *rows"], names: Sequence[str]
 ) -> Float[np.ndarray, "*rows points 3"]:
     """Unseen for a row of -1, and for a name that the view lacks."""
     own, values = LandmarkSet(view.names), np.full((rows.size, len(names), 3), (0, 0, np.inf), np.float32)

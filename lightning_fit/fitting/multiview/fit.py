@@ -14,23 +14,26 @@ from pathlib import Path
 import numpy as np
 import torch
 from jaxtyping import Float, Int
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from lightning_fit.bodies.landmark_sets import LandmarkSet
-from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
+from lightning_fit.bodies.retarget.floor import support_points
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.exporting.clip import Footage, Observations
-from lightning_fit.fitting.multiview.capture import FRAMES_AT_ONCE, Capture, load_capture
-from lightning_fit.fitting.multiview.world import AXES, level, parse_unit, parse_up
+from lightning_fit.fitting.inputs import DeviceSpec, PersonSpec, as_body, check_options
+from lightning_fit.fitting.multiview.capture import FRAMES_AT_ONCE, Capture, load_captures
+from lightning_fit.fitting.multiview.world import POSTURE_POINTS, find_up
 from lightning_fit.fitting.result import FitResult, records_warnings
-from lightning_fit.formats.amass import Y_TO_Z_UP
+from lightning_fit.formats.amass import Y_TO_Z_UP, turn_root
 from lightning_fit.formats.cameras import Rig, read_cameras
 from lightning_fit.formats.keypoints.detections import extent
 from lightning_fit.geometry.cameras import Camera
+from lightning_fit.geometry.conventions import axis_vector, metres_per_unit
 from lightning_fit.geometry.rotations import to_rotvec
 from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
 from lightning_fit.methods.fitter.keypoints.task import NAMES
@@ -56,28 +59,35 @@ def fit_multiview(
     model: str | Path | None = None,
     body: str | Path | BodyModel | None = None,
     layout: str | None = None,
-    person: int | None = None,
+    person: PersonSpec = None,
     fps: float | None = None,
     unit: str | float | None = None,
     up: str | None = None,
     refine_cameras: bool = False,
     min_confidence: float = 0.3,
     smoothing: float = 1.0,
+    height: float | None = None,
+    device: DeviceSpec = None,
 ) -> FitResult:
-    """Fit one person in a folder with each camera's keypoints or video, on the device that `body` is on.
-
-    Videos are tracked by the landmark `model`. Naming one ignores any keypoint files. `motion.extras["keypoints"]`
-    holds the body's own points projected into every view.
-    """
-    if not ((fps is None or 0.1 <= fps <= 1000) and 0 <= min_confidence <= 1 and 0 <= smoothing <= 1000):
-        raise InputError("--fps must lie between 0.1 and 1000, --min-confidence 0 and 1, and --smoothing 0 and 1000.")
+    """Fit people in a folder with each camera's keypoints or video."""
+    check_options(fps=fps, smoothing=smoothing, min_confidence=min_confidence, height=height)
     rig = cameras if isinstance(cameras, Rig) else read_cameras(cameras)
-    upward = parse_up(up) if up is not None else AXES["y"] if rig.native else None
-    metres = None if unit is None else parse_unit(unit)
-    body = body if isinstance(body, BodyModel) else load_body(body or "open")
-    capture = load_capture(
-        source, rig, detector=model, layout=layout, person=person, fps=fps, unit=metres, min_confidence=min_confidence
-    )
+    upward = axis_vector(up) if up is not None else axis_vector("y") if rig.native else None
+    metres = None if unit is None else metres_per_unit(unit)
+    body = as_body(body, device)
+    capture = load_captures(
+        source,
+        rig,
+        detector=model,
+        layout=layout,
+        person=person,
+        fps=fps,
+        unit=metres,
+        height=height,
+        min_confidence=min_confidence,
+        may_move=refine_cameras,
+        device=device,
+    )[0]
     if refine_cameras and len(capture.views) < 2:
         raise InputError(f"{source} has one view, which cannot correct its own camera. Leave out --refine-cameras.")
 
@@ -91,7 +101,7 @@ def fit_multiview(
     errors = np.linalg.norm(projected - observed, axis=-1)
     _report_poor_views(errors, observed, capture.rig.names, Path(source))
 
-    motion, rotation, shift = level(_motion(state, landmarks, recording.fps), body, calibrated, upward)
+    motion, rotation, shift = level(_motion(state, landmarks, recording.fps), body, capture.rig, upward)
     fitted = fitted.map(Tensor.cpu).in_world(torch.from_numpy(rotation), torch.from_numpy(shift))
     extras = {
         "keypoints": projected,
@@ -212,3 +222,21 @@ def _from_stored_world(
 
 def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def level(motion: Motion, body: BodyModel, rig: Rig, up: np.ndarray | None) -> tuple[Motion, np.ndarray, np.ndarray]:
+    """The motion with Y up, and the rotation and shift that took it there."""
+    sample = slice(None, None, math.ceil(len(motion) / 500))
+    posed = body.play(motion, sample)
+    points = posed.points(LandmarkSet(POSTURE_POINTS).points(body)).numpy(force=True)
+    upright, own_axes = (up, True) if up is not None else find_up(points, rig)
+    rotation = Rotation.align_vectors([0, 1, 0], upright)[0].as_matrix().astype(np.float32)
+    pelvis = posed.rest_joints[0, 0].numpy(force=True)
+    translation = (motion.translation + pelvis) @ rotation.T - pelvis
+    motion = replace(motion, poses=turn_root(motion.poses, rotation), translation=translation)
+    shift = np.zeros(3, np.float32)
+    if up is None:
+        some = replace(motion, poses=motion.poses[sample], translation=translation[sample], expression=None)
+        floor = np.percentile(support_points(body, some)[..., 1].min(axis=1), 20)
+        shift[1] = 0 if own_axes and abs(floor) < 0.15 else -floor
+    return replace(motion, translation=translation + shift), rotation, shift

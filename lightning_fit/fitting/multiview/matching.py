@@ -1,14 +1,15 @@
-"""Which detection in each view is the subject.
+"""Which detection in each view is which person.
 
 In every frame, each two detections from different cameras are triangulated, and the other cameras vote on the result.
 The best supported become people, who are then followed through time in 3D. Someone whom only one camera sees is nobody.
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from torch import Tensor
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.formats.cameras import Rig
 from lightning_fit.formats.keypoints.detections import Detections, extent
-from lightning_fit.formats.keypoints.tracking import track_people
+from lightning_fit.formats.keypoints.tracking import stays, track_people
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.triangulation import triangulate
 
@@ -47,8 +48,20 @@ class _People(NamedTuple):
     """How prominent the person is, and zero for a point that has no place."""
 
 
-def match_subject(rig: Rig, crowd: Crowd, person: int | None, source: Path) -> Int[np.ndarray, "frames views"]:
-    """The subject's slot in every frame and view, or -1. People are numbered from 0, the most prominent first."""
+class Subject(NamedTuple):
+    """One person, from entering to leaving."""
+
+    person: int
+    """People are numbered from 0, the most prominent first."""
+    start: int
+    slots: Int[np.ndarray, "frames views"]
+    """Their place in the crowd from frame `start` on, or -1."""
+
+
+def match_subjects(
+    rig: Rig, crowd: Crowd, person: int | Literal["all"] | None, fps: float, source: Path
+) -> list[Subject]:
+    """One person through the whole recording, or for "all" each stay of each person."""
     people = _in_one_view(crowd) if len(rig.names) == 1 else _across_views(rig.cameras, crowd)
     frame, which = np.nonzero(people.weights.any(axis=-1))
     if not len(frame) or len(np.unique(frame)) < 0.1 * (crowd.seen.any(axis=(1, 3)).sum(axis=1) > 1).sum():
@@ -61,22 +74,45 @@ def match_subject(rig: Rig, crowd: Crowd, person: int | None, source: Path) -> I
     tracks = track_people(Detections(source, "", "", (), points, weights, frame, (), nobody, False, False))
 
     listed = ", ".join(f"{number} ({len(rows):,} frames)" for number, rows in list(tracks.items())[:6])
-    if person is not None and person not in tracks:
+    if isinstance(person, int) and person not in tracks:
         raise InputError(f"{source} has no person {person}. Choose with --person from: {listed}.")
     if person is None and sum(len(rows) > 0.1 * len(tracks[0]) for rows in tracks.values()) > 1:
-        _warn(f"{source} shows several people: {listed}. Person 0 is fitted; choose another with --person.")
-    rows, slots = tracks[person or 0], np.full((len(crowd.seen), len(rig.names)), -1)
-    slots[frame[rows]] = people.slots[frame[rows], which[rows]]
+        _warn(
+            f"{source} shows several people: {listed}. Person 0 is fitted; choose another with --person, "
+            "or all of them with --person all."
+        )
+    taken = (people.slots[:, :, None] == np.arange(crowd.seen.shape[1])[:, None]).any(axis=1)
+    chosen = stays(tracks, frame, fps) if person == "all" else [(person or 0, tracks[person or 0])]
+    subjects = []
+    for number, rows in chosen:
+        span = slice(frame[rows[0]], frame[rows[-1]] + 1) if person == "all" else slice(0, len(crowd.seen))
+        slots = np.full((span.stop - span.start, len(rig.names)), -1)
+        slots[frame[rows] - span.start] = people.slots[frame[rows], which[rows]]
+        if not subjects:
+            _report_unmatched(rig.names, slots, crowd.seen[frame[rows]], source)
+        slots = _carried_on(slots, Crowd(crowd.points[span], crowd.seen[span]), taken[span])
+        subjects.append(Subject(number, int(span.start), slots))
+    return subjects
 
-    chances = np.sum(crowd.seen[frame[rows]].any(axis=(1, 3)), axis=0)
-    for name, matched, possible in zip(rig.names, (slots >= 0).sum(axis=0), chances, strict=True):
+
+def _report_unmatched(
+    cameras: Sequence[str],
+    slots: Int[np.ndarray, "frames views"],
+    seen: Bool[np.ndarray, "matched slots views points"],
+    source: Path,
+) -> None:
+    chances = np.sum(seen.any(axis=(1, 3)), axis=0)
+    for name, matched, possible in zip(cameras, (slots >= 0).sum(axis=0), chances, strict=True):
         if matched < 0.5 * possible or not possible:
             _warn(
-                f"{source}: camera {name} agrees with the others in only {matched:,} of {len(rows):,} frames. "
+                f"{source}: camera {name} agrees with the others in only {matched:,} of {len(seen):,} frames. "
                 "If it sees the person, check its calibration and its synchronisation."
             )
-    taken = (people.slots[:, :, None] == np.arange(crowd.seen.shape[1])[:, None]).any(axis=1)
-    return _carried_on(slots, crowd, taken)
+
+
+def camera_pairs(views: int) -> list[tuple[int, int]]:
+    """Every pair of a small rig. In a large one, each camera with its neighbours in the calibration's order."""
+    return [(a, b) for a, b in combinations(range(views), 2) if min(b - a, views - b + a) <= _PARTNERS]
 
 
 def _in_one_view(crowd: Crowd) -> _People:
@@ -105,8 +141,7 @@ def _gather(
 ) -> _People:
     """Take the candidate with the most votes, strike out its detections, and repeat."""
     frames, count, views = sizes.shape
-    pairs = [(a, b) for a, b in combinations(range(views), 2) if min(b - a, views - b + a) <= _PARTNERS]
-    polls = [_poll(cameras, pixels, seen, sizes, pair) for pair in pairs]
+    polls = [_poll(cameras, pixels, seen, sizes, pair) for pair in camera_pairs(views)]
     votes, slots = (torch.cat(values, dim=1) for values in zip(*polls, strict=True))
     chosen, every = [], torch.arange(frames)
     for _ in range(count):
