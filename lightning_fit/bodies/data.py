@@ -1,9 +1,14 @@
 """The arrays that define a skinned model, as a loader returns them."""
 
+import hashlib
 from dataclasses import dataclass, field
+from functools import cached_property
 
+import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
+
+OPEN_BODIES = ("open", "open-reduced")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,6 +50,17 @@ class BodyData:
     hand_mean: Float[ndarray, "hands 45"] | None = None
     hand_components: Float[ndarray, "hands components 45"] | None = None
     """MANO's pose space, left hand first, where the file has it. Poses are never offset by it: zero is a flat hand."""
+
+    @cached_property
+    def identity(self) -> str:
+        """What protocols call this body, such as `smplh-male-3fa9c01b22de`. It is the same wherever the file lies."""
+        if self.name in OPEN_BODIES:
+            return self.name
+        digest = hashlib.sha256(repr(tuple(map(int, self.parents))).encode())
+        bases = self.shape_basis, self.face_basis, self.expression_basis, self.pose_basis
+        for array in (self.template, self.faces, self.weights, self.joint_regressor, *bases):
+            digest.update(b"\0" if array is None else np.ascontiguousarray(array, dtype="<f4").tobytes())
+        return f"{self.family}-{self.gender}-{digest.hexdigest()[:12]}"
 
     @property
     def part_labels(self) -> Int[ndarray, "vertices"]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lightning_fit.bodies.body_file import is_body_file, read_body_file
-from lightning_fit.bodies.data import BodyData
+from lightning_fit.bodies.data import OPEN_BODIES, BodyData
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.open_file import read_open_body
 from lightning_fit.bodies.smpl_files import read_model_file
@@ -15,7 +15,6 @@ from lightning_fit.bodies.smpl_labels import is_left_hand, label_model
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError
 
-OPEN_BODIES = ("open", "open-reduced")
 _SUFFIXES = (".npz", ".pkl")
 
 

@@ -10,7 +10,8 @@ shares: a rank that has run out gets ``None``, which keeps it in step with the o
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+import signal
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
@@ -19,7 +20,7 @@ import numpy as np
 from filelock import FileLock
 from jaxtyping import Int
 from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, Sampler
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.assets import cache_dir
@@ -29,6 +30,9 @@ from lightning_fit.common.files import atomic_path
 BatchT = TypeVar("BatchT")
 
 SPLITS = ("train", "val", "test", "all")
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGUSR1") if hasattr(signal, name)]
+"""The signals at which a run saves its progress and exits."""
+_PINNED_DEVICES = ("cuda", "xpu")
 
 
 class MissingDataError(InputError):
@@ -67,6 +71,8 @@ class EvalSet(Generic[BatchT]):
     fingerprint: str
     """Changes whenever the samples do: see :func:`fingerprint`."""
     fps: float | None = None
+    names: Sequence[str] = ()
+    """What results call the sequences, by number. Unset, they keep their numbers."""
 
 
 class DataModule(LightningDataModule, Generic[BatchT]):
@@ -97,7 +103,15 @@ class DataModule(LightningDataModule, Generic[BatchT]):
         self.seed = seed
         self.drawn = 0
         """How many training batches all ranks together have used."""
-        self._eval_sets: dict[tuple[str, int | None], EvalSet[BatchT]] = {}
+        self.whole_clips = False
+        """Whether `test_set` is a `clip_set`, as it is for a method whose metrics need consecutive frames."""
+        self.finished_chunks: Collection[int] = ()
+        """The batches of `test_set` that an interrupted evaluation has scored. They are loaded as ``None``."""
+        self._eval_sets: dict[tuple[str, int | None, bool], EvalSet[BatchT]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Loader workers that are spawned get a copy, and a trainer cannot be pickled."""
+        return {**self.__dict__, "trainer": None}
 
     def train_samples(self) -> int:
         """The size of the training split, which is the default length of an epoch."""
@@ -111,6 +125,10 @@ class DataModule(LightningDataModule, Generic[BatchT]):
         """The samples of ``split``, thinned by :func:`spread`. They must not depend on the seed."""
         raise NotImplementedError
 
+    def clip_set(self, split: str, max_samples: int) -> EvalSet[BatchT]:
+        """The same, thinned by :func:`spread_clips`. A data set of sequences that `eval_set` cuts up overrides it."""
+        return self.eval_set(split, max_samples)
+
     def draw(self, number: int) -> BatchT:
         """The batch at one place in the training stream."""
         return self.train_batch(np.random.default_rng([self.seed, number]))
@@ -121,7 +139,7 @@ class DataModule(LightningDataModule, Generic[BatchT]):
 
     def test_set(self) -> EvalSet[BatchT]:
         """What ``eval`` scores."""
-        return self._eval_set_once(self.config.split, self.config.max_samples)
+        return self._eval_set_once(self.config.split, self.config.max_samples, self.whole_clips)
 
     def protocol(self) -> dict[str, str]:
         """The facts about the data that two results must share to be comparable."""
@@ -136,20 +154,21 @@ class DataModule(LightningDataModule, Generic[BatchT]):
         }
 
     def train_dataloader(self) -> DataLoader[BatchT]:
-        return self._loader(self.draw, _Stream(self))
+        stream = _Stream(self)
+        return self._loader(self.draw, stream if self.world_size == 1 else _Share(stream), repeated=True)
 
     def val_dataloader(self) -> DataLoader[BatchT]:
-        return self._eval_loader(self.validation_set())
+        return self._eval_loader(self.validation_set(), repeated=True)
 
     def test_dataloader(self) -> DataLoader[BatchT]:
-        return self._eval_loader(self.test_set())
+        return self._eval_loader(self.test_set(), self.finished_chunks)
 
     def predict_dataloader(self) -> DataLoader[BatchT]:
         return self.test_dataloader()
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         # Counted here and not in the sampler, which runs ahead when there are workers.
-        if self.trainer is not None and self.trainer.training:
+        if self._in_training:
             self.drawn += self.world_size
         return batch
 
@@ -167,23 +186,39 @@ class DataModule(LightningDataModule, Generic[BatchT]):
     def world_size(self) -> int:
         return 1 if self.trainer is None else self.trainer.world_size
 
-    def _eval_set_once(self, split: str, max_samples: int | None) -> EvalSet[BatchT]:
-        if (split, max_samples) not in self._eval_sets:
-            self._eval_sets[split, max_samples] = self.eval_set(split, max_samples)
-        return self._eval_sets[split, max_samples]
+    @property
+    def _in_training(self) -> bool:
+        return getattr(self.trainer, "training", False)
 
-    def _eval_loader(self, samples: EvalSet[BatchT]) -> DataLoader[BatchT]:
-        turns = math.ceil(len(samples.chunks) / self.world_size)
-        share = list(samples.chunks[self.rank :: self.world_size])
-        return self._loader(samples.load, share + [None] * (turns - len(share)))
+    def _eval_set_once(self, split: str, max_samples: int | None, clips: bool = False) -> EvalSet[BatchT]:
+        key = split, max_samples, clips
+        if key not in self._eval_sets:
+            if clips and max_samples is not None:
+                self._eval_sets[key] = self.clip_set(split, max_samples)
+            else:
+                self._eval_sets[key] = self.eval_set(split, max_samples)
+        return self._eval_sets[key]
 
-    def _loader(self, load: Callable[[Any], BatchT], keys: Any) -> DataLoader[BatchT]:
+    def _eval_loader(
+        self, samples: EvalSet[BatchT], skipped: Collection[int] = (), repeated: bool = False
+    ) -> DataLoader[BatchT]:
+        chunks = [None if number in skipped else chunk for number, chunk in enumerate(samples.chunks)]
+        share = (chunks + [None] * (-len(chunks) % self.world_size))[self.rank :: self.world_size]
+        return self._loader(samples.load, share if self.world_size == 1 else _Share(share), repeated)
+
+    def _loader(self, load: Callable[[Any], BatchT], keys: Any, repeated: bool) -> DataLoader[BatchT]:
+        # Only a running trainer is sure to end its workers, and knows the device.
+        trainer = self.trainer if getattr(getattr(self.trainer, "state", None), "stage", None) else None
+        has_workers = trainer is not None and self.config.num_workers > 0
         return DataLoader(
             _Batches(load),
             sampler=keys,
             batch_size=None,
             collate_fn=_unchanged,
             num_workers=self.config.num_workers,
+            worker_init_fn=_ignore_stop_signals if has_workers else None,
+            persistent_workers=has_workers and repeated,
+            pin_memory=trainer is not None and trainer.strategy.root_device.type in _PINNED_DEVICES,
         )
 
 
@@ -192,6 +227,18 @@ def spread(count: int, limit: int | None) -> Int[np.ndarray, " kept"]:
     if limit is None or limit >= count:
         return np.arange(count)
     return (2 * np.arange(limit) + 1) * count // (2 * limit)
+
+
+def spread_clips(lengths: Int[np.ndarray, " clips"], limit: int) -> tuple[Int[np.ndarray, " kept"], ...]:
+    """Whole clips, evenly spread, with the last one cut short so that there are at most ``limit`` frames.
+
+    Returns:
+        The numbers of the clips, and how many leading frames of each are kept.
+    """
+    limit = min(limit, int(lengths.sum()))
+    selections = (spread(len(lengths), count) for count in range(1, len(lengths) + 1))
+    chosen = next(numbers for numbers in selections if lengths[numbers].sum() >= limit)
+    return chosen, np.diff(np.minimum(np.cumsum(lengths[chosen]), limit), prepend=0)
 
 
 def fingerprint(*parts: Any) -> str:
@@ -235,8 +282,25 @@ class _Stream(Sampler[int]):
         return self.steps
 
     def __iter__(self) -> Iterator[int]:
-        first, stride = self.data.drawn + self.data.rank, self.data.world_size
-        yield from range(first, first + self.steps * stride, stride)
+        data = self.data
+        first, stride, counted = data.drawn + data.rank, data.world_size, data._in_training
+        for number in range(first, first + self.steps * stride, stride):
+            if not counted:  # no trainer tells the data module which batches were used
+                data.drawn += stride
+            yield number
+
+
+class _Share(DistributedSampler[Any]):
+    """One rank's keys. Its type tells a plain ``Trainer`` not to share them out a second time."""
+
+    def __init__(self, keys: Any) -> None:
+        self.keys = keys
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.keys)
 
 
 class _Batches(Dataset[Any]):
@@ -245,6 +309,12 @@ class _Batches(Dataset[Any]):
 
     def __getitem__(self, key: Any) -> Any:
         return None if key is None else self.load(key)
+
+
+def _ignore_stop_signals(_worker: int) -> None:
+    """Launchers signal the whole process group. The trainer ends its workers once it has saved."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
 
 
 def _unchanged(batch: Any) -> Any:

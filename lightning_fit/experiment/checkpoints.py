@@ -8,9 +8,9 @@ import io
 import json
 import pickle
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import safetensors.torch
 import torch
@@ -18,20 +18,17 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import atomic_path, check_version
 from lightning_fit.experiment.catalogue import shipped_baselines, shipped_checkpoints
 from lightning_fit.experiment.config import Experiment, resolve
 from lightning_fit.experiment.config_files import Tree, read_tree, shipped_configs
 from lightning_fit.experiment.folders import RunFolder
-from lightning_fit.experiment.registry import METHODS, suggest
-from lightning_fit.methods.base import Method
+from lightning_fit.experiment.registry import DATA_SETS, METHODS, suggest
+from lightning_fit.methods.base import CHECKPOINT_KEY, FORMAT_VERSION, MODEL_KEYS, Method
 
-FORMAT_VERSION = 1
-CHECKPOINT_KEY = "lightning_fit"
-
-MODEL_KEYS = ("method", "data", "optim", "body", "seed", "name")
-"""What a trained model keeps of its config. Where and how it was run does not carry over."""
+MethodT = TypeVar("MethodT", bound=Method[Any, Any])
 
 
 @dataclass(frozen=True)
@@ -42,14 +39,24 @@ class StoredModel:
     tree: Tree
     weights: dict[str, Tensor] | None = None
     run: RunFolder | None = None
+    kind: type[Method[Any, Any]] | None = None
+    """The method's class, where it is known by more than its name."""
+
+    @classmethod
+    def of(cls, method: Method[Any, Any]) -> "StoredModel":
+        """A model in memory, as it would be stored."""
+        tree = _completed(method.describe(), f"{type(method).__module__}:{type(method).__qualname__}")
+        return cls(Path(tree["method"]["name"]), tree, method.state_dict(), kind=type(method))
 
     def configure(self, overrides: Iterable[str] = ()) -> Experiment:
         tree = {key: value for key, value in self.tree.items() if self.weights is None or key in MODEL_KEYS}
-        return resolve({**tree, "name": tree.get("name") or self.path.stem}, overrides, source=self.path)
+        config = resolve(tree, overrides, self.path, self.kind)
+        config.name = config.name or tree.get("name") or self.path.stem
+        return config
 
     def build(self, config: Experiment) -> Method[Any, Any]:
         """The method with its weights, in evaluation mode."""
-        if self.weights is None and METHODS[config.method.name].trainable:
+        if self.weights is None and config.kind.trainable:
             raise InputError(
                 f"{self.path} is an experiment, with no trained weights. "
                 "Run 'lightning-fit train' on it, and use the run folder."
@@ -77,9 +84,46 @@ class StoredModel:
 
 
 def load_model(spec: str | Path, overrides: Iterable[str] = ()) -> Method[Any, Any]:
-    """A shipped name, run folder, checkpoint or baseline, on the CPU and in evaluation mode."""
+    """A trained model or a baseline, on the CPU and in evaluation mode.
+
+    Args:
+        spec: A shipped name, a run folder, a ``.safetensors`` file, or a ``.ckpt`` file of any ``Trainer``.
+        overrides: ``key=value`` changes to its config, such as ``"body=SMPL_NEUTRAL.pkl"``.
+    """
+    return _load(find_model(spec), overrides)
+
+
+def load_as(kind: type[MethodT], spec: str | Path, **options: Any) -> MethodT:
+    """`Method.load_from_checkpoint`: the class that the file names, unless ``kind`` is not among its bases."""
     stored = find_model(spec)
+    name = str(stored.tree.get("method", {}).get("name"))
+    named = METHODS[name] if name in METHODS.names() or kind is Method else None
+    if named is not None and not (issubclass(named, kind) or issubclass(kind, named)):
+        raise InputError(f"{spec} holds a {named.__name__}, not a {kind.__name__}. Open it with load_model.")
+    if named is None or not issubclass(named, kind):
+        stored = replace(stored, kind=kind)
+    ignored = ("weights_only", "strict", "hparams_file")  # Lightning's: a file is always read safely, and whole
+    values = {key: value.name if isinstance(value, BodyModel) else value for key, value in options.items()}
+    return cast(MethodT, _load(stored, [f"{key}={value}" for key, value in values.items() if key not in ignored]))
+
+
+def _load(stored: StoredModel, overrides: Iterable[str]) -> Method[Any, Any]:
+    data = stored.tree.get("data")
+    if stored.weights is not None and isinstance(data, dict) and data.get("name") not in DATA_SETS.names():
+        stored = replace(stored, tree=_completed({**stored.tree, "data": None}))  # using a model needs no data set
     return stored.build(stored.configure(overrides))
+
+
+def _completed(tree: Tree, class_path: str = "") -> Tree:
+    """A module that was constructed by hand has no names for itself or its data."""
+    method = tree.get("method")
+    if not isinstance(method, dict):
+        return tree
+    known = {entry.value: name for name, entry in METHODS.built_in.items()}
+    name = method.get("name") or known.get(class_path) or class_path.rpartition(":")[2]
+    usual = shipped_configs().get(str(name))
+    data = tree.get("data") or (read_tree(usual)["data"] if usual else {"name": "sampled"})
+    return {**tree, "method": {**method, "name": name}, "data": data}
 
 
 def find_model(spec: str | Path) -> StoredModel:
@@ -166,7 +210,8 @@ def _read_file(path: Path) -> StoredModel:
         return _read_safetensors(path)
     if suffix == ".ckpt":
         checkpoint = read_checkpoint(path)
-        return StoredModel(path, checkpoint[CHECKPOINT_KEY]["config"], checkpoint["state_dict"])
+        ours = checkpoint[CHECKPOINT_KEY]
+        return StoredModel(path, _completed(ours["config"], str(ours.get("class", ""))), checkpoint["state_dict"])
     raise InputError(f"{path} is not a model. Give a run folder, or a .safetensors, .ckpt or .yaml file.")
 
 

@@ -12,6 +12,7 @@ import types
 import typing
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -25,7 +26,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import DataConfig, DataModule
 from lightning_fit.experiment.config_files import SECTIONS, Text, Tree, find_config, merge, parse_overrides, read_tree
 from lightning_fit.experiment.registry import DATA_SETS, METHODS, suggest
-from lightning_fit.methods.base import Method, MethodConfig
+from lightning_fit.methods.base import MODEL_KEYS, Method, MethodConfig
 from lightning_fit.methods.optim import OptimConfig
 
 _POSITIVE = ("accumulate_grad_batches", "val_check_interval", "check_val_every_n_epoch")
@@ -66,6 +67,15 @@ class Experiment:
     """Optimiser steps between checkpoints."""
     evaluate: bool = True
     """Whether training ends with an evaluation."""
+    keep: Literal["last", "best"] = "last"
+    """Which weights become the run's model: those of the last step, or of the best validation."""
+    early_stopping: int | None = None
+    """Stop after this many validations in a row that do not improve on the best."""
+
+    @cached_property
+    def kind(self) -> type[Method[Any, Any]]:
+        """The method's class."""
+        return METHODS[self.method.name]
 
     def to_tree(self) -> Tree:
         """Plain values, without the keys that belong to one invocation and not to the experiment."""
@@ -74,13 +84,16 @@ class Experiment:
 
     def build_method(self, body: BodyModel | None = None) -> Method[Any, Any]:
         """The method, untrained."""
-        method = METHODS[self.method.name](self.method, load_body(self.body) if body is None else body)
+        method = self.kind(self.method, load_body(self.body) if body is None else body)
         method.optim = self.optim
+        method.save_hyperparameters({key: value for key, value in self.to_tree().items() if key in MODEL_KEYS})
         return method
 
     def build_data(self, body: BodyModel | None = None) -> DataModule[Any]:
         """The data set. Its body is its own, and so stays on the CPU when the method moves."""
-        return DATA_SETS[self.data.name](self.data, load_body(self.body) if body is None else body, self.seed)
+        data = DATA_SETS[self.data.name](self.data, load_body(self.body) if body is None else body, self.seed)
+        data.whole_clips = self.kind.scores_motion
+        return data
 
 
 def load_config(experiment: str | Path, overrides: Iterable[str] = ()) -> Experiment:
@@ -89,21 +102,37 @@ def load_config(experiment: str | Path, overrides: Iterable[str] = ()) -> Experi
     return resolve(read_tree(path), overrides, source=experiment)
 
 
-def resolve(tree: Tree, overrides: Iterable[str] = (), source: str | Path = "the config") -> Experiment:
-    """Apply the overrides, check every key and value, and fill in the defaults."""
+def resolve(
+    tree: Tree,
+    overrides: Iterable[str] = (),
+    source: str | Path = "the config",
+    kind: type[Method[Any, Any]] | None = None,
+) -> Experiment:
+    """Apply the overrides, check every key and value, and fill in the defaults.
+
+    Args:
+        tree: The config as plain values.
+        overrides: ``key=value`` changes.
+        source: What messages call the config.
+        kind: The method's class, where the caller has it. It need not be registered.
+    """
     tree = merge(merge({}, tree), parse_overrides(overrides))
     try:
-        schemas = {key: _section_schema(tree, key) for key in SECTIONS}
+        schemas = {key: kind.Config if kind and key == "method" else _section_schema(tree, key) for key in SECTIONS}
         values = _checked(tree, {**_hints(Experiment), **schemas, "trainer": _hints(Trainer.__init__)}, "")
         _check_trainer(values.get("trainer", {}))
         sections = {key: _fill(schema, values.pop(key), f"{key}.") for key, schema in schemas.items()}
         config = dataclasses.replace(_fill(Experiment, values, ""), **sections)
         if not 0 <= config.seed < 2**63 or config.checkpoint_every < 1:
             raise InputError("seed must be from 0 to 2^63, and checkpoint_every 1 or more.")
+        if config.early_stopping is not None and config.early_stopping < 1:
+            raise InputError(f"early_stopping is {config.early_stopping}; give a number of validations, such as 3.")
         if config.out == "":
             raise InputError("out is empty. Give a folder, or leave it out.")
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    if kind is not None:
+        config.kind = kind
     return config
 
 

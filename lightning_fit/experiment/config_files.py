@@ -20,6 +20,8 @@ Tree = dict[str, Any]
 FORMAT_VERSION = 1
 SECTIONS: dict[str, Registry[Any]] = {"method": METHODS, "data": DATA_SETS}
 """The sections whose ``name`` picks a class, and with it the schema of their other keys."""
+_TEXT_KEYS = ("name", "out", "init", "body", "data.root", "wandb.project", "wandb.entity", "wandb.group")
+"""Braces in the values of these are text, and not a section."""
 
 
 class Text(str):
@@ -88,7 +90,7 @@ def parse_overrides(overrides: Iterable[str]) -> Tree:
         if not equals or not all(key.split(".")):
             raise InputError(f"Cannot read {override!r}. Write overrides as key=value, such as seed=1.")
         value: Any = Text(text)
-        if text.startswith("{") and isinstance(value.parse(), dict):
+        if text.startswith("{") and key not in _TEXT_KEYS and isinstance(value.parse(), dict):
             value = value.parse()
         for part in reversed(key.split(".")):
             value = {part: value}

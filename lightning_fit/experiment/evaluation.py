@@ -7,64 +7,91 @@
 import dataclasses
 import hashlib
 import math
-import signal
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
+from torch import Tensor
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.datasets.base import DataModule, MissingDataError, fingerprint
 from lightning_fit.experiment import provenance, tracking
-from lightning_fit.experiment.checkpointing import STOP_SIGNALS, handle_stop_signals
-from lightning_fit.experiment.checkpoints import MODEL_KEYS, StoredModel, find_model
+from lightning_fit.experiment.checkpoints import StoredModel, find_model
 from lightning_fit.experiment.config import Experiment
 from lightning_fit.experiment.config_files import flatten, parse_overrides
+from lightning_fit.experiment.evaluation_progress import EvaluationProgress
 from lightning_fit.experiment.folders import RUNS, file_name
-from lightning_fit.experiment.predictions import PredictionWriter, SavedPredictions
+from lightning_fit.experiment.predictions import InputWriter, PredictionWriter, RowWriter, SavedPredictions
 from lightning_fit.experiment.previews import Previews, wandb_of
 from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.trainer import data_of, make_trainer, quiet_lightning
-from lightning_fit.methods.base import Method
+from lightning_fit.methods.base import MODEL_KEYS, Method
+from lightning_fit.methods.lightning_internals import attached_trainer
 
 
-def evaluate(model: str | Path, overrides: Iterable[str] = (), save_predictions: str | Path | None = None) -> Result:
-    """Score a shipped name, run folder, checkpoint, baseline or predictions ``.npz``.
+def evaluate(
+    model: str | Path | Method[Any, Any],
+    overrides: Iterable[str] = (),
+    save_predictions: str | Path | None = None,
+    *,
+    export_inputs: str | Path | None = None,
+) -> Result:
+    """Score a model, and write the result under ``out``: by default the run's folder, or ``runs/results``.
 
-    The result is also written under ``out``: by default the run's folder, or ``runs/results``.
+    An evaluation that was stopped carries on when it is asked for again.
+
+    Args:
+        model: A shipped name, a run folder, a checkpoint, a baseline, a predictions ``.npz``, or a module.
+        overrides: ``key=value`` changes to its config, such as ``"data.split=val"``.
+        save_predictions: An ``.npz`` to write the model's answers to.
+        export_inputs: An ``.npz`` to write all that a method may see to, for an outside method to answer.
     """
     overrides = list(overrides)
     given = flatten(parse_overrides(overrides))
-    saved = SavedPredictions.load(Path(model).expanduser()) if Path(model).suffix.lower() == ".npz" else None
-    if saved is None:
-        stored = find_model(model)
-    else:
+    saved = None
+    if isinstance(model, Method):
+        stored = StoredModel.of(model)
+    elif Path(model).suffix.lower() == ".npz":
+        saved = SavedPredictions.load(Path(model).expanduser())
         stored = StoredModel(saved.path, {key: value for key, value in saved.tree.items() if key in MODEL_KEYS})
+    else:
+        stored = find_model(model)
     config = stored.configure(overrides)
     data = config.build_data()
+    data.whole_clips &= saved is None or not saved.scattered
     if stand_in := _stand_in(data, named="data.name" in given or saved is not None):
         overrides = [*stand_in, *overrides]
         config = stored.configure(overrides)
         data = config.build_data()
-    torch.manual_seed(config.seed)
-    method = stored.build(config) if saved is None else config.build_method().eval()
-    protocol = method.full_protocol(data)
-    if saved is not None:
-        saved.check(protocol)
-        method.saved_rows = saved
 
+    torch.manual_seed(config.seed)
     settings = {key: value for key, value in given.items() if key.startswith("method.")}
+    if saved is not None:
+        method, seed = config.build_method().eval(), saved.seed
+        saved.check(method.full_protocol(data), method.body.name)
+        method.saved_rows, method.saved_joints = saved, saved.joints_alone
+    else:
+        changed = settings or "body" in given
+        method = model if isinstance(model, Method) and not changed else stored.build(config)
+        seed = stored.tree.get("seed") if method.trainable else None
+
     variant = [f"{key}={value}" for key, value in settings.items() if key.rpartition(".")[2] not in method.protocol()]
-    name = str(config.name) if "name" in given else " ".join([str(config.name), *variant])
-    path = _result_path(stored, config, name, protocol, as_trained=not overrides)
-    writers = [] if save_predictions is None else [PredictionWriter(Path(save_predictions), config.to_tree())]
-    with nullcontext() if saved is None else _blaming(saved):
-        return score(method, data, config.trainer, name, provenance.command("eval", model, overrides), path, writers)
+    named = "name" in given and given["name"] not in ("null", "None", "")
+    name = str(config.name) if named else " ".join([str(config.name), *variant])
+    path = _result_path(stored, config, name, method.full_protocol(data), as_trained=not overrides)
+    files = {PredictionWriter: save_predictions, InputWriter: export_inputs}
+    writers = [kind(Path(file).expanduser(), config.to_tree(), seed) for kind, file in files.items() if file]
+    targets = [writer.path.resolve() for writer in writers] + [stored.path.resolve()]
+    if len(set(targets)) < len(targets):
+        raise InputError(f"{writers[-1].path} is named twice, so one file would replace another. Choose another name.")
+    command = "" if isinstance(model, Method) else provenance.command("eval", model, overrides)
+    with nullcontext() if saved is None else _blaming(saved), _left_in_place(method):
+        return score(method, data, config.trainer, name, command, path, writers, seed=seed)
 
 
 def score(
@@ -76,11 +103,15 @@ def score(
     path: Path,
     callbacks: Sequence[Callback] = (),
     loggers: Sequence[Logger] = (),
+    seed: int | None = None,
 ) -> Result:
     """Run the test loop. Rank 0 writes the result to ``path``, and to wandb if that is among the loggers."""
-    recorder = _Recorder(name, command, path)
+    recorder = _Recorder(name, command, path, seed)
+    writers = [callback for callback in callbacks if isinstance(callback, RowWriter)]
+    work = _work_digest(method, data, trainer_arguments, writers)
+    progress = EvaluationProgress(path.with_name(f".evaluating-{work}"), writers)
     with quiet_lightning():
-        trainer = make_trainer(trainer_arguments, [*callbacks, recorder.previews, recorder])
+        trainer = make_trainer(trainer_arguments, [*callbacks, recorder.previews, progress, recorder])
         trainer.loggers = list(loggers)
         trainer.test(method, datamodule=data, verbose=False)
     if recorder.result is None and trainer.limit_test_batches == 0:
@@ -89,16 +120,13 @@ def score(
 
 
 class _Recorder(Callback):
-    def __init__(self, name: str, command: str, path: Path) -> None:
+    def __init__(self, name: str, command: str, path: Path, seed: int | None) -> None:
         self.name = name
         self.command = command
         self.path = path
+        self.seed = seed
         self.previews = Previews()
         self.result: Result | None = None
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # Lightning would carry on to the end. There is nothing to save, so stop at once.
-        handle_stop_signals(signal.SIG_DFL, [number for number in STOP_SIGNALS if number != signal.SIGINT])
 
     def on_test_end(self, trainer: Trainer, method: Any) -> None:
         self.result = self._describe(trainer, method)
@@ -123,6 +151,18 @@ class _Recorder(Callback):
         if broken := [name for name, summary in plain.items() if not math.isfinite(summary.mean)]:
             message = f"{self.name} gave predictions that are not finite, so {', '.join(broken)} have no value."
             warnings.warn(message, InputWarning, stacklevel=2)
+        metrics = method.evaluation.metrics
+        timeless = [name for name, metric in metrics.items() if metric.needs_time and name not in method.summaries]
+        if timeless and trainer.is_global_zero:
+            message = (
+                f"{', '.join(timeless)} could not be measured: too few consecutive frames were scored. "
+                "Raise data.max_samples, or leave it out."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        last = {key.partition("/")[0]: key for key in method.summaries}  # of a curve, the last iteration
+        errors = {name: metrics[name if name in metrics else last[name]].by_sequence() for name in plain}
+        names = data.test_set().names
+        label = names.__getitem__ if len(set(names)) == len(names) > 0 else str
         timed = method.saved_rows is None
         return Result(
             model=self.name,
@@ -136,6 +176,8 @@ class _Recorder(Callback):
             command=self.command,
             created=provenance.now(),
             previews=self.previews.pngs,
+            seed=self.seed,
+            sequences={name: {label(number): pair for number, pair in each.items()} for name, each in errors.items()},
         )
 
 
@@ -163,9 +205,44 @@ def _result_path(
         return stored.run.result
     default = RUNS / "results" if stored.run is None else stored.run.path
     folder = default if config.out is None else Path(config.out).expanduser()
-    content = hashlib.sha256(stored.path.read_bytes()).hexdigest()
+    content = _file_digest(stored.path) if stored.kind is None else _weights_digest(stored.weights or {})
     digest = fingerprint(content, name, protocol, dataclasses.asdict(config.method), config.trainer)
     return folder / f"result-{file_name(name)}-{digest[:8]}.json"
+
+
+def _work_digest(
+    method: Method[Any, Any], data: DataModule[Any], trainer: dict[str, Any], writers: Sequence[RowWriter]
+) -> str:
+    """The same for two evaluations exactly when a batch of one can stand for that of the other."""
+    saved = method.saved_rows
+    source = _file_digest(saved.path) if isinstance(saved, SavedPredictions) else _weights_digest(method.state_dict())
+    samples = dataclasses.asdict(dataclasses.replace(data.config, root=None, num_workers=0))
+    limit = trainer.get("limit_test_batches")
+    settings = trainer if limit is not None else trainer.get("precision")  # a limit holds for each rank
+    config, files = dataclasses.asdict(method.config), [writer.content for writer in writers]
+    return fingerprint(source, config, method.full_protocol(data), samples, settings, files)
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _weights_digest(weights: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for tensor in (each for each in weights.values() if isinstance(each, Tensor)):
+        digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy())
+    return digest.hexdigest()
+
+
+@contextmanager
+def _left_in_place(method: Method[Any, Any]) -> Iterator[None]:
+    """Lightning leaves a module on the CPU, and attached to the trainer that tested it."""
+    device, trainer = method.device, attached_trainer(method)
+    try:
+        yield
+    finally:
+        method.to(device).trainer = trainer
 
 
 @contextmanager

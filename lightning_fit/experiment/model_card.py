@@ -1,5 +1,6 @@
 """A finished run as one small file to share, with a card that says how it was made."""
 
+import re
 import shlex
 import tempfile
 from collections.abc import Iterable
@@ -10,11 +11,15 @@ import torch
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import atomic_path
-from lightning_fit.experiment.checkpoints import MODEL_KEYS, find_model, save_weights
+from lightning_fit.experiment.checkpoints import find_model, save_weights
 from lightning_fit.experiment.config import Experiment
 from lightning_fit.experiment.config_files import Tree
 from lightning_fit.experiment.evaluation import evaluate
+from lightning_fit.experiment.folders import RunFolder
 from lightning_fit.experiment.results import Result
+from lightning_fit.methods.base import MODEL_KEYS
+
+_CARD_START = re.compile(rb"# .*\r?\n\r?\n- \*\*Method:\*\* `")
 
 
 def pack(run: str | Path, path: str | Path, overrides: Iterable[str] = ()) -> Result:
@@ -29,8 +34,7 @@ def pack(run: str | Path, path: str | Path, overrides: Iterable[str] = ()) -> Re
     stored = find_model(run)
     if stored.run is None or stored.path != stored.run.weights:
         raise InputError(f"{run} is not the folder of a finished run. Give one, or finish it with resume=true.")
-    if path.resolve() == stored.path.resolve():
-        raise InputError(f"{path} is the run's own model. Choose another name.")
+    _check_replaceable(path)
     config = stored.configure([*overrides, f"name={path.stem}"])
     method = stored.build(config)
     limit = torch.finfo(torch.float16).max
@@ -50,6 +54,20 @@ def pack(run: str | Path, path: str | Path, overrides: Iterable[str] = ()) -> Re
     with atomic_path(path.with_suffix(".md")) as temporary:
         temporary.write_text(_card(path, config, stored.run.read_record(), parameters, result), encoding="utf-8")
     return result
+
+
+def _check_replaceable(path: Path) -> None:
+    """Only an earlier packed model and its card may be replaced."""
+    folder, card = RunFolder(path.parent), path.with_suffix(".md")
+    if path.name == folder.weights.name and folder.config.exists():
+        raise InputError(f"{path} is a run's own model. Choose another name.")
+    if path.exists():
+        try:
+            find_model(path)
+        except InputError:
+            raise InputError(f"{path} exists, and is not a model of ours. Choose another name, or delete it.") from None
+    if card.exists() and not (card.is_file() and _CARD_START.match(card.read_bytes())):
+        raise InputError(f"The card would replace {card}, which is not a model card. Choose another name.")
 
 
 def portable(config: Experiment) -> Tree:
@@ -81,22 +99,34 @@ def _portable_command(command: str) -> str:
 def _card(path: Path, config: Experiment, record: dict[str, Any], parameters: int, result: Result) -> str:
     generated = " (generated)" if result.protocol["generated"] == "yes" else ""
     facts = {
-        "Method": f"`{config.method.name}`, {parameters:,} parameters, stored in half precision",
-        "Command": f"`{_portable_command(record.get('command', ''))}`",
-        "Data": f"`{config.data.name}`{generated}",
+        "Method": f"{_code(config.method.name)}, {parameters:,} parameters, stored in half precision",
+        "Command": _code(_portable_command(record.get("command", ""))),
+        "Data": f"{_code(config.data.name)}{generated}",
         "Body": result.protocol["body"],
         "Training": f"{record.get('steps', 0):,} steps in {record.get('seconds', 0) / 60:.1f} minutes",
         "Hardware": record.get("hardware", "unknown"),
         "Commit": record.get("git_commit") or "unknown",
     }
-    protocol = ", ".join(f"{key} `{value}`" for key, value in result.protocol.items())
-    lines = [f"# {path.stem}", "", *(f"- **{key}:** {value}" for key, value in facts.items()), ""]
-    lines += ["## Results", "", f"`lightning-fit eval {path.stem}` scores {result.samples:,} samples: {protocol}.", ""]
+    protocol = ", ".join(f"{key} {_code(value)}" for key, value in result.protocol.items())
+    lines = [f"# {_plain(path.stem)}", "", *(f"- **{key}:** {value}" for key, value in facts.items()), ""]
+    command = _code(shlex.join(["lightning-fit", "eval", path.stem]))
+    lines += ["## Results", "", f"{command} scores {result.samples:,} samples: {protocol}.", ""]
     lines += ["| Metric | Mean | 95% interval |", "|---|---:|---:|"]
     for name, value in result.metrics.items():
         interval = " to ".join(map(_figure, result.intervals.get(name, ())))
         lines.append(f"| `{name}` | {_figure(value)} | {interval} |")
     return "\n".join(lines) + "\n"
+
+
+def _code(text: str) -> str:
+    """One Markdown code span, whatever backticks and line breaks the text holds."""
+    text = "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
+    fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
+    return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"
+
+
+def _plain(text: str) -> str:
+    return text if re.fullmatch(r"[^\W_][\w.-]*", text) else _code(text)
 
 
 def _figure(value: float) -> str:

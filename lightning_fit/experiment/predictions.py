@@ -1,4 +1,4 @@
-"""Saved predictions: ours, written for others to study, and an outside method's, read to be scored.
+"""Files for outside methods: the inputs that they may see, our predictions to study, and theirs to be scored.
 
 The file is an ``.npz`` with one row per sample in each array, and ``index`` to say which sample.
 Which arrays there are is up to the task (`Method.export_prediction`). Text entries describe it:
@@ -8,9 +8,10 @@ Which arrays there are is up to the task (`Method.export_prediction`). Text entr
 
 import json
 import warnings
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -25,7 +26,8 @@ from lightning_fit.experiment.catalogue import shipped_checkpoints
 from lightning_fit.experiment.checkpoints import find_model
 from lightning_fit.experiment.config_files import Tree, shipped_configs
 from lightning_fit.experiment.registry import suggest
-from lightning_fit.experiment.trainer import data_of
+from lightning_fit.experiment.trainer import chunk_number, data_of
+from lightning_fit.geometry.precision import exact_products
 
 FORMAT_VERSION = 1
 
@@ -41,6 +43,18 @@ class SavedPredictions:
     index: Int[np.ndarray, " rows"]
     """In ascending order, as are the rows of ``arrays``."""
     arrays: dict[str, np.ndarray]
+    seed: int | None = None
+    """That the method was trained with."""
+
+    @property
+    def joints_alone(self) -> bool:
+        return "joints" in self.arrays and "poses" not in self.arrays
+
+    @property
+    def scattered(self) -> bool:
+        """Whether the samples are evenly spread single frames, and not whole clips."""
+        gaps = np.diff(self.index)
+        return len(gaps) == 0 or bool(gaps.max() > 1 and np.ptp(gaps) <= 1)
 
     @classmethod
     def load(cls, path: Path) -> "SavedPredictions":
@@ -52,6 +66,8 @@ class SavedPredictions:
         check_version(entries.pop("format_version").tolist(), FORMAT_VERSION, path)
         texts = {key: str(value.astype(str)) for key, value in entries.items() if value.dtype.kind in "SU"}
         arrays = {key: value for key, value in entries.items() if key not in texts and value.ndim}
+        if texts.get("content") == InputWriter.content:
+            raise InputError(f"{path} holds inputs, not predictions. Write your method's answers to a new file.")
         index = arrays.pop("index", np.zeros(0))
         if index.ndim != 1 or index.dtype.kind not in "iu" or not 0 < len(index) == len(np.unique(index)):
             raise InputError(f"{path}: 'index' must list whole numbers, each sample once.")
@@ -67,7 +83,9 @@ class SavedPredictions:
         order = np.argsort(index)
         tree = {**_task(texts, path), "name": texts.get("model", path.stem)}
         protocol = _mapping(texts.get("protocol", "{}"), path)
-        return cls(path, tree, protocol, index[order], {key: array[order] for key, array in arrays.items()})
+        seed = entries.get("seed", np.array(""))
+        trained_with = int(seed) if seed.ndim == 0 and seed.dtype.kind in "iu" else None
+        return cls(path, tree, protocol, index[order], {key: rows[order] for key, rows in arrays.items()}, trained_with)
 
     def __call__(self, name: str, index: Int[Tensor, "*batch"]) -> Tensor:
         if name not in self.arrays:
@@ -83,9 +101,11 @@ class SavedPredictions:
         values = torch.as_tensor(self.arrays[name][rows])
         return (values.float() if values.is_floating_point() else values).to(index.device)
 
-    def check(self, protocol: dict[str, str]) -> None:
-        """Refuse to be scored under another protocol than the one that the file states."""
+    def check(self, protocol: dict[str, str], body: str) -> None:
+        """Refuse to be scored under another protocol than the file states, which may name the ``body`` by its path."""
         changed = [key for key, value in self.protocol.items() if protocol.get(key) != value]
+        if self.protocol.get("body") == body and "body" in changed:
+            changed.remove("body")
         if changed == ["fingerprint"]:
             message = f"{self.path} was made for another selection of samples; they are matched by index."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -96,29 +116,43 @@ class SavedPredictions:
             )
 
 
-class PredictionWriter(Callback):
-    """Gathers every rank's predictions during a test, and has rank 0 write them."""
+class RowWriter(Callback):
+    """Gathers arrays from every rank's batches during a test, and has rank 0 write them as one ``.npz``."""
 
-    def __init__(self, path: Path, tree: Tree) -> None:
+    content: ClassVar[str]
+
+    def __init__(self, path: Path, tree: Tree, seed: int | None = None) -> None:
         if path.suffix.lower() != ".npz":
-            raise InputError(f"{path}: predictions are saved as .npz. Use that suffix.")
+            raise InputError(f"{path}: {self.content} are saved as .npz. Use that suffix.")
+        if path.exists() and _content_of(path) != self.content:
+            raise InputError(f"{path} exists, and is not a file of {self.content}. Choose another name, or delete it.")
         self.path = path
         self.tree = tree
-        self._parts: list[dict[str, np.ndarray]] = []
+        self.seed = seed
+        self.parts: dict[int, dict[str, Tensor]] = {}
+        """By the number of the batch."""
+
+    def rows(self, method: Any, batch: Any, outputs: Any) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def labels(self) -> dict[str, Any]:
+        """The entries that say whose rows these are."""
+        raise NotImplementedError
 
     def on_test_batch_end(
         self, trainer: Trainer, method: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if batch is not None:
-            rows = method.export_prediction(batch, outputs["prediction"]).items()
-            self._parts.append(
-                {key: (row.float() if row.is_floating_point() else row).numpy(force=True) for key, row in rows}
-            )
+            rows = self.rows(method, batch, outputs).items()
+            self.parts[chunk_number(trainer, batch_idx)] = {
+                key: (row.float() if row.is_floating_point() else row).detach().cpu() for key, row in rows
+            }
 
     def on_test_end(self, trainer: Trainer, method: Any) -> None:
-        shares: list[Any] = [self._parts] * trainer.world_size
+        own = [{key: rows.numpy() for key, rows in part.items()} for part in self.parts.values()]
+        shares: list[Any] = [own] * trainer.world_size
         if trainer.world_size > 1:
-            torch.distributed.all_gather_object(shares, self._parts)
+            torch.distributed.all_gather_object(shares, own)
         if not trainer.is_global_zero:
             return
         parts = [part for share in shares for part in share]
@@ -126,13 +160,48 @@ class PredictionWriter(Callback):
         rows = np.unique(arrays["index"], return_index=True)[1]  # sorts, and drops a clip's padding
         entries: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
-            "model": self.tree["name"],
+            **self.labels(),
             "config": json.dumps(self.tree),
             "protocol": json.dumps(method.full_protocol(data_of(trainer))),
             **{key: array[rows] for key, array in arrays.items()},
         }
         with atomic_path(self.path) as temporary, temporary.open("wb") as file:
             np.savez_compressed(file, allow_pickle=False, **entries)
+
+
+class PredictionWriter(RowWriter):
+    content = "predictions"
+
+    def rows(self, method: Any, batch: Any, outputs: Any) -> dict[str, Tensor]:
+        if outputs is None:
+            raise InputError("Joint positions alone are not a whole prediction. Leave out --save-predictions.")
+        return method.export_prediction(batch, outputs["prediction"])
+
+    def labels(self) -> dict[str, Any]:
+        return {"model": self.tree["name"]} | ({} if self.seed is None else {"seed": self.seed})
+
+
+class InputWriter(RowWriter):
+    content = "inputs"
+
+    def rows(self, method: Any, batch: Any, outputs: Any) -> dict[str, Tensor]:
+        with torch.autocast(method.device.type, enabled=False), exact_products():
+            return method.export_inputs(batch)
+
+    def labels(self) -> dict[str, Any]:
+        return {"content": self.content}
+
+
+def _content_of(path: Path) -> str | None:
+    """Whether a file holds predictions or inputs. Only the names of its entries are read."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = {name.removesuffix(".npy") for name in archive.namelist()}
+    except (OSError, zipfile.BadZipFile):
+        return None
+    if not {"format_version", "index", "config"} <= names:
+        return None
+    return "inputs" if "content" in names else "predictions"
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:

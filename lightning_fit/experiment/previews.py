@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from PIL import Image
 
 from lightning_fit.datasets.base import spread
 from lightning_fit.experiment import tracking
+from lightning_fit.experiment.trainer import chunk_number, data_of
 from lightning_fit.methods.base import Preview
 
 if TYPE_CHECKING:
@@ -28,18 +30,24 @@ class Previews(Callback):
     def __init__(self) -> None:
         self.pngs: dict[str, bytes] = {}
         self._found: list[Preview] = []
+        self._left: list[int] = []
+        """The test batches that this rank computes: all of its own, unless the evaluation was resumed."""
 
     def on_validation_batch_end(
         self, trainer: Trainer, method: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if wandb_of(trainer) is not None:
-            self._take(method, outputs, batch, batch_idx, int(sum(trainer.num_val_batches)), _VALIDATION_PREVIEWS)
+            batches = range(int(sum(trainer.num_val_batches)))
+            self._take(method, outputs, batch, batch_idx, batches, _VALIDATION_PREVIEWS)
 
     def on_test_batch_end(
         self, trainer: Trainer, method: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if trainer.is_global_zero:
-            self._take(method, outputs, batch, batch_idx, int(sum(trainer.num_test_batches)), _TEST_PREVIEWS)
+            if batch_idx == 0:
+                done, batches = data_of(trainer).finished_chunks, range(int(sum(trainer.num_test_batches)))
+                self._left = [number for number in batches if chunk_number(trainer, number) not in done]
+            self._take(method, outputs, batch, batch_idx, self._left, _TEST_PREVIEWS)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if run := wandb_of(trainer):
@@ -54,9 +62,9 @@ class Previews(Callback):
             tracking.log_objects(run, "test/objects", self._found)
         self._found = []
 
-    def _take(self, method: Any, outputs: Any, batch: Any, number: int, batches: int, wanted: int) -> None:
-        chosen = spread(batches, wanted)
-        if number in chosen:
+    def _take(self, method: Any, outputs: Any, batch: Any, number: int, batches: Sequence[int], wanted: int) -> None:
+        chosen = [batches[place] for place in spread(len(batches), wanted)]
+        if number in chosen and outputs is not None:
             with torch.no_grad():
                 previews = method.previews(batch, outputs["prediction"])[: math.ceil(wanted / len(chosen))]
             drawable = [p for p in previews if all(np.isfinite(vertices).all() for vertices, _, _ in p.meshes)]

@@ -2,12 +2,17 @@
 
 A config file can name nothing but these, so loading one never runs code of its choosing. An
 installed package adds names through the entry-point groups ``lightning_fit.methods`` and
-``lightning_fit.data``; a script or notebook calls ``METHODS.add``.
+``lightning_fit.data``; a script or notebook calls ``METHODS.add``. So do the Python files that the
+user lists in ``LIGHTNING_FIT_PLUGINS``, which a sweep's trials and a cluster's jobs inherit.
 """
 
 import difflib
+import importlib
+import os
+import sys
 from collections.abc import Iterable
 from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from lightning_fit.common.errors import InputError
@@ -35,16 +40,31 @@ class Registry(Generic[T]):
         self.added[name] = component
 
     def names(self) -> list[str]:
+        _import_plugins()
         return list(dict.fromkeys([*self.built_in, *self.added, *sorted(entry_points(group=self.group).names)]))
 
     def __getitem__(self, name: str) -> type[T]:
         if name in self.built_in:
             return self.built_in[name].load()
+        _import_plugins()
         if name in self.added:
             return self.added[name]
         for entry in entry_points(group=self.group, name=name):
             return entry.load()
         raise InputError(f"There is no {self.kind} called {name!r}. {suggest(name, self.names())}")
+
+
+def _import_plugins() -> None:
+    """Each file becomes a module under its own name, so that spawned processes can unpickle its classes."""
+    for entry in filter(None, os.environ.get("LIGHTNING_FIT_PLUGINS", "").split(os.pathsep)):
+        path = Path(entry).expanduser().resolve()
+        if path.suffix != ".py" or not path.is_file():
+            raise InputError(f"LIGHTNING_FIT_PLUGINS names {entry}, which is not a Python file. Correct the path.")
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
+        found = getattr(importlib.import_module(path.stem), "__file__", None)
+        if found is None or not path.samefile(found):
+            raise InputError(f"The plugin {entry} has the name of another module. Rename the file.")
 
 
 def suggest(unknown: str, known: Iterable[str]) -> str:

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
@@ -21,6 +22,7 @@ from lightning_fit.datasets.base import DataModule
 from lightning_fit.experiment.checkpoints import AtomicCheckpoints
 from lightning_fit.experiment.progress import Progress
 from lightning_fit.geometry.precision import has_bfloat16
+from lightning_fit.methods.lightning_internals import SlurmTasks, detach_from_slurm
 
 _VALIDATIONS = 10
 """How often a run of a given number of steps validates, unless told otherwise."""
@@ -29,29 +31,34 @@ _MIN_VALIDATION_GAP = 50
 
 def make_trainer(arguments: dict[str, Any], callbacks: Sequence[Callback] = ()) -> Trainer:
     """A trainer from the ``trainer`` keys. It has no loggers: those come with a run folder."""
+    placement, environment = _placement(arguments)
     arguments = {
-        **_placement(),
+        **placement,
         **_validation_schedule(arguments),
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
         **arguments,
         "precision": _precision(arguments),
         "logger": False,
-        "enable_checkpointing": False,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "use_distributed_sampler": False,  # the data modules deal out their own batches
     }
-    progress = [] if arguments.get("enable_progress_bar") is False else [Progress()]
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    progress = [] if has_bar or arguments.get("enable_progress_bar") is False else [Progress()]
     try:
         trainer = Trainer(
-            **arguments,
-            callbacks=[_Reseed(), _SkipConstants(), _ValidateLast(), *progress, *callbacks],
-            plugins=[AtomicCheckpoints()],
+            **arguments | ({"enable_progress_bar": True} if has_bar else {}),
+            callbacks=[_Reseed(), _ValidateLast(), *progress, *callbacks],
+            plugins=[AtomicCheckpoints(), *([] if environment is None else [environment])],
         )
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise InputError(f"Lightning refuses the trainer settings: {error}") from None
-    if isinstance(trainer.strategy, DDPStrategy):
-        # Ablations and staged schedules leave parameters without a gradient.
-        trainer.strategy._ddp_kwargs.setdefault("find_unused_parameters", True)
+    if isinstance(environment, SlurmTasks) and environment.world_size() != trainer.num_devices * trainer.num_nodes:
+        raise InputError(
+            f"srun has started {environment.world_size()} tasks, but trainer.devices x trainer.num_nodes is "
+            f"{trainer.num_devices} x {trainer.num_nodes}. Leave out both keys, or start one task for each device."
+        )
+    detach_from_slurm(trainer)
     return trainer
 
 
@@ -96,11 +103,36 @@ def data_of(trainer: Trainer) -> DataModule[Any]:
     return trainer.datamodule  # type: ignore[attr-defined]
 
 
-def _placement() -> dict[str, int]:
-    """One device, unless torchrun has started more processes."""
-    local = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    nodes = int(os.environ.get("GROUP_WORLD_SIZE", 1))
-    return {"devices": local, "num_nodes": nodes}
+def chunk_number(trainer: Trainer, batch_idx: int) -> int:
+    """The place of this rank's batch among those of the whole evaluation."""
+    return batch_idx * trainer.world_size + trainer.global_rank
+
+
+def _placement(arguments: dict[str, Any]) -> tuple[dict[str, int], ClusterEnvironment | None]:
+    """The default devices and nodes: one device, unless torchrun or srun has started more processes.
+
+    Under SLURM it also chooses who starts the ranks. Lightning would leave that to SLURM even in a job of one task.
+    """
+    if "SLURM_NTASKS" not in os.environ or TorchElasticEnvironment.detect():
+        local, nodes = (int(os.environ.get(name, 1)) for name in ("LOCAL_WORLD_SIZE", "GROUP_WORLD_SIZE"))
+        return {"devices": local, "num_nodes": nodes}, None
+    tasks, nodes = _srun_tasks()
+    own_runs = "WANDB_SWEEP_ID" in os.environ or (arguments.get("devices") == 1 and tasks > nodes)
+    if tasks == 1 or (own_runs and arguments.get("num_nodes", 1) == 1):
+        return {"devices": 1, "num_nodes": 1}, LightningEnvironment()
+    if tasks % nodes or "," in os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""):
+        raise InputError(f"SLURM has spread {tasks} tasks unevenly over {nodes} nodes. Ask for --ntasks-per-node=N.")
+    return {"devices": tasks // nodes, "num_nodes": nodes}, SlurmTasks()
+
+
+def _srun_tasks() -> tuple[int, int]:
+    """The tasks and nodes of the ``srun`` that started this process. A job's script or shell is one task."""
+    variables = os.environ
+    in_script = "SLURM_TASK_PID" in variables and "SLURM_STEP_ID" not in variables
+    if in_script or "SLURM_PROCID" not in variables or variables.get("SLURM_JOB_NAME") in ("bash", "interactive"):
+        return 1, 1
+    nodes = (variables.get(f"SLURM_{name}") for name in ("STEP_NUM_NODES", "NNODES", "JOB_NUM_NODES"))
+    return int(variables["SLURM_NTASKS"]), int(next(filter(None, nodes), 1))
 
 
 def _precision(arguments: dict[str, Any]) -> str | int | None:
@@ -141,7 +173,7 @@ class _Reseed(Callback):
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        self._seed(2, batch_idx * trainer.world_size + trainer.global_rank)
+        self._seed(2, chunk_number(trainer, batch_idx))
 
     on_validation_batch_start = on_predict_batch_start = on_test_batch_start
 
@@ -155,12 +187,3 @@ class _ValidateLast(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         trainer.should_stop |= trainer.global_step == trainer.max_steps
-
-
-class _SkipConstants(Callback):
-    """Stops DDP from sending the body model, and other buffers that are never saved, at every step."""
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        saved = pl_module.state_dict().keys()
-        constants = [name for name, _ in pl_module.named_buffers() if name not in saved]
-        pl_module._ddp_params_and_buffers_to_ignore = constants  # type: ignore[assignment]

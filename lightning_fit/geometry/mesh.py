@@ -67,7 +67,8 @@ def border_edges(faces: Faces) -> Int[np.ndarray, "edges 2"]:
 
 def edge_graph(pairs: Int[np.ndarray, "edges 2"], values: Float[np.ndarray, " edges"], count: int) -> sparse.csr_array:
     """The symmetric matrix with one value on each edge; values on a repeated edge add up."""
-    half = sparse.csr_array((values, (pairs[:, 0], pairs[:, 1])), shape=(count, count))
+    rows, columns = pairs.T.astype(np.int32)  # the graph routines of SciPy 1.14 take no other index type
+    half = sparse.csr_array((values, (rows, columns)), shape=(count, count))
     return (half + half.T).tocsr()
 
 

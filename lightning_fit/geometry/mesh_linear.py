@@ -7,16 +7,18 @@ parallel. Each is made ready for a device the first time it meets a tensor from 
 import warnings
 import weakref
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
-from cholespy import CholeskySolverD, MatrixType
 from jaxtyping import Float
 from scipy import sparse
+from scipy.sparse.linalg import splu
 from torch import Tensor
 
 _MAX_COLUMNS = 128  # the most that cholespy solves at once on a GPU
+_HOST, _FIRST_GPU = torch.device("cpu"), torch.device("cuda", 0)
 
 
 class _Linear(torch.autograd.Function):
@@ -77,16 +79,36 @@ class SparseSolve(_Prepared):
         return _Linear.apply(values, self._solve, self._solve)
 
     def _solve(self, values: Tensor) -> Tensor:
-        if values.device not in self._prepared:
-            entries = self.matrix.tocoo()
-            arrays = entries.row.astype(np.int32), entries.col.astype(np.int32), entries.data.astype(np.float64)
-            tensors = (torch.tensor(array, device=values.device) for array in arrays)
-            self._prepared[values.device] = CholeskySolverD(entries.shape[0], *tensors, MatrixType.COO)
+        # cholespy launches its kernels on GPU 0 whatever the tensor's device, and MPS has no double precision.
+        device = values.device if values.device == _FIRST_GPU and _cholespy() else _HOST
+        if device not in self._prepared:
+            self._prepared[device] = self._factorise(device)
             weakref.finalize(self, self._prepared.clear)  # cholespy reports a solver still alive at exit as a leak
-        solutions = []
-        for block in values.detach().split(_MAX_COLUMNS, dim=1):
-            given = block.double().contiguous()
+        blocks = values.detach().to(device).split(_MAX_COLUMNS, dim=1)
+        solutions = [self._prepared[device](block.double().contiguous()).to(values.dtype) for block in blocks]
+        return torch.cat(solutions, dim=1).to(values.device)
+
+    def _factorise(self, device: torch.device) -> Callable[[Tensor], Tensor]:
+        entries = self.matrix.astype(np.float64).tocoo()
+        rows, columns = entries.row.astype(np.int32), entries.col.astype(np.int32)
+        if (cholespy := _cholespy()) is None:
+            factors = splu(sparse.csc_array((entries.data, (rows, columns)), shape=entries.shape))
+            return lambda given: torch.from_numpy(factors.solve(given.numpy()))
+        tensors = (torch.tensor(array, device=device) for array in (rows, columns, entries.data))
+        solver = cholespy.CholeskySolverD(entries.shape[0], *tensors, cholespy.MatrixType.COO)
+
+        def solve(given: Tensor) -> Tensor:
             solution = torch.empty_like(given)
-            self._prepared[values.device].solve(given, solution)
-            solutions.append(solution.to(values.dtype))
-        return torch.cat(solutions, dim=1)
+            solver.solve(given, solution)
+            return solution
+
+        return solve
+
+
+def _cholespy() -> ModuleType | None:
+    """The faster solver, which has no wheel for Linux on Arm."""
+    try:
+        import cholespy
+    except ImportError:
+        return None
+    return cholespy

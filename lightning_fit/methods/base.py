@@ -4,17 +4,22 @@ Because the steps live here, each method trains on several devices, counts every
 once, reports per-iteration curves and is timed in the same way.
 """
 
+import dataclasses
+import json
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from datetime import timedelta
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int, UInt8
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from lightning_utilities.core.apply_func import apply_to_collection
@@ -23,11 +28,21 @@ from torch import Tensor
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import DataModule
+from lightning_fit.geometry.precision import exact_products
+from lightning_fit.methods import lightning_internals as internals
 from lightning_fit.methods.optim import OptimConfig, make_optimizer, make_schedule
 from lightning_fit.metrics.base import SequenceMean, Summary
 
 BatchT = TypeVar("BatchT")
 PredictionT = TypeVar("PredictionT")
+
+FORMAT_VERSION = 1
+CHECKPOINT_KEY = "lightning_fit"
+"""The entry of a ``.ckpt`` file that says how to build its model."""
+MODEL_KEYS = ("method", "data", "optim", "body", "seed", "name")
+"""What a trained model keeps of its config. Where and how it was run does not carry over."""
+MONITOR = "val/objective"
+"""For callbacks: the headline metric of the latest validation, with its sign such that lower is better."""
 
 Colour = tuple[float, float, float]
 FIT_COLOUR, TRUE_COLOUR = (0.93, 0.68, 0.25), (0.38, 0.56, 0.84)
@@ -54,6 +69,16 @@ class Preview:
     """A finished picture, shown in place of a render of the meshes."""
 
 
+@dataclass
+class Evaluation:
+    """One rank's share of an evaluation."""
+
+    metrics: dict[str, SequenceMean]
+    seconds: float = 0.0
+    """Spent in `Method.predict`."""
+    samples: int = 0
+
+
 class Method(LightningModule, Generic[BatchT, PredictionT]):
     """Base of all methods and baselines.
 
@@ -66,6 +91,12 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
     """False for a baseline, which has no losses and is evaluated straight from its config."""
     tunable: ClassVar[bool] = True
     """False where training begins by deriving weights from the data, so that it cannot start from ``init``."""
+    scores_motion: ClassVar[bool] = False
+    """True if some metric needs consecutive frames. A capped evaluation then keeps whole clips."""
+    scoring_keys: ClassVar[tuple[str, ...]] = ()
+    """The keys of `protocol` settings that change only how errors are measured. Training obeys all the others."""
+    has_unused_parameters: bool = True
+    """Whether a training step may leave a parameter without a gradient. False spares DDP a search at each step."""
 
     def __init__(self, config: MethodConfig, body: BodyModel) -> None:
         super().__init__()
@@ -78,8 +109,34 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
         """What `predict` cost one process in the latest evaluation."""
         self.saved_rows: SavedRows | None = None
         """When set, evaluation scores these predictions in place of the method's own."""
-        self._metrics: dict[str, SequenceMean] = {}
-        self._seconds, self._samples = 0.0, 0
+        self.saved_joints = False
+        """Whether those are joint positions alone."""
+        self.evaluation = Evaluation({})
+        """The evaluation under way, or the latest."""
+        self.save_hyperparameters(_plain({"method": dataclasses.asdict(config), "body": getattr(body, "name", None)}))
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: str | Path, map_location: Any = None, **options: Any
+    ) -> Self:
+        """The model in a checkpoint of any ``Trainer``, in evaluation mode. No code from the file is run.
+
+        Args:
+            checkpoint_path: A ``.ckpt`` file, or anything else that `load_model` takes.
+            map_location: The device to put it on. Unset, it is the CPU.
+            options: Top-level config keys to change, such as ``body="SMPL_NEUTRAL.pkl"``. With ``config=`` and a
+                `BodyModel` as ``body=``, Lightning's own loader builds the class from those.
+        """
+        if "config" in options:
+            return super().load_from_checkpoint(checkpoint_path, map_location, **options)
+        from lightning_fit.experiment.checkpoints import load_as  # only the registry knows which class a file names
+
+        method = load_as(cls, checkpoint_path, **options)
+        return method if map_location is None else method.to(map_location)
+
+    def forward(self, batch: BatchT) -> PredictionT:
+        """The same as `predict`."""
+        return self.predict(batch)
 
     def losses(self, batch: BatchT) -> dict[str, Float[Tensor, ""]]:
         """Weighted terms, each a mean over the batch. Their sum is minimised."""
@@ -117,6 +174,17 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
         """The inverse of `export_prediction`, through which an outside method is scored."""
         raise InputError(f"The method {self.config.name!r} cannot score saved predictions.")
 
+    def export_inputs(self, batch: BatchT) -> dict[str, Tensor]:
+        """All that `predict` may see and nothing of the truth, as arrays with one row per ``"index"``."""
+        raise InputError(f"The method {self.config.name!r} cannot export its inputs.")
+
+    def update_joint_metrics(self, metrics: dict[str, SequenceMean], batch: BatchT, saved: SavedRows) -> None:
+        """Score the saved array ``joints``, by those metrics that need no rotations and no surface."""
+        raise InputError(
+            f"The task of {self.config.name!r} cannot be scored from joint positions alone. "
+            "Give the arrays that 'eval --save-predictions' writes."
+        )
+
     def predicted_samples(self, batch: Any) -> int:
         """How many samples `predict` works on, which its time is divided by."""
         scored = getattr(batch, "scored", None)
@@ -124,8 +192,36 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
 
     def full_protocol(self, data: DataModule[Any]) -> dict[str, str]:
         """Everything that decides what an evaluation on ``data`` can be compared with."""
-        settings = {**self.protocol(), "body": self.body.name, **data.protocol()}
+        settings = {**self.protocol(), "body": self.body.data.identity, **data.protocol()}
         return {key: str(value) for key, value in settings.items()}
+
+    def describe(self) -> dict[str, Any]:
+        """The config from which this model can be built again, as plain values."""
+        kept = {key: value for key, value in self.hparams.items() if key in MODEL_KEYS}
+        return _plain({**kept, "method": dataclasses.asdict(self.config), "optim": dataclasses.asdict(self.optim)})
+
+    @property
+    def fitting(self) -> bool:
+        """Whether ``Trainer.fit`` is running, be it in a training step or in a validation."""
+        trainer = internals.attached_trainer(self)
+        return trainer is not None and trainer.state.fn == "fit" and trainer.state.stage is not None
+
+    @property
+    def progress(self) -> float:
+        """The share of the run that lies before this step: 0 without a trainer, and in a run without an end."""
+        if not self.fitting:
+            return 0.0
+        steps = self.global_step if self.trainer.max_steps >= 0 else self._steps_by_epochs(finished=False)
+        return steps / max(self.trainer.estimated_stepping_batches, 1)
+
+    def configure_callbacks(self) -> list[Callback]:
+        present = self.trainer.callbacks  # type: ignore[attr-defined]
+        return [] if any(isinstance(callback, _Setup) for callback in present) else [_Setup()]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        kind = f"{type(self).__module__}:{type(self).__qualname__}"
+        ours = {"format_version": FORMAT_VERSION, "config": self.describe(), "class": kind}
+        checkpoint[CHECKPOINT_KEY] = ours | checkpoint.get(CHECKPOINT_KEY, {})
 
     def make_optimizer(self, fused: bool) -> torch.optim.Optimizer:
         """The optimiser that the schedule drives."""
@@ -138,11 +234,21 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
         clips_scaled = isinstance(precision, MixedPrecision) and bool(trainer.gradient_clip_val)
         fused = self.device.type in _FUSED_DEVICES and not clips_scaled
         optimizer = self.make_optimizer(fused)
-        trainer.fit_loop.setup_data()  # so that the length of an epoch is known
-        total_steps = trainer.estimated_stepping_batches
-        epoch_steps = trainer.num_training_batches / trainer.accumulate_grad_batches
-        schedule = make_schedule(optimizer, self.optim, total_steps, epoch_steps)
+        epoch_steps = internals.batches_per_epoch(trainer) / trainer.accumulate_grad_batches
+        in_epochs = math.isfinite(epoch_steps) and (self.optim.schedule == "step" or trainer.max_steps < 0)
+        position = self._steps_by_epochs if in_epochs else None
+        schedule = make_schedule(optimizer, self.optim, trainer.estimated_stepping_batches, epoch_steps, position)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _steps_by_epochs(self, finished: bool = True) -> float:
+        """The steps so far, had the whole run been on this many devices. A resume on others keeps its epoch."""
+        trainer = self.trainer
+        if not math.isfinite(trainer.num_training_batches):
+            return self.global_step
+        begun = internals.batches_into_epoch(trainer)
+        group = trainer.accumulate_grad_batches
+        steps = begun / group if finished else max(begun - 1, 0) // group
+        return trainer.current_epoch * trainer.num_training_batches / group + steps
 
     def training_step(self, batch: BatchT) -> Float[Tensor, ""]:
         terms = self.losses(batch)
@@ -154,20 +260,24 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
     def predict_step(self, batch: BatchT | None) -> PredictionT | None:
         if batch is None:  # this rank has run out of batches before the others
             return None
-        with _inner_gradients_allowed(batch) as batch:
+        with _evaluating(batch) as batch:
             return self.predict(batch)
 
     def test_step(self, batch: BatchT | None) -> dict[str, PredictionT] | None:
         if batch is None:
             return None
-        with _inner_gradients_allowed(batch) as batch:
+        evaluation, saved = self.evaluation, self.saved_rows
+        with _evaluating(batch) as batch:
+            if saved is not None and self.saved_joints:
+                with torch.autocast(self.device.type, enabled=False):
+                    self.update_joint_metrics(evaluation.metrics, batch, saved)
+                return None
             start = self._clock()
-            saved = self.saved_rows
             prediction = self.predict(batch) if saved is None else self.import_prediction(batch, saved)
-            self._seconds += self._clock() - start
-            self._samples += self.predicted_samples(batch)
+            evaluation.seconds += self._clock() - start
+            evaluation.samples += self.predicted_samples(batch)
             with torch.autocast(self.device.type, enabled=False):
-                self.update_metrics(self._metrics, batch, prediction)
+                self.update_metrics(evaluation.metrics, batch, prediction)
         return {"prediction": prediction}
 
     def validation_step(self, batch: BatchT | None) -> dict[str, PredictionT] | None:
@@ -175,8 +285,9 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
 
     def on_test_epoch_start(self) -> None:
         metrics = self.configure_metrics()
-        self._metrics = {name: metric.to(self.device) for name, metric in metrics.items()}
-        self._seconds, self._samples = 0.0, 0
+        self.evaluation = Evaluation({name: metric.to(self.device) for name, metric in metrics.items()})
+        if self.trainer.world_size > 1:
+            _patient_group(torch.distributed.group.WORLD)  # made now, while the ranks are together
 
     def on_validation_epoch_start(self) -> None:
         self.on_test_epoch_start()
@@ -188,19 +299,25 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
         self._summarise("val")
 
     def _summarise(self, stage: str) -> None:
-        found = {name: metric.summary() for name, metric in self._metrics.items()}
+        if self.trainer.world_size > 1:
+            _wait_for_all_ranks()
+        metrics = self.evaluation.metrics
+        found = {name: metric.summary() for name, metric in metrics.items()}
         found = {name: summary for name, summary in found.items() if summary.samples}
         self.summaries = {}
         for key, summary in found.items():
             name = key.partition("/")[0]
             self.summaries[name] = found.get(name, summary)
             self.summaries[key] = summary
-        work = torch.tensor([self._seconds, self._samples], device=self.device)
+        work = torch.tensor([self.evaluation.seconds, self.evaluation.samples], device=self.device)
         seconds, samples = self.trainer.strategy.reduce(work, reduce_op="sum").tolist()
         self.seconds_per_sample = seconds / max(samples, 1)
         for place, (key, summary) in enumerate(self.summaries.items()):
             if "/" not in key:
                 self.log(f"{stage}/{key}", summary.mean, prog_bar=place == 0, sync_dist=True)
+        if found and stage == "val":
+            sign = -1 if metrics[next(iter(found))].higher_is_better else 1
+            self.log(MONITOR, sign * next(iter(self.summaries.values())).mean, logger=False, sync_dist=True)
 
     def _clock(self) -> float:
         torch.get_device_module(self.device).synchronize()
@@ -208,13 +325,51 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
 
 
 _FUSED_DEVICES = ("cpu", "cuda", "mps", "xpu")
+_PATIENCE = timedelta(days=20)
+
+
+class _Setup(Callback):
+    """What a method needs of any trainer. As a callback, it survives a subclass's own hooks."""
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if stage != "fit":
+            return
+        if not pl_module.training:  # Lightning would train a loaded model with its statistics frozen
+            pl_module.train()
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        if isinstance(data, DataModule) and data.config.name:
+            pl_module.hparams.update(_plain({"data": dataclasses.asdict(data.config), "seed": data.seed}))
+        saved = pl_module.state_dict().keys()
+        constants = [name for name, _ in pl_module.named_buffers() if name not in saved]  # such as the body model
+        internals.configure_ddp(trainer, pl_module, find_unused=pl_module.has_unused_parameters, constants=constants)
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        internals.forget_logged_steps(trainer)
+
+
+def _plain(tree: dict[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(tree, default=str))
+
+
+@cache
+def _patient_group(world: object) -> Any:
+    """All the ranks of ``world`` again, without the half-hour limit that detects a hung training step."""
+    return torch.distributed.new_group(timeout=_PATIENCE)
+
+
+def _wait_for_all_ranks() -> None:
+    """One rank's share of an evaluation can take hours longer than another's. Polling lets signals through."""
+    barrier = torch.distributed.barrier(_patient_group(torch.distributed.group.WORLD), async_op=True)
+    while not barrier.is_completed():
+        time.sleep(0.005)
+    barrier.wait()
 
 
 @contextmanager
-def _inner_gradients_allowed(batch: BatchT) -> Iterator[BatchT]:
-    """Leave Lightning's inference mode, in which ``enable_grad`` would silently do nothing."""
+def _evaluating(batch: BatchT) -> Iterator[BatchT]:
+    """Switch TF32 off, and leave Lightning's inference mode, in which ``enable_grad`` would silently do nothing."""
     was_inference = torch.is_inference_mode_enabled()
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), exact_products():
         if was_inference:
             batch = apply_to_collection(batch, Tensor, Tensor.clone, allow_frozen=True)
         yield batch

@@ -1,7 +1,7 @@
 """The optimiser and learning-rate schedule that the ``optim`` keys describe."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -47,23 +47,44 @@ def make_optimizer(parameters: Iterable[nn.Parameter], config: OptimConfig, fuse
     return AdamW(groups, lr=config.lr, betas=(first, second), fused=fused or None)
 
 
-def make_schedule(optimizer: Optimizer, config: OptimConfig, total_steps: float, epoch_steps: float) -> LambdaLR:
-    """A schedule that advances once per optimiser step."""
+def make_schedule(
+    optimizer: Optimizer,
+    config: OptimConfig,
+    total_steps: float,
+    epoch_steps: float,
+    position: Callable[[], float] | None = None,
+) -> LambdaLR:
+    """A schedule that advances once per optimiser step.
+
+    Args:
+        optimizer: Whose rates it sets.
+        config: The ``optim`` keys.
+        total_steps: The length of the run.
+        epoch_steps: The length of an epoch.
+        position: Where the decay stands, in steps, if that is not the number of steps taken.
+    """
     if config.schedule == "cosine" and not 0 <= total_steps < math.inf:
         raise InputError(
             "optim.schedule=cosine needs to know when the run ends: "
             "set trainer.max_steps or trainer.max_epochs, or use optim.schedule=constant."
         )
-    return LambdaLR(optimizer, lambda step: lr_factor(config, step, total_steps, epoch_steps))
+
+    def factor(step: int) -> float:
+        return lr_factor(config, step, total_steps, epoch_steps, position() if position and step else None)
+
+    return LambdaLR(optimizer, factor)
 
 
-def lr_factor(config: OptimConfig, step: int, total_steps: float, epoch_steps: float) -> float:
-    """The share of ``config.lr`` in use at ``step``, counted from zero."""
+def lr_factor(
+    config: OptimConfig, step: int, total_steps: float, epoch_steps: float, position: float | None = None
+) -> float:
+    """The share of ``config.lr`` in use at ``step``, counted from zero. The decay is read at ``position``, if given."""
     warm = min(1.0, (step + 1) / max(config.warmup_steps, 1))
+    position = step if position is None else position
     if config.schedule == "step":
-        return warm * config.decay_factor ** (step // (config.decay_epochs * epoch_steps))
+        return warm * config.decay_factor ** (position // (config.decay_epochs * epoch_steps))
     if config.schedule == "cosine":
-        progress = (step - config.warmup_steps) / max(total_steps - config.warmup_steps, 1)
+        progress = (position - config.warmup_steps) / max(total_steps - config.warmup_steps, 1)
         wave = (1 + math.cos(math.pi * min(max(progress, 0.0), 1.0))) / 2
         return warm * (config.final_factor + (1 - config.final_factor) * wave)
     return warm

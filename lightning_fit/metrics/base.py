@@ -58,6 +58,11 @@ class SequenceMean(Metric):
         # Flat (sequence, sum, count) triples: a rank with no data then gathers like any other.
         self.add_state("rows", default=[], dist_reduce_fx="cat")
 
+    @property
+    def needs_time(self) -> bool:
+        """Whether it has no value on single frames. A result that lacks such a metric comes with a warning."""
+        return self.warm_up > 0
+
     def measure(self, *inputs: Any, **options: Any) -> Float[Tensor, "*batch"]:
         """One value per sample."""
         (values,) = inputs

@@ -99,6 +99,8 @@ class KeyframeEPE(MeshComparison):
     There is a keyframe for every `every` frames, the first being frame 0. A single frame has no value.
     """
 
+    needs_time = True
+
     def __init__(self, points: int = 100_000, every: int = 50, **kwargs: Any) -> None:
         super().__init__(points, **kwargs)
         self.every = every

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread
+from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread_clips
 from lightning_fit.datasets.deforming.store import DeformingStore, Identity, Sampling, normalised
 from lightning_fit.datasets.deforming.views import Clip, filmed, glimpse
 from lightning_fit.formats.meshes import Mesh
@@ -208,9 +208,7 @@ class DeformingData(DataModule[Any]):
         clips = self.clips(split)
         lengths = np.array([clip.frames for clip in clips])
         firsts, samples = np.cumsum(lengths) - lengths, int(min(lengths.sum(), max_samples or math.inf))
-        selections = (spread(len(clips), count) for count in range(1, len(clips) + 1))
-        chosen = next(numbers for numbers in selections if lengths[numbers].sum() >= samples)
-        kept = np.diff(np.minimum(np.cumsum(lengths[chosen]), samples), prepend=0)
+        chosen, kept = spread_clips(lengths, samples)
         chunks = [(int(n), int(firsts[n]), int(frames)) for n, frames in zip(chosen, kept, strict=True) if frames]
         names = [clips[number].name for number in chosen]
         return EvalSet(chunks, partial(self._eval_batch, clips), samples, fingerprint(names, kept, *self.variant()))

@@ -1,5 +1,6 @@
 """What every motion data set shares: its batches, its sampling and its augmentation."""
 
+import math
 import zlib
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,7 +15,7 @@ from lightning_fit.bodies.hands import finger_joints, random_hands, relaxed_hand
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread
+from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread, spread_clips
 from lightning_fit.datasets.motion.augment import Poses, Proportions, blend_poses, random_betas
 from lightning_fit.datasets.motion.store import MotionStore
 
@@ -69,6 +70,7 @@ _RANGES = {
     "eval_frames": (1, 10_000_000),
 }
 _HIPS_AND_KNEES = [1, 2, 4, 5]
+_CLIP_SECONDS = 8.0
 
 _Windows = tuple[Int[np.ndarray, " clips"], Float[np.ndarray, " clips"], Float[np.ndarray, " clips"]]
 """Sequences of the training split, the frames at which windows start in them, and how fast those play."""
@@ -161,8 +163,24 @@ class MotionData(DataModule[MotionBatch]):
         return drawn[kept], start[kept], speed[kept]
 
     def eval_set(self, split: str, max_samples: int | None) -> EvalSet[MotionBatch]:
-        store, chosen = self.store, self._split(split)
-        samples = spread(chosen.frames, max_samples)
+        chosen = self._split(split)
+        return self._scoring(chosen, spread(chosen.frames, max_samples))
+
+    def clip_set(self, split: str, max_samples: int) -> EvalSet[MotionBatch]:
+        """A long take counts as several clips, so that it cannot use up the cap alone."""
+        chosen = self._split(split)
+        if max_samples >= chosen.frames:
+            return self.eval_set(split, max_samples)
+        takes = zip(self.store.lengths[chosen.members], self.store.fps[chosen.members], strict=True)
+        cuts = [np.linspace(0, frames, math.ceil(frames / fps / _CLIP_SECONDS) + 1, dtype=int) for frames, fps in takes]
+        lengths = np.concatenate([np.diff(edges) for edges in cuts])
+        firsts = np.cumsum(lengths) - lengths
+        clips = zip(*spread_clips(lengths, max_samples), strict=True)
+        samples = np.concatenate([firsts[clip] + np.arange(kept) for clip, kept in clips])
+        return self._scoring(chosen, samples, "whole clips")
+
+    def _scoring(self, chosen: _Split, samples: Int[np.ndarray, " samples"], *selection: str) -> EvalSet[MotionBatch]:
+        store = self.store
         scored = np.zeros(chosen.frames, dtype=bool)
         scored[samples] = True
 
@@ -179,8 +197,11 @@ class MotionData(DataModule[MotionBatch]):
             chunks=[np.array(chunk) for chunk in chunks],
             load=partial(self._eval_batch, chosen, scored),
             samples=len(samples),
-            fingerprint=fingerprint(names, lengths, len(samples), self.config.random_hands, *self.variant()),
+            fingerprint=fingerprint(
+                names, lengths, len(samples), self.config.random_hands, *self.variant(), *selection
+            ),
             fps=float(rates[0]) if len(rates) == 1 else None,
+            names=names,
         )
 
     def _eval_batch(

@@ -70,25 +70,38 @@ class Scorer(nn.Module):
         self, protocol: str, model: BodyModel | None, regressor: Float[np.ndarray, "17 vertices"] | None
     ) -> None:
         super().__init__()
-        self.protocol, self.model = protocol, model
-        self.points = None if model is None or regressor is None else model.regress(regressor)
+        self.protocol = protocol
+        # A copy, since Lightning moves a batch's modules in place, and the original goes on making the truth.
+        self.model = None if model is None else BodyModel(model.data)
+        self.points = None if self.model is None or regressor is None else self.model.regress(regressor)
 
     def forward(self, fitted: PosedBody, truth: ThreeDPWBatch) -> dict[str, Float[Tensor, " frames"]]:
         """Each frame's value of the protocol's metrics."""
         joints = _smpl_joints(fitted)
         if self.protocol == "challenge":
-            return _challenge(joints, fitted.orientations, truth)
-        found, true = self._regress(fitted), truth.regressed
+            turned = fitted.orientations[:, _TURNED_JOINTS], truth.orientations[:, _TURNED_JOINTS]
+            angles = roma.rotmat_geodesic_distance(*turned)
+            return self.of_joints(joints, truth) | {"mpjae_deg": angles.mean(dim=-1) * 180 / math.pi}
+        scores = self.of_joints(self._regress(fitted), truth)
+        return scores | {"pa_mpjpe_24_mm": _aligned_mm(joints, truth.joints)} if self.protocol == "lgd" else scores
+
+    def of_joints(self, found: Joints, truth: ThreeDPWBatch) -> dict[str, Float[Tensor, " frames"]]:
+        """The metrics that need only positions: of SMPL's 24 joints in the challenge, and else of Human3.6M's 17."""
+        true = truth.joints if self.protocol == "challenge" else truth.regressed
+        if found.shape != true.shape:
+            raise ValueError(f"the {self.protocol} protocol scores {true.shape[1]} joints")
+        if self.protocol == "challenge":
+            return _challenge(found, true)
         scores = {"pa_mpjpe_mm": _aligned_mm(found[:, _LSP_ROWS], true[:, _LSP_ROWS])}
         if self.protocol == "lgd":
-            return scores | {"pa_mpjpe_24_mm": _aligned_mm(joints, truth.joints)}
+            return scores
         offsets = found - true
         offsets = offsets - offsets[:, [0] if self.protocol == "spin" else _HIP_ROWS].mean(dim=1, keepdim=True)
         return scores | {"mpjpe_mm": 1000 * offsets[:, _LSP_ROWS].norm(dim=-1).mean(dim=-1)}
 
     def _regress(self, fitted: PosedBody) -> Joints:
         assert self.model is not None and self.points is not None
-        if fitted.body.name != self.model.name:
+        if fitted.body.data.identity != self.model.data.identity:
             fitted = self.model.pose(fitted.rotations[:, : len(BODY_JOINTS)])
         return fitted.points(self.points)
 
@@ -104,17 +117,13 @@ def _aligned_mm(found: Joints, true: Joints) -> Float[Tensor, " frames"]:
     return 1000 * (align(found, true) - true).norm(dim=-1).mean(dim=-1)
 
 
-def _challenge(
-    joints: Joints, orientations: Float[Tensor, "frames joints 3 3"], truth: ThreeDPWBatch
-) -> dict[str, Float[Tensor, " frames"]]:
-    offsets = joints - truth.joints
+def _challenge(joints: Joints, true: Joints) -> dict[str, Float[Tensor, " frames"]]:
+    offsets = joints - true
     errors = (offsets - offsets[:, :1]).norm(dim=-1)
     limbs = errors[:, _LIMB_JOINTS]
-    angles = roma.rotmat_geodesic_distance(orientations[:, _TURNED_JOINTS], truth.orientations[:, _TURNED_JOINTS])
     return {
-        "pa_mpjpe_mm": _aligned_mm(joints, truth.joints),
+        "pa_mpjpe_mm": _aligned_mm(joints, true),
         "mpjpe_mm": 1000 * errors.mean(dim=-1),
         "pck_percent": 100 * (limbs < _PCK_METRES).float().mean(dim=-1),
         "auc_percent": 100 * torch.relu(1 - limbs / _AUC_METRES).mean(dim=-1),
-        "mpjae_deg": angles.mean(dim=-1) * 180 / math.pi,
     }

@@ -57,6 +57,8 @@ class Acap(Method[Any, MeshPrediction]):
     def setup(self, stage: str) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if data is None:
+            if stage == "fit":
+                raise InputError("acap derives its first weights from the data set: give Trainer.fit datamodule=.")
             return
         if not isinstance(data, MeshData):
             raise InputError(
@@ -64,6 +66,7 @@ class Acap(Method[Any, MeshPrediction]):
                 "with data.motion=cmu or amass for recorded poses, or data=meshes."
             )
         if stage == "fit":
+            self.body.cpu()  # the statistics are fitted on the CPU, and Lightning moves the module afterwards
             self._adopt(data.template)
             self.prepare(data)
         elif not data.template.same_connectivity(self.embedding.template):
@@ -82,9 +85,7 @@ class Acap(Method[Any, MeshPrediction]):
             self.embedding.prepare(store, samples)
 
     def losses(self, batch: FeatureBatch) -> Losses:
-        trainer = self._trainer
-        progress = 0.0 if trainer is None else self.global_step / max(trainer.estimated_stepping_batches, 1)
-        return self.embedding.losses(batch, progress)
+        return self.embedding.losses(batch, self.progress)
 
     def predict(self, batch: MeshBatch) -> MeshPrediction:
         model = self.embedding
@@ -129,14 +130,19 @@ class Acap(Method[Any, MeshPrediction]):
     def export_prediction(self, batch: MeshBatch, prediction: MeshPrediction) -> dict[str, Tensor]:
         return {"index": batch.index} | {name: v for name, v in prediction._asdict().items() if v is not None}
 
+    def export_inputs(self, batch: MeshBatch) -> dict[str, Tensor]:
+        """An embedding is scored on how well it reproduces the meshes that it is given."""
+        return {"index": batch.index, "sequence": batch.sequence, "vertices": batch.vertices, "neutral": batch.neutral}
+
     def import_prediction(self, batch: MeshBatch, saved: SavedRows) -> MeshPrediction:
         transferred = saved("transferred", batch.index) if self.embedding.shape_size else None
         return MeshPrediction(saved("vertices", batch.index), saved("neutral", batch.index), transferred)
 
     def _adopt(self, template: Template) -> None:
-        self.embedding = build_embedding(self.config, template).to(self.device).train(self.training)
+        device = self.body.faces.device  # during `setup`, `self.device` is where Lightning will move the module later
+        self.embedding = build_embedding(self.config, template).to(device).train(self.training)
         for key, array in zip(_TEMPLATE_KEYS, (template.vertices, template.faces, template.parts), strict=True):
-            self.register_buffer(key, torch.tensor(array, device=self.device))
+            self.register_buffer(key, torch.tensor(array, device=device))
 
     def _load_from_state_dict(self, state_dict: dict[str, Float[Tensor, "..."]], prefix: str, *args: Any) -> None:
         """Runs before the layers load, so they can still be resized for the stored template."""

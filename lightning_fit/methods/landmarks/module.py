@@ -57,7 +57,7 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
                 landmarks = part.landmarks if name == part.name else part.sparse
                 self.networks[name] = LandmarkNetwork(settings, landmarks, part.sparse)
         self.register_buffer("initialised", torch.tensor(False))
-        self._steps = 0.0
+        self.has_unused_parameters = len(self.networks) > 1  # a batch may have no hands or no faces
 
     def network(self, name: str) -> LandmarkNetwork:
         return cast(LandmarkNetwork, self.networks[name])
@@ -67,9 +67,6 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
             for name in self.networks:
                 self.network(name).initialise(self.body, self.config.pretrained)
             self.initialised.fill_(True)
-
-    def on_train_start(self) -> None:
-        self._steps = self.trainer.estimated_stepping_batches
 
     def make_optimizer(self, fused: bool) -> Optimizer:
         if not self.config.muon:
@@ -131,8 +128,8 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
             update("error_pct" if part is BODY else f"{part.name}_error_pct", errors[:, dense], crops)
             if part is BODY:
                 update("sparse_error_pct", errors[:, part.landmarks.index(SPARSE)], crops)
-                by_doubt = errors[:, dense].gather(1, estimate.log_sigmas[:, dense].argsort(dim=1))
-                for quarter, share in zip(_QUARTERS, by_doubt.chunk(4, dim=1), strict=True):
+                by_sigma = errors[:, dense].gather(1, estimate.log_sigmas[:, dense].argsort(dim=1))
+                for quarter, share in zip(_QUARTERS, by_sigma.chunk(4, dim=1), strict=True):
                     update(f"{quarter}_error_pct", share, crops)
 
     def protocol(self) -> dict[str, str]:
@@ -152,6 +149,9 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
 
     def export_prediction(self, batch: LandmarkBatch, prediction: LandmarkPrediction) -> dict[str, Tensor]:
         return {"index": batch.rows, "points": prediction.body.points, "sigmas": prediction.body.log_sigmas.exp()}
+
+    def export_inputs(self, batch: LandmarkBatch) -> dict[str, Tensor]:
+        return {"index": batch.rows, "images": batch.body.images}
 
     def import_prediction(self, batch: LandmarkBatch, saved: SavedRows) -> LandmarkPrediction:
         sigmas = saved("sigmas", batch.rows)
@@ -188,8 +188,8 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
         return terms
 
     def _training_size(self, network: LandmarkNetwork) -> Size:
-        steps = self.config.growth * self._steps
-        scale = 1 - (1 - _FIRST_SCALE) * (1 - (self.global_step / steps) ** 2) if self.global_step < steps else 1
+        grown = min(self.progress / self.config.growth, 1) if self.fitting and self.config.growth else 1
+        scale = 1 - (1 - _FIRST_SCALE) * (1 - grown**2)
         width, height = (max(8 * round(scale * side / 8), 32) for side in network.size)
         return width, height
 

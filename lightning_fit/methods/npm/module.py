@@ -56,6 +56,10 @@ class Npm(DepthTask):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         if stage == "fit":
+            if self._data is None:
+                raise InputError(
+                    "npm draws other batches in each stage, so give Trainer.fit datamodule=, not a loader."
+                )
             if self.trainer.max_steps < 1:
                 raise InputError("npm shares its steps among three stages, so it needs trainer.max_steps.")
             self.model.resize(self._data.identities, self._data.poses)
@@ -63,6 +67,7 @@ class Npm(DepthTask):
             self._starts = stage_starts(self.config, self.trainer.max_steps)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         checkpoint["stages"] = {"starts": self._starts, "begun": self._begun}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -96,12 +101,12 @@ class Npm(DepthTask):
 
     def losses(self, batch: Any) -> Losses:
         index = next(index for index, stage in enumerate(self.stages) if isinstance(batch, stage.batch_type))
-        progress = 1.0 if self._trainer is None else (self.global_step - self._starts[index]) / self._length(index)
+        progress = (self.global_step - self._starts[index]) / self._length(index) if self.fitting else 1.0
         return self.stages[index].losses(batch, progress)
 
     def validation_step(self, batch: Any) -> Any:
         """Nothing can be fitted before the encoders train."""
-        if self._trainer is not None and self.trainer.state.fn == "fit" and self._begun < len(self.stages):
+        if self.fitting and self._begun < len(self.stages):
             return None
         return super().validation_step(batch)
 

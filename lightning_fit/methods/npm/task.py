@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
@@ -37,6 +39,7 @@ class DepthTask(Method[DepthBatch, Meshes]):
 
     Config = DepthTaskConfig
     config: DepthTaskConfig
+    scoring_keys = ("metric_points",)
     scale: float | Tensor
     """The units per metre that `reconstruct` works in. A model keeps its training data's as a buffer of this name."""
 
@@ -91,6 +94,14 @@ class DepthTask(Method[DepthBatch, Meshes]):
     def export_prediction(self, batch: DepthBatch, prediction: Meshes) -> dict[str, Tensor]:
         faces = prediction.faces.int().expand(len(batch.index), -1, -1)
         return {"index": batch.index, "vertices": prediction.vertices, "faces": faces}
+
+    def export_inputs(self, batch: DepthBatch) -> dict[str, Tensor]:
+        """Each frame's `DepthFrame`. Its points are the first `counts` rows."""
+        arrays = ("depth", "projection", "camera")
+        views = {name: torch.from_numpy(np.stack([getattr(frame, name) for frame in batch.frames])) for name in arrays}
+        points = pad_sequence([torch.from_numpy(frame.points) for frame in batch.frames], batch_first=True)
+        counts = torch.tensor([len(frame.points) for frame in batch.frames])
+        return {"index": batch.index, "sequence": batch.sequence, "points": points, "counts": counts, **views}
 
     def import_prediction(self, batch: DepthBatch, saved: SavedRows) -> Meshes:
         """Clips with smaller meshes than the file's largest are padded with zeros."""

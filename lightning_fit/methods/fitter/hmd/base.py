@@ -20,13 +20,17 @@ from lightning_fit.metrics.base import SequenceMean
 from lightning_fit.metrics.body import MPJPE, MPJRE, PAMPJPE, V2V, GroundPenetration, SensorError
 from lightning_fit.metrics.temporal import MPJVE, Jitter
 
+Joints = Float[Tensor, "samples joints 3"]
+
 _BODY = slice(len(BODY_JOINTS))
 _REGIONS = {"v2v_mm": (), "v2v_head_mm": ("head",), "v2v_hands_mm": ("left_hand", "right_hand")}
+_POINTS_AT_ONCE = 2**21
+"""Vertices that are scored together, which bounds the memory at about 200 MB."""
 
 
 @dataclass
 class HmdProtocolConfig(MethodConfig):
-    """What a headset method is given in evaluation, and how its errors are averaged."""
+    """What a headset method is given, in training and in evaluation, and how its errors are averaged."""
 
     visibility: Literal["full", "half"] = "full"
     """`half` loses a hand whenever it is behind the headset."""
@@ -52,6 +56,8 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
     """A subclass writes `predict`, from `signals(batch)` and the batch's betas alone."""
 
     config: HmdProtocolConfig
+    scores_motion = True
+    scoring_keys = ("scoring", "metric_vertices")
 
     def __init__(self, config: HmdProtocolConfig, body: BodyModel) -> None:
         super().__init__(config, body)
@@ -97,33 +103,46 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         return {name: kind(per_sequence=equal) for name, kind in kinds.items()}
 
     def update_metrics(self, metrics: dict[str, SequenceMean], batch: MotionBatch, prediction: HmdPrediction) -> None:
-        sequence, truth = scored_rows(batch, batch.sequence), self._truth(batch)
-        true_joints, true_surface = truth.joints[:, _BODY], truth.points(self.surface).split(self.region_sizes, dim=1)
-        visible = self.signals(batch).visible[batch.scored][:, : len(TRACKED)]
+        sequences, visible = scored_rows(batch, batch.sequence), self.signals(batch).visible[batch.scored]
+        size, fitted, true = max(_POINTS_AT_ONCE // len(self.surface), 1), [], []
+        for rows in (slice(start, start + size) for start in range(0, len(sequences), size)):
+            truth, sequence = self._truth(batch, rows), sequences[rows]
+            true_surface = truth.points(self.surface).split(self.region_sizes, dim=1)
+            for number, (rotations, translation) in enumerate(zip(*prediction, strict=True), -len(prediction[0])):
+                posed = self.body.pose(rotations[rows], translation[rows], truth.coefficients)
+                misplaced = self._misplacement(posed.joints, truth.joints)
+                joints = posed.joints[:, _BODY] - misplaced
+                surface = (posed.points(self.surface) - misplaced).split(self.region_sizes, dim=1)
+                inputs = {
+                    **_joint_errors(joints, truth.joints[:, _BODY], visible[rows]),
+                    **dict(zip(_REGIONS, zip(surface, true_surface, strict=True), strict=True)),
+                    "grpe_mm": (surface[0],),
+                }
+                for name, arguments in inputs.items():
+                    metrics[name + self._step(number)].update(*arguments, sequence=sequence)
+            poses = (to_rotvec(each.rotations[:, _BODY]) for each in (posed, truth))
+            metrics["mpjre_deg"].update(*poses, sequence=sequence)
+            fitted.append(joints)
+            true.append(truth.joints[:, _BODY])
+        self._update_motion_metrics(metrics, batch, torch.cat(fitted), torch.cat(true))
 
-        for number, (rotations, translation) in enumerate(zip(*prediction, strict=True), -len(prediction.rotations)):
-            posed = self.body.pose(rotations, translation, truth.coefficients)
-            misplaced = (posed.joints - truth.joints)[:, TRACKED_JOINTS[:1]] * (self.config.scoring == "amass")
-            joints = posed.joints[:, _BODY] - misplaced
-            surface = (posed.points(self.surface) - misplaced).split(self.region_sizes, dim=1)
-            inputs = {
-                "mpjpe_mm": (joints, true_joints),
-                "pa_mpjpe_mm": (joints, true_joints),
-                "sensor_mm": (joints[:, TRACKED_JOINTS], true_joints[:, TRACKED_JOINTS], visible),
-                **dict(zip(_REGIONS, zip(surface, true_surface, strict=True), strict=True)),
-                "grpe_mm": (surface[0],),
-            }
-            step = f"/{self.iterates + number}" if self.iterates > 1 else ""
-            for name, arguments in inputs.items():
-                metrics[name + step].update(*arguments, sequence=sequence)
+    def update_joint_metrics(self, metrics: dict[str, SequenceMean], batch: MotionBatch, saved: SavedRows) -> None:
+        joints, true = saved("joints", batch.index[batch.scored])[:, _BODY], self._truth(batch).joints[:, _BODY]
+        joints = joints - self._misplacement(joints, true)
+        for name, arguments in _joint_errors(joints, true, self.signals(batch).visible[batch.scored]).items():
+            metrics[name + self._step(-1)].update(*arguments, sequence=scored_rows(batch, batch.sequence))
+        self._update_motion_metrics(metrics, batch, joints, true)
 
-        true_poses = to_rotvec(truth.rotations[:, _BODY])
-        metrics["mpjre_deg"].update(to_rotvec(rotations[:, _BODY]), true_poses, sequence=sequence)
-        self._update_motion_metrics(metrics, batch, joints, true_joints)
+    def _step(self, from_end: int) -> str:
+        """The suffix of the metrics of an iterate, of which -1 is the last."""
+        return f"/{self.iterates + from_end}" if self.iterates > 1 else ""
 
-    def _update_motion_metrics(
-        self, metrics: dict[str, SequenceMean], batch: MotionBatch, *joints: Float[Tensor, "samples joints 3"]
-    ) -> None:
+    def _misplacement(self, joints: Joints, true: Joints) -> Float[Tensor, "samples 1 3"]:
+        """What `scoring=amass` takes off a body, to put its head on the known one."""
+        head = TRACKED_JOINTS[0]
+        return (joints[:, head] - true[:, head])[:, None] * (self.config.scoring == "amass")
+
+    def _update_motion_metrics(self, metrics: dict[str, SequenceMean], batch: MotionBatch, *joints: Joints) -> None:
         """Derivatives count only where all the frames that they span were fitted."""
         fitted, true = tracks = joints[0].new_zeros(2, *batch.scored.shape, *joints[0].shape[1:])
         tracks[:, batch.scored] = torch.stack(joints)
@@ -132,11 +151,10 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
             if scored.any():
                 metrics[name].update(*inputs, batch.fps, sequence=batch.sequence, scored=scored)
 
-    def _truth(self, batch: MotionBatch) -> PosedBody:
-        scored = batch.scored
-        return self.body.pose(
-            from_rotvec(batch.poses[scored]), batch.translation[scored], scored_rows(batch, batch.betas)
-        )
+    def _truth(self, batch: MotionBatch, samples: slice = slice(None)) -> PosedBody:
+        clips, frames = batch.scored.nonzero()[samples].unbind(dim=1)
+        rotations = from_rotvec(batch.poses[clips, frames])
+        return self.body.pose(rotations, batch.translation[clips, frames], batch.betas[clips])
 
     def previews(self, batch: MotionBatch, prediction: HmdPrediction) -> list[Preview]:
         truth, middle = self._truth(batch), prediction.translation.shape[1] // 2
@@ -154,6 +172,20 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         poses, translation = to_rotvec(prediction.rotations[-1]), prediction.translation[-1]
         return {"index": batch.index[batch.scored], "poses": poses, "translation": translation}
 
+    def export_inputs(self, batch: MotionBatch) -> dict[str, Tensor]:
+        """Every frame of the sequences, scored or not. What is not visible is zero."""
+        positions, orientations, visible = self.signals(batch)
+        frames = {
+            "index": batch.index,
+            "scored": batch.scored,
+            "positions": positions * visible[..., None],
+            "orientations": orientations * visible[..., : len(TRACKED), None, None],
+            "visible": visible,
+        }
+        clips = {"sequence": batch.sequence, "fps": batch.fps, "betas": batch.betas}
+        rows = {name: values.repeat_interleave(batch.index.shape[1], dim=0) for name, values in clips.items()}
+        return {name: values.flatten(0, 1) for name, values in frames.items()} | rows
+
     def import_prediction(self, batch: MotionBatch, saved: SavedRows) -> HmdPrediction:
         index = batch.index[batch.scored]
         return HmdPrediction(from_rotvec(saved("poses", index))[None], saved("translation", index)[None])
@@ -162,6 +194,13 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
 def scored_rows(batch: MotionBatch, per_clip: Tensor) -> Tensor:
     """A clip's value, once for each of its scored frames."""
     return per_clip[batch.scored.nonzero()[:, 0]]
+
+
+def _joint_errors(
+    joints: Joints, true: Joints, visible: Bool[Tensor, "samples sites"]
+) -> dict[str, tuple[Tensor, ...]]:
+    sensors = joints[:, TRACKED_JOINTS], true[:, TRACKED_JOINTS], visible[:, : len(TRACKED)]
+    return {"mpjpe_mm": (joints, true), "pa_mpjpe_mm": (joints, true), "sensor_mm": sensors}
 
 
 def _ends_of_runs(marked: Bool[Tensor, "clips frames"], length: int) -> Bool[Tensor, "clips frames"]:

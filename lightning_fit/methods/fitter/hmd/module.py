@@ -33,10 +33,11 @@ class AugmentConfig:
     """What is done to training clips, so that one model serves every headset and wearer."""
 
     half_space: float = 0.25
-    """The share that lose the hands while they are behind the headset."""
+    """The share that lose the hands while they are behind the headset. With `visibility=half`, all do."""
     lost_hand: float = 0.03
     """The share of hands that are lost for no reason."""
     no_fingertips: float = 0.3
+    """The share without fingertips. With `fingertips=false`, none has them."""
     posture: float = 0.0
     """Radians of constant random turn of the head and wrists, and a third of it of the arms' other joints."""
 
@@ -55,6 +56,7 @@ class HmdFitter(HmdMethod):
 
     Config = HmdConfig
     config: HmdConfig
+    has_unused_parameters = False
 
     def __init__(self, config: HmdConfig, body: BodyModel, past_features: int = 0) -> None:
         super().__init__(config, body)
@@ -100,8 +102,9 @@ class HmdFitter(HmdMethod):
         betas = batch.betas[:, None]
         signals = self.headset.read(from_rotvec(batch.poses), batch.translation, betas)
         half_space, tips, hands = torch.rand(clips, 1, 4, device=betas.device).split([1, 1, 2], dim=-1)
-        lost = (self.headset.behind(signals, betas) & (half_space < augment.half_space)) | (hands < augment.lost_hand)
-        return batch, signals.hiding(lost, tips=tips[..., 0] < augment.no_fingertips)
+        half_share = 1.0 if self.config.visibility == "half" else augment.half_space
+        lost = (self.headset.behind(signals, betas) & (half_space < half_share)) | (hands < augment.lost_hand)
+        return batch, signals.hiding(lost, tips=tips[..., 0] < (augment.no_fingertips if self.config.fingertips else 1))
 
     def losses_on(self, observation: HmdObservation, frames: MotionBatch) -> dict[str, Float[Tensor, ""]]:
         """`observation` is of the first frame of each clip."""

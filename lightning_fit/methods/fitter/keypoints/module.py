@@ -64,6 +64,7 @@ class KeypointFitter(Method[Batch, Parameters]):
 
     Config = KeypointConfig
     config: KeypointConfig
+    has_unused_parameters = False
 
     def __init__(self, config: KeypointConfig, body: BodyModel) -> None:
         super().__init__(config, body)
@@ -115,7 +116,7 @@ class KeypointFitter(Method[Batch, Parameters]):
             points = self.task.camera.pose(rotations, betas).sites
 
             if training:
-                detected = self.detector.varied(points, draws, config.corruption)
+                detected = self.detector.varied(points, draws, config.corruption, config.view)
             else:
                 detected = self.detector.stated(points, draws, config.view)
             observation = KeypointObservation.of(*detected, NAMES)
@@ -139,11 +140,12 @@ class KeypointFitter(Method[Batch, Parameters]):
         return curves | {name: SequenceMean() for name in METRICS}
 
     def update_metrics(self, metrics: dict[str, SequenceMean], batch: Batch, prediction: Parameters) -> None:
+        sequence = _sequence(batch)
         if isinstance(batch, MotionBatch):
-            (observation, truth), sequence = self._example(batch), batch.sequence[batch.scored.nonzero()[:, 0]]
+            observation, truth = self._example(batch)
             true_joints = self.task.pose(truth).joints[:, :JOINTS]
         else:
-            observation, sequence = self._observation(batch), batch.sequence
+            observation = self._observation(batch)
         seen = observation.confidence > 0
 
         first = self.config.fitter.iterations + 1 - len(prediction.vector)
@@ -159,6 +161,19 @@ class KeypointFitter(Method[Batch, Parameters]):
         if isinstance(batch, ThreeDPWBatch):
             for name, values in batch.scorer(posed, batch).items():
                 metrics[name].update(values, sequence=sequence)
+
+    def update_joint_metrics(self, metrics: dict[str, SequenceMean], batch: Batch, saved: SavedRows) -> None:
+        """The joints are in the view frame, anywhere: they are compared about the pelvis."""
+        joints = saved("joints", _index(batch))
+        joints = joints - joints[:, :1]
+        if isinstance(batch, ThreeDPWBatch):
+            for name, values in batch.scorer.of_joints(joints, batch).items():
+                metrics[name].update(values, sequence=batch.sequence)
+            return
+        true = self.task.pose(self._example(batch).truth).joints[:, :JOINTS]
+        for name in ("pa_mpjpe_mm", "mpjpe_mm"):
+            metric = metrics[f"{name}/{self.config.fitter.iterations}"]
+            metric.update(joints[:, :JOINTS], true - true[:, :1], sequence=_sequence(batch))
 
     def previews(self, batch: Batch, prediction: Parameters) -> list[Preview]:
         middle = prediction.vector.shape[1] // 2
@@ -180,6 +195,14 @@ class KeypointFitter(Method[Batch, Parameters]):
         camera = torch.cat([scale, crop.to_pixels(unknowns.shift[:, None])[:, 0]], dim=-1)
         return {"index": _index(batch), "poses": to_rotvec(final.rotations), "betas": unknowns.betas, "camera": camera}
 
+    def export_inputs(self, batch: Batch) -> dict[str, Tensor]:
+        """The points of `NAMES` in pixels, with Y down. A missing one is zero, as is its confidence."""
+        points, confidence, crop = self._observation(batch)
+        pixels = crop.to_pixels(points).where(confidence[..., None] > 0, 0.0)
+        if isinstance(batch, ThreeDPWBatch):
+            confidence = confidence / self.config.detector_trust
+        return {"index": _index(batch), "sequence": _sequence(batch), "keypoints": pixels, "confidence": confidence}
+
     def import_prediction(self, batch: Batch, saved: SavedRows) -> Parameters:
         index, crop = _index(batch), self._observation(batch).crop
         scale, pelvis = saved("camera", index).split([1, 2], dim=-1)
@@ -190,6 +213,10 @@ class KeypointFitter(Method[Batch, Parameters]):
 
 def _index(batch: Batch) -> Tensor:
     return batch.index[batch.scored] if isinstance(batch, MotionBatch) else batch.index
+
+
+def _sequence(batch: Batch) -> Tensor:
+    return batch.sequence[batch.scored.nonzero()[:, 0]] if isinstance(batch, MotionBatch) else batch.sequence
 
 
 def _check(config: KeypointConfig, body: BodyModel) -> None:

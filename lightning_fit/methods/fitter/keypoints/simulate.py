@@ -27,7 +27,10 @@ _USUAL_NOISE = 0.02
 
 @dataclass
 class ViewConfig:
-    """What an evaluation shows the fitter. The defaults are the standard protocol."""
+    """What an evaluation shows the fitter. The defaults are the standard protocol.
+
+    Training obeys what is changed here: it adds these faults to its own, and keeps to a layout other than body25.
+    """
 
     layout: Literal["coco17", "body25", "body25b"] = "body25"
     noise_mm: float = 0.0
@@ -110,13 +113,25 @@ class Detector(nn.Module):
 
     def stated(self, points: Float[Tensor, "batch points 3"], draws: Draws, view: ViewConfig) -> Detected:
         """Weak-perspective detections under an evaluation's settings."""
-        noise = view.noise_mm / 1000
-        image = self._swapped(points[..., :2], draws.uniform(len(_LIMBS)) < view.swaps)
-        image = image + noise * draws.normal(len(NAMES), 2)
-        seen = self.layouts[_LAYOUTS.index(view.layout)] & (draws.uniform(len(NAMES)) >= view.missing)
-        return Detected(to_pixels(image), seen * math.exp(-noise / CONFIDENCE_METRES))
+        image, kept = self._with_faults(points[..., :2], draws, view)
+        seen = self.layouts[_LAYOUTS.index(view.layout)] & kept
+        return Detected(to_pixels(image), seen * math.exp(-view.noise_mm / 1000 / CONFIDENCE_METRES))
 
-    def varied(self, points: Float[Tensor, "batch points 3"], draws: Draws, config: CorruptionConfig) -> Detected:
+    def _with_faults(
+        self, image: Float[Tensor, "batch points 2"], draws: Draws, view: ViewConfig
+    ) -> tuple[Float[Tensor, "batch points 2"], Bool[Tensor, "batch points"]]:
+        """The points after the view's swaps and noise, and which of them are not missing."""
+        image = self._swapped(image, draws.uniform(len(_LIMBS)) < view.swaps)
+        image = image + view.noise_mm / 1000 * draws.normal(len(NAMES), 2)
+        return image, draws.uniform(len(NAMES)) >= view.missing
+
+    def varied(
+        self,
+        points: Float[Tensor, "batch points 3"],
+        draws: Draws,
+        config: CorruptionConfig,
+        view: ViewConfig | None = None,
+    ) -> Detected:
         """Detections with the faults of real detectors and labels, in amounts that differ between samples."""
         count, spoilt = len(NAMES), draws.uniform(1) >= config.clean
 
@@ -139,9 +154,14 @@ class Detector(nn.Module):
         reported = deviation * (0.3 * draws.normal(1)).exp() + stray * draws.between(0, 0.08, count)
 
         seen = self.layouts[(len(_LAYOUTS) * draws.uniform()).long()]
+        if view is not None and view.layout != ViewConfig.layout:
+            seen = self.layouts[_LAYOUTS.index(view.layout)]
         seen = seen & ~(spoilt & (draws.uniform(count) < draws.between(-0.1, 1, 1) * config.missing))
         seen[:, _FACE] &= ~(chance(0.4, 1) & _faces_away(points[:, _FACE], draws))
         seen &= ~(chance(config.truncated, 1) & _beyond_an_edge(image, draws))
+        if view is not None and (view.noise_mm or view.missing or view.swaps):
+            image, kept = self._with_faults(image, draws, view)
+            seen, reported = seen & kept, (reported.square() + (view.noise_mm / 1000) ** 2).sqrt()
         return Detected(to_pixels(image), seen * (-reported / CONFIDENCE_METRES).exp())
 
     def _swapped(
