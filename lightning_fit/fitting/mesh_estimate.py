@@ -31,7 +31,7 @@ class MeshEstimator(nn.Module):
     """Reads `per_joint` vertices on each bone and, `with_joints`, the joints at its two ends.
 
     `noise`, in metres, is their error: it weighs the prior on the shape. Few points average little noise away, so
-    read more of a noisy mesh. `MeshSolver` is far slower, but exact, and fits the face too.
+    read more of a noisy mesh. `fit_mesh` starts here, and goes on to the exact answer and the face.
     """
 
     vertex_ids: Int[Tensor, "joints per_joint"]

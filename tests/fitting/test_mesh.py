@@ -55,10 +55,20 @@ def test_a_folder_in_centimetres_with_z_up_and_split_seams(reduced, cli, tmp_pat
     np.testing.assert_allclose(reduced.play(read_motion(tmp_path / "fit.npz")).vertices(), vertices, atol=1e-3)
 
 
-def test_noise_is_averaged_away(reduced, tmp_path):
-    vertices = posed(reduced, 1).vertices()
-    np.save(tmp_path / "noisy.npy", (vertices + 0.003 * torch.randn_like(vertices)).numpy())
-    assert (reduced.play(fit_mesh(tmp_path / "noisy.npy").motion).vertices() - vertices).norm(dim=-1).mean() < 0.0025
+def test_noise_is_averaged_away_as_least_squares_predicts(reduced):
+    vertices = posed(reduced, 3).vertices()
+    result = fit_mesh(vertices + 0.003 * torch.randn_like(vertices), body=reduced, config={"vertices": 10**5})
+    unknowns = 3 * reduced.num_joints + 3 + reduced.mesh.basis.shape[-1]
+    expected = 0.003 * (unknowns / reduced.num_vertices) ** 0.5
+    assert result.protocol == {"shape": "shared"}
+    assert (reduced.play(result.motion).vertices() - vertices).square().sum(-1).mean().sqrt() < expected
+
+
+def test_sharply_bent_joints_are_recovered(reduced):
+    poses = torch.zeros(1, reduced.num_joints, 3)
+    for joint, axis, angle in [(1, 0, -2.2), (4, 0, 2.6), (3, 0, 0.8), (6, 1, 0.7), (16, 2, 1.4), (19, 1, 2.6)]:
+        poses[0, joint, axis] = angle
+    assert fit_mesh(reduced.pose(from_rotvec(poses)).vertices()).metrics["v2v_mm"] < 0.05
 
 
 def test_a_downloaded_model_with_pose_correctives(tmp_path):

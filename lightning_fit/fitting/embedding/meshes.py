@@ -16,7 +16,9 @@ from torch import Tensor
 
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
+from lightning_fit.common.settings import as_overrides
 from lightning_fit.experiment.checkpoints import load_model
+from lightning_fit.fitting.inputs import Changes, DeviceSpec, as_device, check_options
 from lightning_fit.fitting.mesh.frames import MeshFrames, upright_reader
 from lightning_fit.fitting.result import FitResult, Observations, records_warnings
 from lightning_fit.formats.meshes import MeshSequence
@@ -36,13 +38,16 @@ MAX_MESHES = 10_000
 _SHOWN_POINTS = 300
 
 
-def load_embedding(model: ModelSpec) -> Acap:
+def load_embedding(model: ModelSpec, device: DeviceSpec = None, config: Changes = None) -> Acap:
+    """The model on `device`, with the changes in `config` made to its `method` settings."""
     if isinstance(model, Acap):
-        return model
-    method = load_model(model)
+        if config:
+            raise InputError("Settings cannot be changed on a model that is already built. Give its name or its path.")
+        return model if device is None else model.to(as_device(device))
+    method = load_model(model, as_overrides(config))
     if not isinstance(method, Acap):
         raise InputError(f"{model} is a model for {method.config.name}, not a body embedding. Try --model acap.")
-    return method.requires_grad_(False)
+    return method.requires_grad_(False).to(as_device(device))
 
 
 @records_warnings
@@ -54,11 +59,12 @@ def fit_mesh_embedding(
     shared_shape: bool = False,
     up: str = "y",
     fps: float | None = None,
+    device: DeviceSpec = None,
+    config: Changes = None,
 ) -> FitResult:
     """Eq. 15 on a mesh, a folder of meshes, or an array of vertices. The unit is recognised from their size."""
-    if not (fps is None or 0 < fps < np.inf):
-        raise InputError(f"The frame rate is {fps}; give a positive one.")
-    method = load_embedding(model)
+    check_options(fps=fps)
+    method = load_embedding(model, device, config)
     meshes, own_fps = read_meshes(source, method, up)
     placement = fit_mesh(method.embedding, meshes, shared_shape=shared_shape)
     result = embedding_result(model, method, placement, fps=fps or own_fps)

@@ -14,19 +14,21 @@ from lightning_fit.bodies.markers import place_markers
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
 from lightning_fit.fitting.embedding.meshes import ModelSpec, embedding_result, load_embedding
+from lightning_fit.fitting.inputs import Changes, DeviceSpec
 from lightning_fit.fitting.keypoints.fit import choose_rows, enough_points, reprojection_metrics
 from lightning_fit.fitting.points.names import match_points
 from lightning_fit.fitting.result import FitResult, Observations, records_warnings
 from lightning_fit.formats.keypoints.read import read_keypoints
 from lightning_fit.formats.points import PointRecording, read_points
 from lightning_fit.geometry.cameras import project
+from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.methods.acap.fit_points import fit_joints, fit_markers
 from lightning_fit.methods.acap.landmarks import landmark_regressor, surround
 from lightning_fit.methods.acap.module import Acap
 from lightning_fit.methods.acap.optimise import Placement
 from lightning_fit.synth.view import View
 
-FLIP = np.diag([1.0, -1.0, -1.0]).astype(np.float32)
+FLIP = np.diag(OPENCV_FLIP).astype(np.float32)
 """Between a camera's axes and a world in which that camera is upright, at the origin, and looks along -Z."""
 
 MIN_POINTS = 4
@@ -41,12 +43,14 @@ def fit_marker_embedding(
     model: ModelSpec = "acap",
     labels: Mapping[str, str] | None = None,
     smoothing: float = 1.0,
+    device: DeviceSpec = None,
+    config: Changes = None,
     **reading: Any,
 ) -> FitResult:
     """Meshes from markers or named 3D joints. The arguments are those of `fit_points`."""
-    recording = source if isinstance(source, PointRecording) else read_points(source, **reading)
+    recording = source if isinstance(source, PointRecording) else read_points(source, labels=labels, **reading)
     where = "The recording" if isinstance(source, PointRecording) else str(source)
-    method = _with_anatomy(model, smoothing)
+    method = _with_anatomy(model, smoothing, device, config)
     template = method.embedding.template
     matches = match_points(recording.names, method.body, labels or {}, where)
     if matches.kind == "markers":
@@ -83,6 +87,8 @@ def fit_joint_embedding(
     independent: bool | None = None,
     min_confidence: float = 0.2,
     smoothing: float = 1.0,
+    device: DeviceSpec = None,
+    config: Changes = None,
 ) -> FitResult:
     """Eq. 16 on a keypoint file. The arguments are those of `fit_keypoints`, and the `focal` length in pixels.
 
@@ -93,7 +99,7 @@ def fit_joint_embedding(
     detections = read_keypoints(source, layout, image_size=image_size, independent=independent)
     rows = choose_rows(detections, person, min_confidence)
     known = enough_points(rows, detections, min_confidence)
-    method = _with_anatomy(model, smoothing)
+    method = _with_anatomy(model, smoothing, device, config)
     regressor = landmark_regressor(method.embedding.template, method.body, detections.names).to(method.device)
 
     seen = rows.confidence > 0
@@ -146,10 +152,10 @@ def bridge_sparse_frames(
     return bridged
 
 
-def _with_anatomy(model: ModelSpec, smoothing: float) -> Acap:
+def _with_anatomy(model: ModelSpec, smoothing: float, device: DeviceSpec, config: Changes) -> Acap:
     if not 0 <= smoothing <= 100:
         raise InputError(f"The smoothing is {smoothing}; give a value from 0 to 100.")
-    method = load_embedding(model)
+    method = load_embedding(model, device, config)
     if not np.array_equal(method.embedding.template.faces, method.body.data.faces):
         raise InputError(f"{model} was trained on meshes of its own, which have no named points. Try --model acap.")
     return method

@@ -1,76 +1,84 @@
 """`fit mesh`: pose, shape and expression from vertices in a body's own topology."""
 
 import warnings
-from pathlib import Path
+from functools import lru_cache
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from lightning_fit.bodies.data import BodyData
 from lightning_fit.bodies.load import OPEN_BODIES, load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputWarning
 from lightning_fit.common.wording import list_frames
-from lightning_fit.fitting.mesh.frames import MeshFrames, upright_reader
-from lightning_fit.fitting.mesh.solver import Meshes, MeshSolver
-from lightning_fit.fitting.result import FitResult, Observations, records_warnings
-from lightning_fit.formats.resampling import check_fps
+from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, as_body, as_device, check_options, configured
+from lightning_fit.fitting.mesh.frames import MeshFrames, MeshSource, upright_reader
+from lightning_fit.fitting.mesh.solver import MeshConfig, Meshes, MeshSolver, MeshState
+from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
 from lightning_fit.geometry.rotations import to_rotvec
-from lightning_fit.solvers.state import Articulation
 
-_CHUNK = 8
+_CHUNK, _KEY_FRAMES = 64, 8
 _POOR_FIT = 0.03
+_SHAPE_SPREAD = 0.003  # metres by which the shapes of one person's inexact meshes may differ
 _SHOWN_VERTICES = 150
 
 
 @records_warnings
 def fit_mesh(
-    source: str | Path,
+    source: MeshSource,
     *,
-    body: str | Path | None = None,
+    body: BodySpec = None,
     shared_shape: bool | None = None,
     up: str = "y",
     fps: float | None = None,
+    device: DeviceSpec = None,
+    config: Changes | MeshConfig = None,
 ) -> FitResult:
-    """Recover a body's parameters from a mesh, a folder of meshes, or an .npy array of vertices.
+    """Recover a body's parameters from a mesh, a folder of meshes, or an array of vertices.
 
     Args:
-        source: The meshes. Their unit is recognised from their size.
-        body: What `load_body` takes. By default, the open body that has as many vertices as the meshes.
+        source: A path, or an array of shape (V, 3) or (frames, V, 3). The unit is recognised from the size.
+        body: A `BodyModel`, or what `load_body` takes. By default, the open body with as many vertices.
         shared_shape: Whether the meshes are one person. By default they are, if one shape fits about as well as many.
             Different people each get their own betas, but no face identity, of which a motion holds only one.
-        up: The meshes' vertical axis, `y` or `z`.
+        up: The meshes' vertical axis, such as `y` or `z`.
         fps: The frame rate to record. By default that of an .npz file, else 30.
+        device: Where to compute.
+        config: Changes to `MeshConfig`, such as ``{"vertices": 10000}``.
     """
-    check_fps(fps)
-    frames = MeshFrames(source)
-    model = load_body(body) if body else _open_body(frames.size())
-    keys = np.unique(np.linspace(0, len(frames) - 1, _CHUNK).astype(int)).tolist()
-    read = upright_reader(frames, model.data, up)
-    solver = MeshSolver(model)
-    identity = None
+    check_options(fps=fps)
+    settings, frames = configured(MeshConfig(), config), MeshFrames(source)
+    data = (as_body(body, device) if body else _open_body(frames.size())).data
+    read = upright_reader(frames, data, up)
+    on = body.joint_template.device if isinstance(body, BodyModel) and device is None else as_device(device)
+    solver = _solver(data, on, settings)
+    model, identity = solver.body, None
     if shared_shape is not False or len(frames) == 1:
-        identity = _common_identity(solver, read(keys), insist=bool(shared_shape))
+        keys = np.unique(np.linspace(0, len(frames) - 1, _KEY_FRAMES).astype(int)).tolist()
+        identity = _common_identity(solver, read(keys).to(on), insist=bool(shared_shape))
     states, errors, shown = [], [], []
     for start in range(0, len(frames), _CHUNK):
-        meshes = read(range(len(frames))[start : start + _CHUNK])
-        state = solver.refine(solver.start(meshes, identity), meshes, model.num_betas if identity is None else 0)
-        distances = (solver.pose(state).vertices() - meshes).norm(dim=-1)
+        meshes = read(range(len(frames))[start : start + _CHUNK]).to(on)
+        state, _ = solver.refine(solver.start(meshes, identity), meshes, model.num_betas if identity is None else 0)
+        distances = solver.pose(state).vertices().sub_(meshes).norm(dim=-1)
         states.append(state)
         errors.append(torch.stack([distances.mean(dim=1), distances.amax(dim=1)]))
-        shown.append(meshes[:, :: max(model.num_vertices // _SHOWN_VERTICES, 1)].clone())
+        shown.append(meshes[:, :: max(model.num_vertices // _SHOWN_VERTICES, 1)].to("cpu", copy=True))
 
-    means, worst = torch.cat(errors, dim=1).numpy()
+    means, worst = torch.cat(errors, dim=1).cpu().numpy()
     if (poor := np.flatnonzero(means > _POOR_FIT)).size:
-        message = f"{source}: the fit is over {100 * _POOR_FIT:g} cm from the mesh, on average, in {list_frames(poor)}."
+        message = (
+            f"{frames.path}: the fit is over {100 * _POOR_FIT:g} cm from the mesh, on average, in {list_frames(poor)}."
+        )
         warnings.warn(f"{message} Check the vertex order, and that nothing is mirrored.", InputWarning, stacklevel=2)
-    state = Articulation.join(states)
-    translation, betas, face, expression = (values.numpy() for values in solver.split(state))
+    state = MeshState(*(torch.cat(parts).cpu() for parts in zip(*states, strict=True)))
+    betas, face, expression = np.split(state.coefficients.numpy(), [model.num_betas, solver.identity], axis=1)
     motion = Motion(
         poses=to_rotvec(state.rotations).numpy(),
-        translation=translation,
+        translation=state.translation.numpy(),
         betas=betas if identity is None else betas[0],
         fps=fps or frames.fps,
         body=model.name,
@@ -80,7 +88,16 @@ def fit_mesh(
     )
     metrics = {"v2v_mm": 1000 * float(means.mean()), "max_vertex_mm": 1000 * float(worst.max())}
     protocol = {"shape": "separate" if identity is None else "shared"}
-    return FitResult(motion, model, "mesh", metrics, protocol, Observations(torch.cat(shown).numpy()))
+    # Meshes seldom stand on a floor, and a folder of them need not be a motion.
+    diagnostics = Diagnostics(space="free", continuous=False, whole_body="left_ankle" in model.joint_names)
+    observed = Observations(torch.cat(shown).numpy())
+    return FitResult(motion, model, "mesh", metrics, protocol, observed, diagnostics=diagnostics)
+
+
+@lru_cache(maxsize=2)
+def _solver(data: BodyData, device: torch.device, config: MeshConfig) -> MeshSolver:
+    """Setting one up costs as much as fitting fifty meshes, so a program that fits many files does it once."""
+    return MeshSolver(BodyModel(data).to(device), config)
 
 
 def _open_body(vertices: int) -> BodyModel:
@@ -89,8 +106,10 @@ def _open_body(vertices: int) -> BodyModel:
 
 def _common_identity(solver: MeshSolver, meshes: Meshes, insist: bool) -> Float[Tensor, " identity"] | None:
     """The one shape of these meshes, or None if each fits much better with its own."""
-    separate = solver.refine(solver.start(meshes), meshes, solver.identity)
-    average = separate.vector[:, -solver.identity :].mean(dim=0)
-    shared = solver.refine(solver.start(meshes, average), meshes, solver.identity, shared=True)
-    alone, together = (solver.errors(state, meshes).mean() for state in (separate, shared))
-    return shared.vector[0, -solver.identity :] if insist or together < 1.5 * alone + 5e-4 else None
+    separate, alone = solver.refine(solver.start(meshes), meshes, solver.identity)
+    identity = separate.coefficients[:, : solver.identity].mean(dim=0)
+    if insist or len(meshes) == 1:
+        return identity
+    _, together = solver.refine(solver.start(meshes, identity), meshes)
+    allowed = 5e-4 + min(float(alone.mean().sqrt()), _SHAPE_SPREAD)
+    return identity if together.mean() - alone.mean() < allowed**2 else None
