@@ -85,7 +85,7 @@ def plant(body: BodyModel, motion: Motion) -> Motion:
 
 def support_points(body: BodyModel, motion: Motion) -> Float[np.ndarray, "frames points 3"]:
     """What may bear weight: the soles, then the wrists and skin of someone who kneels, sits or lies. Never fingers."""
-    soles, skin, chunks = body.select(sole_vertices(body)), body.select(_bearing_vertices(body)), []
+    soles, skin, chunks = body.select(sole_vertices(body)), body.select(bearing_vertices(body)), []
     wrists = [BODY_JOINTS.index(f"{side}_wrist") for side in ("left", "right")]
     for start in range(0, len(motion), _CHUNK):
         posed = body.play(motion, slice(start, start + _CHUNK))
@@ -142,7 +142,7 @@ def _raising_turn(
     return axis / np.maximum(np.linalg.norm(axis, axis=-1, keepdims=True), 1e-6) * angles.max(axis=1, keepdims=True)
 
 
-def _bearing_vertices(body: BodyModel) -> Int[np.ndarray, " points"]:
+def bearing_vertices(body: BodyModel) -> Int[np.ndarray, " points"]:
     """The outermost vertices of the head, the trunk's parts and the limbs', along the axes and the diagonals."""
     template, labels, ids = body.data.template, body.data.part_labels, []
     directions = np.vstack([*product((1, -1), repeat=3), np.eye(3), -np.eye(3)])

@@ -82,7 +82,7 @@ class GmmPrior(nn.Module):
 
         def jacobian() -> Float[Tensor, "batch 64 63"]:
             by_joint = self.whitening.mT[best].unflatten(1, (-1, 3))
-            return nn.functional.pad((_log_jacobian(poses).mT @ by_joint).flatten(1, 2).mT, (0, 0, 0, 1))
+            return nn.functional.pad((log_jacobian(poses).mT @ by_joint).flatten(1, 2).mT, (0, 0, 0, 1))
 
         return torch.cat([whitened.take_along_dim(best[:, None, None], dim=1)[:, 0], handicap], dim=-1), jacobian
 
@@ -142,7 +142,7 @@ def _read(path: str | Path | None, prefix: str) -> dict[str, Tensor]:
     return {key.removeprefix(prefix): torch.tensor(stored[key]).float() for key in stored if key.startswith(prefix)}
 
 
-def _log_jacobian(rotvec: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3 3"]:
+def log_jacobian(rotvec: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3 3"]:
     """The derivative of log(R exp(d)) at d = 0."""
     half = (rotvec.norm(dim=-1) / 2).clamp_min(0.05)[..., None, None]  # below this the factor is 1/12 to float32
     cross = skew(rotvec)

@@ -1,4 +1,4 @@
-"""Fitting all frames of a sequence at once, with penalties on velocity and acceleration.
+"""Fitting all frames of a sequence at once, with terms that tie each frame to the next few.
 
 Unlike a filter applied after the fit, this weighs smoothness against what each frame knows: a well observed limb
 follows its data, and a hidden one is carried across the gap. The normal equations are banded, so the cost is linear in
@@ -6,19 +6,44 @@ the number of frames. They are solved by LAPACK on the CPU, in double precision.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from jaxtyping import Float
-from scipy.linalg import solveh_banded
+from jaxtyping import Float, Int
+from scipy.linalg import LinAlgError, solveh_banded
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lightning_fit.solvers.robust import RobustLoss
 from lightning_fit.solvers.state import State
 from lightning_fit.solvers.terms import Term, linearise, total_energy
 
+VELOCITY, ACCELERATION = (-1.0, 1.0), (1.0, -2.0, 1.0)
+"""Finite-difference stencils."""
+
 _DAMPING = 1e-6
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)
+
+
+@dataclass(frozen=True)
+class Coupled:
+    """The energy ``sum(weights * loss(|r|^2))``, where ``r[t] = sum(stencil[k] * values[t + k])``."""
+
+    values: Float[Tensor, "frames groups size"]
+    jacobian: Callable[[], tuple[Int[Tensor, " columns"], Float[Tensor, "frames groups size columns"]]]
+    """The only columns that move the values, and each frame's derivatives in them."""
+    stencil: tuple[float, ...]
+    weights: Float[Tensor, "#spans #groups"] | float = 1.0
+    loss: RobustLoss | None = None
+
+    def residuals(self) -> Float[Tensor, "spans groups size"]:
+        spans = max(len(self.values) - len(self.stencil) + 1, 0)
+        return torch.stack([share * self.values[k : k + spans] for k, share in enumerate(self.stencil)]).sum(0)
+
+    def energy(self) -> Float[Tensor, ""]:
+        squared = self.residuals().square().sum(-1)
+        return (self.weights * (squared if self.loss is None else self.loss(squared))).sum()
 
 
 def windows(frames: int, size: int, look_ahead: int) -> Iterator[tuple[slice, int]]:
@@ -29,43 +54,61 @@ def windows(frames: int, size: int, look_ahead: int) -> Iterator[tuple[slice, in
     for start in range(0, frames, size):
         pinned = min(start, 2)
         yield slice(start - pinned, start + size + look_ahead), pinned
+        if start + size + look_ahead >= frames:
+            return
 
 
 @torch.no_grad()
 def smooth_sequence(
-    problem: Callable[[State], Sequence[Term]],
+    problem: Callable[[State], Sequence[Term | Coupled]],
     state: State,
     *,
     retract: Callable[[State, Float[Tensor, "frames parameters"]], State],
     differences: Callable[[State], Float[Tensor, "intervals parameters"]],
-    velocity: Float[Tensor, " parameters"],
-    acceleration: Float[Tensor, " parameters"],
+    velocity: Float[Tensor, "*intervals parameters"],
+    acceleration: Float[Tensor, "*spans parameters"],
     pinned: int = 0,
     iterations: int = 3,
     tolerance: float = 1e-2,
+    shared: int = 0,
 ) -> State:
-    """Gauss-Newton on the frames' own terms plus ``sum(velocity * v^2) + sum(acceleration * diff(v)^2)``.
+    """Gauss-Newton on the problem's terms plus ``sum(velocity * v^2) + sum(acceleration * diff(v)^2)``.
 
-    `differences` gives v: the step that `retract` would need to go from each frame to the next. The first `pinned`
-    frames stay as they are, which joins one window of a long recording to the last.
+    Args:
+        problem: Evaluates the terms at a state: each frame's own, and any that are `Coupled`.
+        state: The start, with a row for each frame.
+        retract: Applies a step to a state.
+        differences: Gives v, the step that `retract` would need to go from each frame to the next.
+        velocity: A weight for each column, or for each interval and column.
+        acceleration: Likewise.
+        pinned: How many of the first frames stay as they are, which joins one window of a recording to the last.
+        iterations: The most steps to take.
+        tolerance: The search stops once a step lowers the energy by less than this fraction.
+        shared: How many of the step's last columns are common to all frames.
     """
 
-    def evaluate(state: State) -> tuple[Sequence[Term], Tensor, Tensor]:
+    def evaluate(state: State) -> tuple[list[Term], list[Coupled], Tensor, Tensor]:
         terms, moves = problem(state), differences(state)
+        own = [term for term in terms if not isinstance(term, Coupled)]
+        coupled = [term for term in terms if isinstance(term, Coupled)]
         penalty = (velocity * moves.square()).sum() + (acceleration * moves.diff(dim=0).square()).sum()
-        return terms, moves, total_energy(terms).sum() + penalty
+        return own, coupled, moves, total_energy(own).sum() + penalty + sum(term.energy() for term in coupled)
 
-    terms, moves, energy = evaluate(state)
+    terms, coupled, moves, energy = evaluate(state)
     for _ in range(iterations):
-        model = linearise(terms, len(velocity))
+        model = linearise(terms, velocity.shape[-1])
         tension = velocity * moves
         if len(moves) > 1:
             tension = tension + _undo_difference(acceleration * moves.diff(dim=0))
-        gradient = model.gradient() + _undo_difference(tension)
-        step = _banded_step(model.hessian(), gradient, velocity, acceleration, pinned)
+        system = _BandedSystem(model.hessian(), model.gradient() + _undo_difference(tension), shared)
+        system.add_diagonal(VELOCITY, velocity)
+        system.add_diagonal(ACCELERATION, acceleration)
+        for term in coupled:
+            system.add(term)
+        step = system.solve(pinned).to(moves)
         for length in _STEP_LENGTHS:
             trial = retract(state, length * step)
-            terms, moves, trial_energy = evaluate(trial)
+            terms, coupled, moves, trial_energy = evaluate(trial)
             if trial_energy < energy:
                 break
         else:
@@ -81,27 +124,84 @@ def _undo_difference(values: Float[Tensor, "intervals parameters"]) -> Float[Ten
     return -pad(values, (0, 0, 1, 1)).diff(dim=0)
 
 
-def _banded_step(
-    hessian: Float[Tensor, "frames parameters parameters"],
-    gradient: Float[Tensor, "frames parameters"],
-    velocity: Float[Tensor, " parameters"],
-    acceleration: Float[Tensor, " parameters"],
-    pinned: int,
-) -> Float[Tensor, "frames parameters"]:
-    frames, size = gradient.shape
-    blocks = hessian.cpu().numpy()
-    # bands[t, p, k] is the entry k rows below the diagonal in the column of frame t and parameter p.
-    bands = np.zeros((frames, size, 2 * size + 1))
-    for column in range(size):
-        bands[:, column, : size - column] = blocks[:, column, column:]
-    bands[..., 0] += _DAMPING * bands[..., 0].max(axis=1, keepdims=True) + _DAMPING**2
-    for weights, stencil in ((velocity, (-1, 1)), (acceleration, (1, -2, 1))):
-        count = max(frames - len(stencil) + 1, 0)
-        for row, column in np.transpose(np.tril_indices(len(stencil))).tolist():
-            bands[column : column + count, :, (row - column) * size] += (
-                stencil[row] * stencil[column] * weights.cpu().double().numpy()
-            )
-    bands[..., 0] *= 1 + _DAMPING**2  # where no frame sees anything, the penalties alone are singular
-    free = gradient[pinned:].cpu().double().numpy()
-    solution = solveh_banded(bands[pinned:].reshape(free.size, -1).T, -free.ravel(), lower=True, overwrite_ab=True)
-    return pad(torch.from_numpy(solution).to(gradient).view(-1, size), (0, 0, pinned, 0))
+class _BandedSystem:
+    """The normal equations of a sequence: a band for the frames' own columns, bordered by the shared ones."""
+
+    def __init__(
+        self,
+        hessian: Float[Tensor, "frames parameters parameters"],
+        gradient: Float[Tensor, "frames parameters"],
+        shared: int,
+    ) -> None:
+        hessian, self.gradient = hessian.cpu(), gradient.cpu().double()
+        self.size = size = gradient.shape[1] - shared
+        # panels[t, p, lag, q] ties column p of frame t to column q of frame t + lag. The last lag stays zero.
+        self.panels = self.gradient.new_zeros(len(gradient), size, len(ACCELERATION) + 1, size)
+        self.panels[:, :, 0] = hessian[:, :size, :size]
+        self.border, self.corner = hessian[:, :size, size:].double(), hessian[:, size:, size:].double().sum(0)
+        self.width = 2 * size + 1
+        diagonal = self.panels[:, :, 0].diagonal(dim1=1, dim2=2)
+        diagonal += _DAMPING * diagonal.amax(dim=1, keepdim=True) + _DAMPING**2
+
+    def add_diagonal(self, stencil: tuple[float, ...], weights: Float[Tensor, "*spans parameters"]) -> None:
+        """A penalty on finite differences of each column alone."""
+        spans, weights = max(len(self.panels) - len(stencil) + 1, 0), weights.cpu().double()[..., : self.size]
+        for first, share in enumerate(stencil):
+            for lag, other in enumerate(stencil[first:]):
+                self.panels[first : first + spans, :, lag].diagonal(dim1=1, dim2=2).add_(share * other * weights)
+
+    def add(self, term: Coupled) -> None:
+        """The blocks of a stiff term all but cancel, so they are formed in double precision."""
+        residuals, frames, stencil = term.residuals(), len(self.panels), term.stencil
+        if not len(residuals):
+            return
+        squared = residuals.square().sum(-1)
+        weights = term.weights * (torch.ones_like(squared) if term.loss is None else term.loss.weight(squared))
+        weights = weights[..., None].expand_as(residuals).flatten(1).cpu().double()
+        columns, jacobian = term.jacobian()
+        columns, order = columns.cpu().sort()
+        jacobian = jacobian.flatten(1, 2).cpu()[..., order].double()
+        count, spans = int((columns < self.size).sum()), len(residuals)
+        own, common = columns[:count], columns[count:] - self.size
+
+        def scattered(values: Tensor, first: int) -> Tensor:
+            """From a row for each span to a row for the frame that is `first` within it."""
+            return pad(values, (0, 0) * (values.ndim - 1) + (first, frames - spans - first))
+
+        def transposed(values: Float[Tensor, "spans rows n"]) -> Float[Tensor, "frames columns n"]:
+            loads = torch.stack([share * scattered(values, k) for k, share in enumerate(stencil)]).sum(0)
+            return jacobian.mT @ loads
+
+        self.gradient[:, columns] += transposed((weights * residuals.flatten(1).cpu())[..., None])[..., 0]
+        if len(common):
+            rates = torch.stack([s * jacobian[k : k + spans, :, count:] for k, s in enumerate(stencil)]).sum(0)
+            across = transposed(weights[..., None] * rates)
+            self.border[:, own[:, None], common] += across[:, :count]
+            self.corner[common[:, None], common] += across[:, count:].sum(0)
+
+        first, last = int(own[0]), int(own[-1]) + 1
+        dense = jacobian.new_zeros(frames, jacobian.shape[1], last - first)
+        dense.index_copy_(2, own - first, jacobian[..., :count])
+        for lag in range(len(stencil)):
+            shares = [stencil[k] * stencil[k + lag] * scattered(weights, k) for k in range(len(stencil) - lag)]
+            left = (torch.stack(shares).sum(0)[..., None] * dense)[: frames - lag]
+            self.panels[: frames - lag, first:last, lag, first:last] += left.mT @ dense[lag:]
+        self.width = max(self.width, (len(stencil) - 1) * self.size + last - first)
+
+    def solve(self, pinned: int) -> Float[Tensor, "frames parameters"]:
+        """The Gauss-Newton step, or no step if the system is not positive definite."""
+        size, panels = self.size, self.panels[pinned:]
+        frames, row = len(panels), panels.stride(1)
+        # A column's band starts on the diagonal, so each one begins one entry further along its panel.
+        bands = panels.as_strided((frames, size, self.width), (panels.stride(0), row + 1, 1)).flatten(0, 1).numpy()
+        bands[:, 0] *= 1 + _DAMPING**2  # where no frame sees anything, the penalties alone are singular
+        border = self.border[pinned:].flatten(0, 1).numpy()
+        right = np.column_stack([self.gradient[pinned:, :size].flatten().numpy(), border])
+        try:
+            solved = solveh_banded(bands.T, right, lower=True, overwrite_ab=True, check_finite=False)
+            corner = self.corner.numpy() * (1 + _DAMPING * np.eye(len(self.corner))) - border.T @ solved[:, 1:]
+            common = -np.linalg.solve(corner, self.gradient[:, size:].sum(0).numpy() - border.T @ solved[:, 0])
+        except LinAlgError:
+            return torch.zeros_like(self.gradient)
+        own = torch.from_numpy(-solved[:, 0] - solved[:, 1:] @ common).view(frames, size)
+        return torch.cat([pad(own, (0, 0, pinned, 0)), torch.from_numpy(common).expand(frames + pinned, -1)], dim=1)

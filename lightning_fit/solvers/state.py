@@ -1,4 +1,4 @@
-"""What the solvers move: a tensor, or a NamedTuple of tensors, with one row per sample."""
+"""What the solvers move: a tensor, or a NamedTuple of tensors and dicts of them, with one row per sample."""
 
 from collections.abc import Iterable
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 
-State = TypeVar("State", bound=Tensor | tuple[Tensor, ...])
+State = TypeVar("State", bound=Tensor | tuple[Any, ...])
 
 
 class Solution(NamedTuple, Generic[State]):
@@ -28,7 +28,11 @@ def choose(mask: Bool[Tensor, " #batch"], chosen: State, otherwise: State) -> St
         assert isinstance(otherwise, Tensor)
         result = torch.where(mask.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, otherwise)
     else:
-        result = type(chosen)(*(choose(mask, a, b) for a, b in zip(chosen, otherwise, strict=True)))
+        fields = [
+            {key: choose(mask, a[key], b[key]) for key in a} if isinstance(a, dict) else choose(mask, a, b)
+            for a, b in zip(chosen, otherwise, strict=True)
+        ]
+        result = type(chosen)(*fields)
     return result  # type: ignore[no-any-return]
 
 
