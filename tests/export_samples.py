@@ -79,7 +79,7 @@ class GltfPlayer:
     def array(self, index):
         accessor = self.gltf.accessors[index]
         dtype = {5123: "<u2", 5125: "<u4", 5126: "<f4"}[accessor.componentType]
-        width = {"SCALAR": 1, "VEC3": 3, "VEC4": 4, "MAT4": 16}[accessor.type]
+        width = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT4": 16}[accessor.type]
         start = self.gltf.bufferViews[accessor.bufferView].byteOffset
         return np.frombuffer(self.gltf.binary_blob(), dtype, accessor.count * width, start).reshape(-1, width)
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
@@ -16,6 +17,7 @@ from lightning_fit.geometry.cameras import Camera
 from lightning_fit.synth.view import View
 
 _FRAMES_AT_ONCE = 32
+_SHOE_HEIGHT = 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,20 @@ class Observations:
 
 
 @dataclass(frozen=True, eq=False)
+class Performer:
+    """One of several people who share a world and a clock."""
+
+    motion: Motion
+    first_frame: int = 0
+    """The frame of the shared clock at which the motion starts."""
+    name: str = ""
+    observations: Observations | None = None
+    """With a row for each frame of `motion`. Everyone's have the same cameras, in the same order."""
+    present: Bool[np.ndarray, " frames"] | None = None
+    """False where the person has left in the middle of the motion. By default, they never do."""
+
+
+@dataclass(frozen=True, eq=False)
 class Clip:
     """A motion on its body, or bare meshes, behind one interface."""
 
@@ -66,6 +82,17 @@ class Clip:
         return not {"annotation_id", "row"}.isdisjoint(self.source.extras) or (
             isinstance(self.source, Motion) and self.source.betas.ndim == 2
         )
+
+    @cached_property
+    def contact_regions(self) -> Int[np.ndarray, " vertices"]:
+        """For each vertex, the column of `Motion.contacts` that it shows, or -1."""
+        x, y, z = self.rigged()[1].data.template.T
+        low = y < y.min() + _SHOE_HEIGHT
+        return np.where(low, 2 * (x < 0) + (z > (z[low].min() + z[low].max()) / 2), -1)
+
+    @property
+    def contacts(self) -> Bool[np.ndarray, "frames 4"] | None:
+        return self.source.contacts if isinstance(self.source, Motion) else None
 
     def rigged(self) -> tuple[Motion, BodyModel]:
         if not isinstance(self.source, Motion) or self.body is None:

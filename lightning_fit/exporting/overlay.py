@@ -8,9 +8,10 @@ import torch
 from jaxtyping import Float
 from PIL import Image
 
-from lightning_fit.exporting.clip import Clip, Footage
+from lightning_fit.exporting.cast import Cast, Figure
+from lightning_fit.exporting.clip import Footage
 from lightning_fit.geometry.cameras import Camera
-from lightning_fit.synth.preview import BLUE, Picture, contact_sheet, render_meshes
+from lightning_fit.synth.preview import Picture, contact_sheet, render_meshes
 from lightning_fit.synth.view import View
 
 _SCREEN = (1440, 900)
@@ -21,10 +22,10 @@ _MOST_POINTS = 150
 
 
 class Overlay:
-    """Draws a clip through its cameras, lens distortion included. It holds one frame of each video at a time."""
+    """Draws people through their cameras, lens distortion included. It holds one frame of each video at a time."""
 
-    def __init__(self, clip: Clip, footage: Sequence[Footage]) -> None:
-        self._clip, self._footage = clip, footage
+    def __init__(self, cast: Cast, footage: Sequence[Footage]) -> None:
+        self._cast, self._footage = cast, footage
 
     @property
     def size(self) -> tuple[int, int]:
@@ -41,10 +42,10 @@ class Overlay:
 
     def sheet(self, tiles: int) -> Picture:
         """Evenly spread frames in one picture, with about this many tiles."""
-        step = math.ceil(len(self._clip) / max(tiles // len(self._footage), 1))
-        frames = range((len(self._clip) - 1) % step // 2, len(self._clip), step)
+        step = math.ceil(len(self._cast) / max(tiles // len(self._footage), 1))
+        frames = range((len(self._cast) - 1) % step // 2, len(self._cast), step)
         columns, sizes = self._layout(len(frames) * len(self._footage))
-        fps = self._clip.source.fps
+        fps = self._cast.fps
         labels = [f"{footage.name}, {frame / fps:.2f} s".lstrip(", ") for frame in frames for footage in self._footage]
         return contact_sheet([tile for row in self._tiles(frames, sizes) for tile in row], columns, labels)
 
@@ -62,19 +63,19 @@ class Overlay:
 
     def _tiles(self, frames: range, sizes: Sequence[tuple[int, int]]) -> Iterator[list[Picture]]:
         streams = [_backgrounds(footage, frames, size) for footage, size in zip(self._footage, sizes, strict=True)]
-        for frame, vertices, *images in zip(frames, self._clip.vertices(frames), *streams, strict=True):
-            yield [self._draw(view, frame, vertices, image) for view, image in zip(self._footage, images, strict=True)]
+        for frame, figures, *images in zip(frames, self._cast.figures(frames), *streams, strict=True):
+            yield [self._draw(view, frame, figures, image) for view, image in zip(self._footage, images, strict=True)]
 
-    def _draw(self, footage: Footage, frame: int, vertices: Float[np.ndarray, "vertices 3"], image: Picture) -> Picture:
+    def _draw(self, footage: Footage, frame: int, figures: Sequence[Figure], image: Picture) -> Picture:
         whole = (footage.camera[frame] if footage.camera.fisheye.ndim else footage.camera).map(torch.Tensor.cpu)
         size = image.shape[1], image.shape[0]
         camera, points = whole.resized(size), None
         if footage.points is not None:
             points = footage.points[frame, :: math.ceil(footage.points.shape[1] / _MOST_POINTS)]
             points = (points + 0.5) * (camera.size / whole.size).numpy() - 0.5
-        mesh = (_through_lens(vertices, camera), self._clip.faces, BLUE)
+        meshes = [(_through_lens(vertices, camera), faces, colours) for vertices, faces, colours in figures]
         view = View(camera.matrix.numpy(force=True), np.eye(4), size)
-        drawn = render_meshes([mesh], points, view=view, background=image)
+        drawn = render_meshes(meshes, points, view=view, background=image)
         return np.array(Image.blend(Image.fromarray(image), Image.fromarray(drawn), _OPACITY))
 
 

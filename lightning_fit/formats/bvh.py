@@ -10,12 +10,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
-from lightning_fit.bodies.retarget.animation import Animation
+from lightning_fit.bodies.retarget.animation import MAX_JOINTS, Animation, usual_rate
 from lightning_fit.bodies.retarget.names import is_cmu
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.text import parse_numbers, read_text
-
-MAX_JOINTS = 2000
 
 _CHANNEL = re.compile(r"[xyz](position|rotation|scale)")
 _MOTION = re.compile(
@@ -25,15 +23,37 @@ _KEYWORD = re.compile(r"[{}]|\b(?:ROOT|JOINT)\s+[^\n{]*|\bEnd\s*Site\b|\b(?:OFFS
 
 
 @dataclass
-class _Joint:
+class BvhJoint:
+    """A joint as the HIERARCHY declares it. An end site has no name."""
+
     name: str
     parent: int
     offset: np.ndarray | None = None
     channels: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class BvhFile:
+    """A file exactly as it is, so that another animation can be written in its layout."""
+
+    joints: list[BvhJoint]
+    animation: Animation
+    adds_offsets: bool
+    """Whether position channels add to a joint's offset, and do not replace it."""
+
+    @property
+    def movable(self) -> list[int]:
+        """The joints that have all three position channels."""
+        return [index for index, joint in enumerate(self.joints) if sum("position" in c for c in joint.channels) == 3]
+
+
 def read_bvh(path: str | Path) -> Animation:
     """A BVH file in its own axes and unit. Joints may have any channels, in any order."""
+    animation = read_bvh_file(path).animation
+    return _repair_cmu(animation) if is_cmu(animation) else animation
+
+
+def read_bvh_file(path: str | Path) -> BvhFile:
     text = read_text(path)
     header = _MOTION.search(text)
     if not re.search(r"\bHIERARCHY\b", text[: header.start() if header else None], re.IGNORECASE):
@@ -47,11 +67,7 @@ def read_bvh(path: str | Path) -> Animation:
     if not 1e-4 <= frame_time <= 10:
         raise InputError(f"{path} has a Frame Time of {frame_time:g}. Give the seconds per frame, such as 0.0333333.")
     values = _parse_frames(text, header.end(), sum(len(joint.channels) for joint in joints), int(frames), path)
-    # Frame times are written to a few digits: 0.016667 stands for 60 frames a second.
-    fps = 1 / frame_time
-    fps = round(fps) if abs(fps - round(fps)) < 5e-4 * fps else fps
-    animation = _animate(joints, values, float(fps), str(path))
-    return _repair_cmu(animation) if is_cmu(animation) else animation
+    return _animate(joints, values, usual_rate(1 / frame_time), str(path))
 
 
 def _statements(text: str) -> Iterator[tuple[int, str, list[str]]]:
@@ -63,8 +79,8 @@ def _statements(text: str) -> Iterator[tuple[int, str, list[str]]]:
         yield line, match.group().strip(), text[match.end() : end].split()
 
 
-def _parse_hierarchy(text: str, path: str | Path) -> list[_Joint]:
-    joints: list[_Joint] = []
+def _parse_hierarchy(text: str, path: str | Path) -> list[BvhJoint]:
+    joints: list[BvhJoint] = []
     stack: list[int] = []
     start = re.search(r"\bHIERARCHY\b", text, re.IGNORECASE)
     title, text = (text[: start.end()], text[start.end() :]) if start else ("", text)
@@ -76,7 +92,7 @@ def _parse_hierarchy(text: str, path: str | Path) -> list[_Joint]:
         if len(joints) > MAX_JOINTS:
             raise InputError(f"{path} has more than {MAX_JOINTS} joints. Export only the body's skeleton.")
         if keyword == "ROOT" or (stack and keyword in ("JOINT", "END", "ENDSITE")):
-            joints.append(_Joint("" if keyword.startswith("END") else "".join(name), stack[-1] if stack else -1))
+            joints.append(BvhJoint("" if keyword.startswith("END") else "".join(name), stack[-1] if stack else -1))
         elif keyword == "{" and joints and len(joints) - 1 not in stack:
             stack.append(len(joints) - 1)
         elif keyword == "}" and stack:
@@ -129,7 +145,7 @@ def _parse_frames(
     return np.array(rows)
 
 
-def _animate(joints: list[_Joint], values: Float[np.ndarray, "frames channels"], fps: float, source: str) -> Animation:
+def _animate(joints: list[BvhJoint], values: Float[np.ndarray, "frames channels"], fps: float, source: str) -> BvhFile:
     offsets = np.array([joint.offset for joint in joints], dtype=np.float32)
     moves, rotations = np.zeros((2, len(values), len(joints), 3), dtype=np.float32)
     moving = np.zeros((len(joints), 3), dtype=bool)
@@ -149,7 +165,7 @@ def _animate(joints: list[_Joint], values: Float[np.ndarray, "frames channels"],
     added = np.abs(first).sum() < np.abs(first - inner).sum()
     translations = moves + (offsets if added else np.where(moving, 0, offsets))
     names, parents = tuple(joint.name for joint in joints), tuple(joint.parent for joint in joints)
-    return Animation(source, names, parents, translations, rotations, fps)
+    return BvhFile(joints, Animation(source, names, parents, translations, rotations, fps), bool(added))
 
 
 def _repair_cmu(animation: Animation) -> Animation:

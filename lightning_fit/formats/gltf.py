@@ -1,6 +1,7 @@
-"""Writing .glb files: a skinned, animated body, or a sequence of meshes as morph targets.
+"""Writing .glb files: skinned, animated bodies, or a sequence of meshes as morph targets.
 
-glTF's axes are the library's. Vertices keep the body's order, and joints its names and rest frames.
+glTF's axes are the library's. Joints keep the body's names and rest frames. Vertices keep its order, and are followed
+by the copies that the seams of its UV map need.
 """
 
 from collections.abc import Sequence
@@ -11,52 +12,50 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial.transform import Rotation
 
+from lightning_fit.bodies.data import BodyData
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
+from lightning_fit.bodies.retarget.animation import Animation
 from lightning_fit.formats.glb import INDEX_DATA, VERTEX_DATA, GlbBuilder
 from lightning_fit.formats.meshes import MeshSequence
-from lightning_fit.formats.morphs import Morphs, corrective_morphs, deformation_morphs
-from lightning_fit.formats.rig import Rig
+from lightning_fit.formats.morphs import Morphs, body_morphs, deformation_morphs
+from lightning_fit.formats.rig import RiggedMotion, continuous_quaternions, linear_colour
+from lightning_fit.geometry.conventions import y_up_from
 from lightning_fit.geometry.mesh import vertex_normals
 
-_SURFACE = {"baseColorFactor": [0.25, 0.45, 0.8, 1], "metallicFactor": 0, "roughnessFactor": 0.6}
 
+class Channel(NamedTuple):
+    """One animated property of one node."""
 
-class _Track(NamedTuple):
     node: int
     path: str
     values: np.ndarray
+    clock: int
+    """The accessor of its key times."""
+    interpolation: str = "LINEAR"
 
 
 def write_glb(motion: Motion, body: BodyModel, path: str | Path) -> None:
     """Expressions become named morph targets, and pose correctives the few targets that this motion needs."""
-    rig, glb = Rig.of(motion, body), GlbBuilder()
-    joints = [
-        glb.add("nodes", name=name, translation=rig.bones[joint].tolist(), children=rig.children(joint))
-        for joint, name in enumerate(body.joint_names)
-    ]
-    tracks = [_Track(joint, "rotation", _quaternions(rig.poses[:, joint])) for joint in joints]
-    tracks += [_Track(j, "translation", rig.bone_track(j)) for j in joints if j == 0 or rig.stretch(j) > 1e-5]
+    write_people_glb([RiggedMotion.of(motion, body)], path)
 
-    # Matrices are stored column by column, so this is the transpose of a translation.
-    inverse_binds = np.tile(np.eye(4), (len(joints), 1, 1))
-    inverse_binds[:, 3, :3] = -rig.joints
-    skin = glb.add("skins", joints=joints, skeleton=0, inverseBindMatrices=glb.accessor(inverse_binds))
 
-    # A blend shape that moves a joint moves the skin on that bone too, so its target holds only the remainder.
-    remainders = rig.vertex_blends - np.tensordot(body.data.weights.astype(np.float32), rig.joint_blends, axes=1)
-    correctives = corrective_morphs(rig, path)
-    morphs = Morphs(
-        rig.blend_names + correctives.names,
-        np.concatenate([remainders.transpose(2, 0, 1), correctives.targets]),
-        np.hstack([rig.blend_weights, correctives.weights]),
-    )
-    attributes = {"NORMAL": _normals(glb, rig.vertices, body.data.faces), **_influences(glb, body.data.weights)}
-    node = glb.add("nodes", name="body", mesh=_mesh(glb, rig.vertices, body.data.faces, attributes, morphs), skin=skin)
-    if morphs.names:
-        tracks.append(_Track(node, "weights", morphs.weights.ravel()))
-    _animate(glb, tracks, np.arange(len(motion)) / motion.fps, "STEP" if motion.betas.ndim == 2 else "LINEAR")
-    glb.document["scene"] = glb.add("scenes", nodes=[0, node])
+def write_people_glb(people: Sequence[RiggedMotion], path: str | Path) -> None:
+    """A skeleton and a mesh for each person, in one animation. Whoever is absent is scaled to nothing."""
+    glb, channels, roots = GlbBuilder(), [], []
+    for number, rig in enumerate(people):
+        root, mesh, own = _add_person(glb, rig, number, "body" if len(people) == 1 else f"body{number}", path)
+        if rig.shown is not None:
+            root = glb.add("nodes", name=f"person{number}", children=[root])
+            if not rig.shown.all():
+                # Half a frame early, so that rounding a frame's time cannot land on the wrong side of a step.
+                changes = np.flatnonzero(np.diff(rig.shown, prepend=~rig.shown[0]))
+                clock = glb.accessor(np.maximum(changes - 0.5, 0) / rig.fps, bounds=True)
+                own.append(Channel(root, "scale", np.outer(rig.shown[changes], np.ones(3)), clock, "STEP"))
+        channels += own
+        roots += [root, mesh]
+    animate(glb, channels)
+    glb.document["scene"] = glb.add("scenes", nodes=roots)
     glb.save(path)
 
 
@@ -65,13 +64,101 @@ def write_mesh_glb(sequence: MeshSequence, path: str | Path) -> None:
     glb, first = GlbBuilder(), sequence.vertices[0]
     morphs = deformation_morphs(sequence.vertices, path)
     # The first frame's normals would be wrong for a limb that turns; without any, viewers work them out.
-    attributes = {} if morphs.names else {"NORMAL": _normals(glb, first, sequence.faces)}
+    attributes = {} if morphs.names else {"NORMAL": glb.accessor(_normals(first, sequence.faces), VERTEX_DATA)}
     node = glb.add("nodes", name="mesh", mesh=_mesh(glb, first, sequence.faces, attributes, morphs))
     if morphs.names:
-        times = np.arange(len(sequence)) / sequence.fps
-        _animate(glb, [_Track(node, "weights", morphs.weights.ravel())], times, "LINEAR")
+        clock = glb.accessor(np.arange(len(sequence)) / sequence.fps, bounds=True)
+        animate(glb, [Channel(node, "weights", morphs.weights.ravel(), clock)])
     glb.document["scene"] = glb.add("scenes", nodes=[node])
     glb.save(path)
+
+
+def write_animation_glb(animation: Animation, path: str | Path) -> None:
+    """A bare skeleton, turned and scaled from its stated axes and unit into glTF's."""
+    glb, upright = GlbBuilder(), Rotation.from_matrix(y_up_from(animation.up or "y"))
+    translations, rotations = animation.translations * (animation.unit or 1.0), animation.rotations.copy()
+    translations[:, 0] = upright.apply(translations[:, 0])
+    rotations[:, 0] = (upright * Rotation.from_rotvec(rotations[:, 0])).as_rotvec()
+    clock, channels = glb.accessor(np.arange(len(animation)) / animation.fps, bounds=True), []
+    for joint, name in enumerate(animation.names):
+        glb.add(
+            "nodes",
+            name=name or f"{animation.names[animation.parents[joint]]}_end",
+            translation=translations[0, joint].tolist(),
+            rotation=None if joint else upright.as_quat().tolist(),
+            children=animation.children(joint),
+        )
+        if name:
+            channels.append(Channel(joint, "rotation", continuous_quaternions(rotations[:, joint]), clock))
+        if np.ptp(translations[:, joint], axis=0).any():
+            channels.append(Channel(joint, "translation", translations[:, joint], clock))
+    glb.add("skins", joints=list(range(len(animation.names))))
+    animate(glb, channels)
+    glb.document["scene"] = glb.add("scenes", nodes=[0])
+    glb.save(path)
+
+
+def animate(glb: GlbBuilder, channels: Sequence[Channel]) -> None:
+    """Add these channels as one animation."""
+    samplers = [
+        {"input": c.clock, "output": glb.accessor(c.values), "interpolation": c.interpolation} for c in channels
+    ]
+    targets = [{"sampler": index, "target": {"node": c.node, "path": c.path}} for index, c in enumerate(channels)]
+    glb.add("animations", name="motion", samplers=samplers, channels=targets)
+
+
+def _add_person(
+    glb: GlbBuilder, rig: RiggedMotion, number: int, name: str, path: str | Path
+) -> tuple[int, int, list[Channel]]:
+    """The root joint's node, the mesh's node, and what moves them."""
+    data, root = rig.body.data, len(glb.document.get("nodes", []))
+    joints = range(len(data.joint_names))
+    for joint in joints:
+        children = [root + child for child in rig.children(joint)]
+        glb.add("nodes", name=data.joint_names[joint], translation=rig.bones[joint].tolist(), children=children)
+    timing = glb.accessor(rig.frames / rig.fps, bounds=True), "STEP" if rig.unrelated_rows else "LINEAR"
+    channels = [Channel(root + j, "rotation", continuous_quaternions(rig.poses[:, j]), *timing) for j in joints]
+    moving = [joint for joint in joints if joint == 0 or rig.stretch(joint) > 1e-5]
+    channels += [Channel(root + joint, "translation", rig.bone_track(joint), *timing) for joint in moving]
+
+    # Matrices are stored column by column, so this is the transpose of a translation.
+    inverse_binds = np.tile(np.eye(4), (len(joints), 1, 1))
+    inverse_binds[:, 3, :3] = -rig.joints
+    nodes = [root + joint for joint in joints]
+    skin = glb.add("skins", joints=nodes, skeleton=root, inverseBindMatrices=glb.accessor(inverse_binds))
+
+    copied, faces, uvs = _split_seams(data)
+    attributes = {"NORMAL": glb.accessor(_normals(rig.vertices, data.faces)[copied], VERTEX_DATA)}
+    if uvs is not None:
+        attributes["TEXCOORD_0"] = glb.accessor(uvs * [1, -1] + [0, 1], VERTEX_DATA)  # glTF's v runs downwards
+    bones, weights = (values[copied].reshape(len(copied), -1, 4) for values in rig.influences(4))
+    for index in range(bones.shape[1]):
+        attributes[f"JOINTS_{index}"] = glb.accessor(bones[:, index], VERTEX_DATA, "<u2")
+        attributes[f"WEIGHTS_{index}"] = glb.accessor(weights[:, index], VERTEX_DATA)
+    morphs = body_morphs(rig, path)
+    morphs = morphs._replace(targets=morphs.targets[:, copied])
+    mesh = _mesh(glb, rig.vertices[copied], faces, attributes, morphs, number)
+    node = glb.add("nodes", name=name, mesh=mesh, skin=skin)
+    if morphs.names:
+        channels.append(Channel(node, "weights", morphs.weights.ravel(), *timing))
+    return root, node, channels
+
+
+def _split_seams(
+    data: BodyData,
+) -> tuple[Int[np.ndarray, " split"], Int[np.ndarray, "faces 3"], Float[np.ndarray, "split 2"] | None]:
+    """glTF gives a vertex one UV. This is the vertex that each new one copies, the new faces, and the UVs."""
+    count = len(data.template)
+    if data.uvs is None or data.uv_faces is None:
+        return np.arange(count), data.faces, None
+    keys = data.faces.astype(np.int64) * len(data.uvs) + data.uv_faces
+    pairs, corners = np.unique(keys.ravel(), return_inverse=True)
+    vertices, uv_rows = np.divmod(pairs, len(data.uvs))
+    repeated = np.diff(vertices, prepend=-1) == 0
+    numbers = np.where(repeated, count + np.cumsum(repeated) - 1, vertices)
+    uvs = np.zeros((count + repeated.sum(), 2))
+    uvs[numbers] = data.uvs[uv_rows]
+    return np.concatenate([np.arange(count), vertices[repeated]]), numbers[corners].reshape(-1, 3), uvs
 
 
 def _mesh(
@@ -80,11 +167,13 @@ def _mesh(
     faces: Int[np.ndarray, "faces 3"],
     attributes: dict[str, int],
     morphs: Morphs,
+    person: int = 0,
 ) -> int:
+    surface = {"baseColorFactor": [*linear_colour(person), 1], "metallicFactor": 0, "roughnessFactor": 0.6}
     primitive = {
         "attributes": {"POSITION": glb.accessor(vertices, VERTEX_DATA, bounds=True), **attributes},
         "indices": glb.accessor(faces.ravel(), INDEX_DATA, "<u4"),
-        "material": glb.add("materials", name="surface", pbrMetallicRoughness=_SURFACE, doubleSided=True),
+        "material": glb.add("materials", name="surface", pbrMetallicRoughness=surface, doubleSided=True),
     }
     if not morphs.names:
         return glb.add("meshes", primitives=[primitive])
@@ -92,42 +181,9 @@ def _mesh(
     return glb.add("meshes", primitives=[{**primitive, "targets": targets}], extras={"targetNames": morphs.names})
 
 
-def _normals(glb: GlbBuilder, vertices: Float[np.ndarray, "vertices 3"], faces: Int[np.ndarray, "faces 3"]) -> int:
+def _normals(
+    vertices: Float[np.ndarray, "vertices 3"], faces: Int[np.ndarray, "faces 3"]
+) -> Float[np.ndarray, "vertices 3"]:
     normals = vertex_normals(vertices.astype(np.float64), faces)
     normals[np.linalg.norm(normals, axis=-1) < 0.5] = [0, 1, 0]
-    return glb.accessor(normals, VERTEX_DATA)
-
-
-def _influences(glb: GlbBuilder, weights: Float[np.ndarray, "vertices joints"]) -> dict[str, int]:
-    """Bones in sets of four, strongest first: a viewer that reads one set loses the least."""
-    weights = np.pad(np.where(weights > 1e-5, weights, 0), ((0, 0), (0, 3))).astype(np.float64)
-    sets = -(-np.count_nonzero(weights, axis=-1).max() // 4)
-    joints = np.argsort(-weights, axis=-1, kind="stable")[:, : 4 * sets]
-    strongest = np.take_along_axis(weights, joints, axis=-1) / weights.sum(axis=-1, keepdims=True)
-    joints[strongest == 0] = 0
-    attributes = {}
-    for index in range(sets):
-        four = slice(4 * index, 4 * index + 4)
-        attributes[f"JOINTS_{index}"] = glb.accessor(joints[:, four], VERTEX_DATA, "<u2")
-        attributes[f"WEIGHTS_{index}"] = glb.accessor(strongest[:, four], VERTEX_DATA)
-    return attributes
-
-
-def _animate(
-    glb: GlbBuilder, tracks: Sequence[_Track], times: Float[np.ndarray, " frames"], interpolation: str
-) -> None:
-    clock = glb.accessor(times, bounds=True)
-    glb.add(
-        "animations",
-        name="motion",
-        samplers=[{"input": clock, "output": glb.accessor(t.values), "interpolation": interpolation} for t in tracks],
-        channels=[{"sampler": i, "target": {"node": t.node, "path": t.path}} for i, t in enumerate(tracks)],
-    )
-
-
-def _quaternions(rotvecs: Float[np.ndarray, "frames 3"]) -> Float[np.ndarray, "frames 4"]:
-    """Neighbours share a hemisphere, so that even a player that blends component-wise turns the short way."""
-    quaternions = Rotation.from_rotvec(rotvecs.astype(np.float64)).as_quat()
-    opposed = np.vecdot(quaternions[1:], quaternions[:-1]) < 0
-    quaternions[1:][np.cumsum(opposed) % 2 == 1] *= -1
-    return quaternions.astype(np.float32)
+    return normals

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.common.errors import InputWarning
-from lightning_fit.formats.rig import TOLERANCE, Rig
+from lightning_fit.formats.rig import TOLERANCE, RiggedMotion
 from lightning_fit.geometry.mesh import unit
 
 _MOST_TARGETS = 200
@@ -31,7 +31,20 @@ def deformation_morphs(vertices: Float[np.ndarray, "frames vertices 3"], path: s
     return _scaled_morphs("deformation", directions, np.stack([directions @ (frame - flat[0]) for frame in flat]))
 
 
-def corrective_morphs(rig: Rig, path: str | Path) -> Morphs:
+def body_morphs(rig: RiggedMotion, path: str | Path) -> Morphs:
+    """Expressions as named targets, and pose correctives as the few targets that this motion needs."""
+    # A blend shape that moves a joint moves the skin on that bone too, so its target holds only the remainder.
+    weights = rig.body.data.weights.astype(np.float32)
+    remainders = rig.vertex_blends - np.tensordot(weights, rig.joint_blends, axes=1)
+    correctives = _corrective_morphs(rig, path)
+    return Morphs(
+        rig.blend_names + correctives.names,
+        np.concatenate([remainders.transpose(2, 0, 1), correctives.targets]),
+        np.hstack([rig.blend_weights, correctives.weights]),
+    )
+
+
+def _corrective_morphs(rig: RiggedMotion, path: str | Path) -> Morphs:
     """SMPL has hundreds of pose blend shapes, but any one motion stays close to a few combinations of them."""
     basis = rig.body.mesh.correctives.flatten(0, 1).cpu().numpy()
     used = rig.body.corrective_features.cpu().numpy()

@@ -1,7 +1,13 @@
-"""Our motion npz: an AMASS SMPL+H file (Z up), with the joints, the body's name and a version beside it."""
+"""Our motion npz: an AMASS SMPL+H file (Z up), with the joints, the body's name and a version beside it.
 
+Where a file holds several people, the first has the plain keys, and the others have theirs after `person1/` and so on.
+"""
+
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -21,11 +27,27 @@ _KEYS = frozenset(
     {"poses", "trans", "betas", "gender", "mocap_framerate", "joints", "joint_names", "body", "format_version"}
     | {"extra_poses", "face_identity", "expression"}
 )
+_OTHER_PERSON = re.compile(r"person[1-9][0-9]*/")
 _CHUNK = 4096
 
 
 def write_motion(motion: Motion, body: BodyModel, path: str | Path) -> None:
     """Write a motion so that AMASS tools can play it. Joints that SMPL+H lacks (eyes, jaw) go in `extra_poses`."""
+    write_motions([motion], body, path)
+
+
+def write_motions(motions: Sequence[Motion], body: BodyModel, path: str | Path) -> None:
+    """Write several people's motions in one file. A reader that knows of only one finds the first."""
+    arrays = {
+        (f"person{number}/{key}" if number else key): np.asarray(values)
+        for number, motion in enumerate(motions)
+        for key, values in _arrays(motion, body).items()
+    }
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def _arrays(motion: Motion, body: BodyModel) -> dict[str, Any]:
     if clash := sorted(_KEYS & motion.extras.keys()):
         raise ValueError(f"The extras {clash} have the names of a motion file's own arrays.")
     chunks = [body.play(motion, slice(start, start + _CHUNK)).joints for start in range(0, len(motion), _CHUNK)]
@@ -42,7 +64,7 @@ def write_motion(motion: Motion, body: BodyModel, path: str | Path) -> None:
         "expression": motion.expression,
         "contacts": motion.contacts,
     }
-    arrays = {
+    return {
         "format_version": FORMAT_VERSION,
         "poses": stored[:, : len(_SMPLH)].reshape(len(motion), -1),
         "trans": (joints[:, 0] - pelvis).astype(np.float32),
@@ -55,8 +77,6 @@ def write_motion(motion: Motion, body: BodyModel, path: str | Path) -> None:
         **{key: values for key, values in optional.items() if values is not None},
         **motion.extras,
     }
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, allow_pickle=False, **{key: np.asarray(values) for key, values in arrays.items()})
 
 
 def is_motion_file(path: str | Path) -> bool:
@@ -65,8 +85,20 @@ def is_motion_file(path: str | Path) -> bool:
 
 
 def read_motion(path: str | Path) -> Motion:
-    """A file that `write_motion` wrote, Y up again."""
-    arrays = load_npz(path, mapped=True)  # a long fit's extras are most of its size
+    """A file that `write_motion` wrote, Y up again. Of several people, this is the first."""
+    return read_motions(path)[0]
+
+
+def read_motions(path: str | Path) -> list[Motion]:
+    """Everyone's motion in a file."""
+    people: dict[str, dict[str, np.ndarray]] = {"": {}}
+    for key, values in load_npz(path, mapped=True).items():  # a long fit's extras are most of its size
+        prefix = match[0] if (match := _OTHER_PERSON.match(key)) else ""
+        people.setdefault(prefix, {})[key.removeprefix(prefix)] = values
+    return [_motion(arrays, path) for arrays in people.values()]
+
+
+def _motion(arrays: dict[str, np.ndarray], path: str | Path) -> Motion:
     if "format_version" not in arrays:
         remedy = "Turn this AMASS file into one" if "poses" in arrays else "Make one from BVH, AMC or AMASS"
         raise InputError(f"{path} is not a lightning_fit motion file. {remedy} with `lightning-fit convert`.")

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
+from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
@@ -12,9 +13,17 @@ from lightning_fit.bodies.motion import Motion
 TOLERANCE = 5e-4
 """Metres by which an export may differ from the model where its format forces an approximation."""
 
+COLOURS = ((0.50, 0.67, 0.90), (0.90, 0.56, 0.66), (0.90, 0.82, 0.45), (0.68, 0.58, 0.90), (0.45, 0.82, 0.84))
+"""Of the first person, the second and so on, in sRGB."""
+
+
+def linear_colour(person: int) -> list[float]:
+    """A person's colour as materials take it."""
+    return [round(channel**2.2, 3) for channel in COLOURS[person % len(COLOURS)]]
+
 
 @dataclass(frozen=True, eq=False)
-class Rig:
+class RiggedMotion:
     """The bind pose is the body at rest, in the motion's mean shape and with no expression."""
 
     body: BodyModel
@@ -27,6 +36,12 @@ class Rig:
     blend_weights: Float[np.ndarray, "frames blends"]
     vertex_blends: Float[np.ndarray, "vertices 3 blends"]
     joint_blends: Float[np.ndarray, "joints 3 blends"]
+    fps: float
+    unrelated_rows: bool
+    """Whether each row is another person, so that nothing lies between two of them."""
+    first_frame: int = 0
+    shown: Bool[np.ndarray, " all_frames"] | None = None
+    """Among several people: the frames of the shared clock in which this one is there."""
 
     @classmethod
     def of(cls, motion: Motion, body: BodyModel) -> Self:
@@ -63,7 +78,14 @@ class Rig:
             blend_weights=np.hstack(weights),
             vertex_blends=basis[..., columns],
             joint_blends=joint_basis[..., columns],
+            fps=motion.fps,
+            unrelated_rows=motion.betas.ndim == 2,
         )
+
+    @property
+    def frames(self) -> Int[np.ndarray, " frames"]:
+        """Where the rows lie on the shared clock."""
+        return self.first_frame + np.arange(len(self.poses))
 
     @property
     def bones(self) -> Float[np.ndarray, "joints 3"]:
@@ -82,5 +104,24 @@ class Rig:
         """How far a joint ever gets from its place in the bind pose, relative to its parent."""
         return float(np.linalg.norm(self.bone_track(joint) - self.bones[joint], axis=-1).max())
 
+    def influences(
+        self, multiple: int
+    ) -> tuple[Int[np.ndarray, "vertices bones"], Float[np.ndarray, "vertices bones"]]:
+        """Each vertex's joints and weights, strongest first, padded with zeros to a multiple of this many."""
+        weights = self.body.data.weights
+        weights = np.pad(np.where(weights > 1e-5, weights, 0), ((0, 0), (0, multiple - 1))).astype(np.float64)
+        count = multiple * -(-np.count_nonzero(weights, axis=-1).max() // multiple)
+        joints = np.argsort(-weights, axis=-1, kind="stable")[:, :count]
+        strongest = np.take_along_axis(weights, joints, axis=-1) / weights.sum(axis=-1, keepdims=True)
+        return np.where(strongest > 0, joints, 0), strongest
+
     def _from_parents(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate([values[:1], values[1:] - values[list(self.body.parents[1:])]])
+
+
+def continuous_quaternions(rotvecs: Float[np.ndarray, "frames 3"]) -> Float[np.ndarray, "frames 4"]:
+    """x, y, z, w. Neighbours share a hemisphere, so that even a player that blends components turns the short way."""
+    quaternions = Rotation.from_rotvec(rotvecs.astype(np.float64)).as_quat()
+    opposed = np.vecdot(quaternions[1:], quaternions[:-1]) < 0
+    quaternions[1:][np.cumsum(opposed) % 2 == 1] *= -1
+    return quaternions.astype(np.float32)

@@ -164,7 +164,7 @@ def test_json_is_all_that_a_fit_prints(capsys, tmp_path):
 @pytest.mark.parametrize(
     ("out", "message"),
     [
-        ("a.fbx", "no suffix that can be written"),
+        ("a.abc", "no suffix that can be written"),
         ("input.npz", "overwrite the input"),
         ("input.npz/a.glb", "not a writable"),
     ],

@@ -10,7 +10,8 @@ from tests.export_samples import GltfPlayer, random_body, swaying, validator_com
 
 
 def worst_error(player, true):
-    return max(np.linalg.norm(player.vertices(frame) - true[frame], axis=-1).max() for frame in range(len(true)))
+    played = np.array([player.vertices(frame)[: true.shape[1]] for frame in range(len(true))])
+    return np.linalg.norm(played - true, axis=-1).max()
 
 
 def test_the_open_body_plays_as_the_model_does(body, tmp_path):
@@ -25,7 +26,10 @@ def test_the_open_body_plays_as_the_model_does(body, tmp_path):
     joints = {player.gltf.nodes[index].name: nodes[index][:3, 3] for index in player.gltf.skins[0].joints}
     np.testing.assert_allclose([joints[name] for name in body.joint_names], posed.joints[3], atol=1e-5)
     np.testing.assert_allclose(player.times(), np.arange(6) / 50)
-    np.testing.assert_array_equal(player.array(player.primitive.indices).reshape(-1, 3), body.data.faces)
+    corners = player.array(player.primitive.indices).reshape(-1, 3)
+    np.testing.assert_allclose(player.vertices(3)[corners], player.vertices(3)[body.data.faces], atol=1e-7)
+    u, v = player.array(player.primitive.attributes.TEXCOORD_0).T
+    np.testing.assert_allclose(np.column_stack([u, 1 - v])[corners], body.data.uvs[body.data.uv_faces], atol=1e-6)
     assert tuple(player.mesh.extras["targetNames"][: body.num_expression]) == body.data.expression_names
     assert validator_complaints(tmp_path / "a.glb") == []
 
@@ -55,7 +59,7 @@ def test_rows_of_different_people_keep_their_own_joints(body, tmp_path):
     player, posed = GltfPlayer(tmp_path / "a.glb"), body.play(motion)
     joints = [player.nodes(2)[joint][:3, 3] for joint in player.gltf.skins[0].joints]
     np.testing.assert_allclose(joints, posed.joints[2], atol=1e-4)
-    assert np.linalg.norm(player.vertices(2) - posed.vertices()[2].numpy(), axis=-1).mean() < 1e-3
+    assert np.linalg.norm(player.vertices(2)[: body.num_vertices] - posed.vertices()[2].numpy(), axis=-1).mean() < 1e-3
     assert {sampler.interpolation for sampler in player.gltf.animations[0].samplers} == {"STEP"}
 
 

@@ -7,6 +7,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
+MAX_JOINTS = 2000
+
+
+def usual_rate(fps: float) -> float:
+    """Times are stored to a few digits: a step of 0.016667 s stands for 60 frames a second."""
+    return float(round(fps) if abs(fps - round(fps)) < 5e-4 * fps else fps)
+
 
 class WorldPose(NamedTuple):
     """Where every joint is and how it is turned."""
@@ -28,6 +35,11 @@ class Animation:
     rotations: Float[np.ndarray, "frames joints 3"]
     """Axis-angle, relative to the parent."""
     fps: float
+    roles: tuple[str, ...] = ()
+    """A standard name for each joint, where the file has those beside its own."""
+    up: str | None = None
+    unit: float | None = None
+    """The up axis, and the metres in a unit, where the format fixes them."""
 
     @classmethod
     def rigid(

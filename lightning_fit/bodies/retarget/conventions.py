@@ -15,7 +15,7 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.geometry.conventions import AXES, UNITS, y_up_from
 
 _TYPICAL_LEG = 0.83
-_ADULT_LEG = (0.62, 1.08)
+_ADULT_LEG, _HUMAN_LEG = (0.62, 1.08), (0.3, 1.2)
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,12 @@ class Conventions:
 def detect(sample: Animation, humanoid: Humanoid, options: RetargetOptions) -> Conventions:
     """The conventions that the options give, and the rest from the frames."""
     positions = sample.world().positions
-    leg = _leg_length(sample, humanoid, positions)
+    leg = leg_length(sample, humanoid)
     zero = _still(sample, np.zeros_like(sample.rotations[0])).world().positions[0]
     rest = options.rest or ("zero" if _stands(zero, humanoid) else "mean")
     rest_up = _long_axis(zero, humanoid) if _stands(zero, humanoid) else np.zeros(3)
-    up = options.up or _up_axis(positions / leg, humanoid, rest_up, sample.source)
-    return Conventions(up, _unit(leg, options, sample.source), rest)
+    up = options.up or sample.up or _up_axis(positions / leg, humanoid, rest_up, sample.source)
+    return Conventions(up, _unit(leg, options, sample), rest)
 
 
 def standing_pose(sample: Animation, humanoid: Humanoid, conventions: Conventions) -> WorldPose:
@@ -65,7 +65,10 @@ def _long_axis(positions: Float[np.ndarray, "*frames joints 3"], humanoid: Human
     return unit(positions[..., humanoid.joints["head"], :] - positions[..., humanoid.pair("ankle"), :].mean(axis=-2))
 
 
-def _leg_length(sample: Animation, humanoid: Humanoid, positions: Float[np.ndarray, "frames joints 3"]) -> float:
+def leg_length(sample: Animation, humanoid: Humanoid) -> float:
+    """Thigh and shin together, in the file's unit."""
+    positions = sample[:: max(len(sample) // 30, 1)].world().positions
+
     def length(start: str, end: str) -> np.ndarray:
         bones = positions[:, humanoid.pair(end)] - positions[:, humanoid.pair(start)]
         return np.median(np.linalg.norm(bones, axis=-1), axis=0)
@@ -119,14 +122,32 @@ def _up_axis(positions: Float[np.ndarray, "frames joints 3"], humanoid: Humanoid
     return best
 
 
-def _unit(leg: float, options: RetargetOptions, source: str) -> float:
-    """The common unit that makes the leg an adult's. In any other unit, the figure is given a typical leg."""
+def likely_unit(leg: float, stated: float | None = None) -> tuple[float, bool]:
+    """Metres in the unit of a leg this long, and whether that is a known unit.
+
+    It is the stated unit if that gives a human leg, or else a common one that gives an adult's. In any other unit,
+    the figure is given a typical leg.
+    """
+    if stated is not None and _HUMAN_LEG[0] < stated * leg < _HUMAN_LEG[1]:
+        return stated, True
+    fitting = [size for size in UNITS.values() if _ADULT_LEG[0] < size * leg < _ADULT_LEG[1]]
+    return min(fitting, key=lambda size: abs(size * leg - _TYPICAL_LEG), default=_TYPICAL_LEG / leg), bool(fitting)
+
+
+def _unit(leg: float, options: RetargetOptions, sample: Animation) -> float:
     if (given := options.metres_per_unit()) is not None:
         if not 0.2 < given * leg < 2:
             raise InputError(
-                f"{source}: in the unit '{options.unit}' its legs are {given * leg:.3g} m long. "
+                f"{sample.source}: in the unit '{options.unit}' its legs are {given * leg:.3g} m long. "
                 "Give another unit, or none to have it worked out."
             )
         return given
-    fitting = [size for size in UNITS.values() if _ADULT_LEG[0] < size * leg < _ADULT_LEG[1]]
-    return min(fitting, key=lambda size: abs(size * leg - _TYPICAL_LEG), default=_TYPICAL_LEG / leg)
+    size, known = likely_unit(leg, sample.unit)
+    if not known:
+        warnings.warn(
+            f"{sample.source}: its legs are {leg:.3g} long, which is an adult's in no common unit, so the figure was "
+            "scaled to a typical adult. For its true size, such as a child's, give --unit.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return size

@@ -60,9 +60,10 @@ def is_cmu(animation: Animation) -> bool:
     return {"lhipjoint", "rhipjoint", "lowerback"} <= {name.lower() for name in animation.names}
 
 
-def recognise(animation: Animation, given: Mapping[str, str]) -> Humanoid:
-    """Find the body's joints in a skeleton. `given` names those that cannot be found."""
-    plainest_first = sorted(enumerate(animation.names), key=lambda entry: len(entry[1]))
+def recognise(animation: Animation, given: Mapping[str, str], flag: str = "--joint") -> Humanoid:
+    """Find the body's joints in a skeleton. `given` names those that cannot be found, as the user does with `flag`."""
+    labels = animation.roles or animation.names
+    plainest_first = sorted(enumerate(labels), key=lambda entry: len(entry[1]))
     parsed = [(joint, _parse(name)) for joint, name in plainest_first]
     joints = _given_joints(animation, given)
     aliases = _ALIASES | {"wrist": _CMU_WRIST} if is_cmu(animation) else _ALIASES
@@ -71,9 +72,9 @@ def recognise(animation: Animation, given: Mapping[str, str]) -> Humanoid:
             matches = [j for stem in stems for j, name in parsed if name == (side, stem)]
             if free := [joint for joint in matches if joint not in joints.values()]:
                 joints.setdefault(f"{side}_{part}", free[0])
-    if heads := [joint for joint, name in enumerate(animation.names) if _words(name)[-1:] == ["head"]]:
+    if heads := [joint for joint, name in enumerate(labels) if _words(name)[-1:] == ["head"]]:
         joints.setdefault("head", heads[0])
-    _check_limbs(animation, joints)
+    _check_limbs(animation, joints, flag)
 
     for side in SIDES:
         for optional, (upper, lower) in (("collar", ("collar", "shoulder")), ("foot", ("ankle", "foot"))):
@@ -119,11 +120,17 @@ def _given_joints(animation: Animation, given: Mapping[str, str]) -> dict[str, i
     return {part: animation.names.index(name) for part, name in given.items()}
 
 
-def _check_limbs(animation: Animation, joints: dict[str, int]) -> None:
-    if missing := [part for part in _REQUIRED if part not in joints]:
+def _check_limbs(animation: Animation, joints: dict[str, int], flag: str) -> None:
+    missing = [part for part in _REQUIRED if part not in joints]
+    if set(missing) == {f"{side}_{part}" for side in SIDES for part in _LIMBS[1]}:
+        raise InputError(
+            f"{animation.source} seems to have no legs, and only a whole figure can be used. Give one, or if it has "
+            f"legs, name each hip, knee and ankle with {flag} left_hip=NAME. Its joints are {_listed(animation)}."
+        )
+    if missing:
         raise InputError(
             f"{animation.source}: no joint was recognised as {', '.join(missing)}. "
-            f"Name each with --joint {missing[0]}=NAME. The file's joints are {_listed(animation)}."
+            f"Name each with {flag} {missing[0]}=NAME. The file's joints are {_listed(animation)}."
         )
     for side in SIDES:
         for limb in _LIMBS:
@@ -131,7 +138,7 @@ def _check_limbs(animation: Animation, joints: dict[str, int]) -> None:
                 if joints[upper] not in animation.ancestry(joints[lower])[:-1]:
                     raise InputError(
                         f"{animation.source}: '{animation.names[joints[lower]]}' ({lower}) does not hang from "
-                        f"'{animation.names[joints[upper]]}' ({upper}). Name them with --joint {lower}=NAME."
+                        f"'{animation.names[joints[upper]]}' ({upper}). Name them with {flag} {lower}=NAME."
                     )
 
 
@@ -148,11 +155,11 @@ def _fork(animation: Animation, first: int, second: int) -> int:
 def _finger_joints(animation: Animation, side: str, wrist: int) -> dict[str, int]:
     """The fingers that have all three joints and a tip. Simpler hands carry no finger motion worth having."""
     hand = [joint for joint in range(wrist + 1, len(animation.names)) if wrist in animation.ancestry(joint)]
-    joints: dict[str, int] = {}
+    labels, joints = animation.roles or animation.names, {}
     for finger, aliases in _FINGERS.items():
-        chain = [j for j in hand if set(aliases) & set(_words(animation.names[j]))]
+        chain = [j for j in hand if set(aliases) & set(_words(labels[j]))]
         if finger != "thumb":
-            chain = [j for j in chain if not {"in", "metacarpal", "carpal"} & set(_words(animation.names[j]))]
+            chain = [j for j in chain if not {"in", "metacarpal", "carpal"} & set(_words(labels[j]))]
         if len(chain) >= 3 and animation.children(chain[2]):
             joints |= {f"{side}_{finger}{number}": joint for number, joint in enumerate(chain[:3], start=1)}
     return joints

@@ -35,7 +35,7 @@ class Retargeter:
         self.body, self.takes, self.options = body, takes, options or RetargetOptions()
         self.humanoid = recognise(takes[0], self.options.names)
         step = max(round(takes[0].fps / 30), 1)
-        sample, later = _sample(takes, 0), _sample(takes, step)
+        sample, later = sample_frames(takes, 0), sample_frames(takes, step)
         self.conventions = detect(sample, self.humanoid, self.options)
 
         pose = self.conventions.world(sample)
@@ -116,7 +116,7 @@ def require_whole_body(body: BodyModel) -> None:
         raise InputError(f"{body.name} is not a whole body. Use the open body, or a SMPL, SMPL+H or SMPL-X file.")
 
 
-def _sample(takes: Sequence[Animation], delay: int) -> Animation:
+def sample_frames(takes: Sequence[Animation], delay: int) -> Animation:
     """Frames spread over all takes, or the frames that come `delay` after those."""
     stride = max(sum(map(len, takes)) // _SAMPLE_FRAMES, 1)
     parts = [take[np.minimum(np.arange(0, max(len(take) - 4, 1), stride) + delay, len(take) - 1)] for take in takes]

@@ -24,7 +24,7 @@ _RELEASES = {"3.11": "bpy==4.5.*", "3.13": "bpy==5.2.*"}
 _UNFINISHED = "unfinished"
 
 
-def find_blender(given: str | Path | None = None) -> Path:
+def find_blender(given: str | Path | None = None, purpose: object = "Cycles") -> Path:
     """The program that is given, or named by `LIGHTNING_FIT_BLENDER`, or else the one that was installed.
 
     It is a `blender` executable or a Python that has `bpy`. A folder is an environment that holds such a Python.
@@ -38,7 +38,7 @@ def find_blender(given: str | Path | None = None) -> Path:
     if named:
         origin = "" if given else f", which {VARIABLE} names,"
         raise InputError(f"{named}{origin} is not Blender or a folder that it was installed in. {REMEDY}")
-    raise InputError(f"Cycles needs Blender, which is not installed in {place}. {REMEDY}")
+    raise InputError(f"{purpose} needs Blender, which is not installed in {place}. {REMEDY}")
 
 
 def install_blender(folder: str | Path | None = None) -> Path:

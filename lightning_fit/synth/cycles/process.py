@@ -24,13 +24,13 @@ _SECONDS_TO_LEAVE = 10
 
 
 class BlenderProcess:
-    """Runs `worker.py`. Arrays cross in a scratch folder, and a line on a pipe says when they are there.
+    """Runs a worker script. Arrays cross in a scratch folder, and a line on a pipe says when they are there.
 
     Blender leaves when its input closes, so it does not outlive this process, even one that is killed.
     """
 
-    def __init__(self, program: Path) -> None:
-        self.program, self._owner = program, os.getpid()
+    def __init__(self, program: Path, worker: Path = _WORKER, task: str = "rendering") -> None:
+        self.program, self._owner, self._task = program, os.getpid(), task
         self._folder = Path(tempfile.mkdtemp(prefix="lightning_fit-blender-"))
         self._held: dict[str, np.ndarray] = {}
         is_python = program.name.lower().startswith("python")
@@ -38,7 +38,7 @@ class BlenderProcess:
         try:
             with (self._folder / "log").open("ab") as log:
                 self._child = subprocess.Popen(
-                    [program, *options, _WORKER, "--", self._folder],
+                    [program, *options, worker, "--", self._folder],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=log,
@@ -68,7 +68,8 @@ class BlenderProcess:
         os.truncate(self._folder / "log", 0)
         with suppress(OSError):  # If Blender has gone, waiting for it finds out why.
             os.write(self._child.stdin.fileno(), b"\n")
-        self._wait("stopped while rendering", f"Run the command again. If Blender keeps stopping, replace it. {REMEDY}")
+        remedy = f"Run the command again. If Blender keeps stopping, replace it. {REMEDY}"
+        self._wait(f"stopped while {self._task}", remedy)
         with np.load(self._folder / "answer.npz") as answer:
             return dict(answer)
 
