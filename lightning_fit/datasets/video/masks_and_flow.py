@@ -65,17 +65,20 @@ class Cut(NamedTuple):
     flow: Float[np.ndarray, "side side 2"]
 
 
-def cut_shots(shots: Iterable[Shot], side: int) -> Iterable[Cut]:
-    """Each frame's window, with images of `side` pixels. Two whole frames are held at a time."""
+def cut_shots(shots: Iterable[Shot], side: int, *, masks: bool = True, flows: bool = True) -> Iterable[Cut]:
+    """Each frame's window, with images of `side` pixels. Two whole frames are held at a time.
+
+    Without `masks` or `flows`, those are left empty.
+    """
     for shot, following in pairwise(chain(shots, [None])):
         assert shot is not None
         window = windows_around(shot.keypoints[None])[0]
         mask, flow = np.zeros((SIDE, SIDE), np.uint8), np.full((SIDE, SIDE, 2), np.nan, np.float32)
-        if _shows_someone(shot):
+        if masks and _shows_someone(shot):
             mask = segment(shot, window) if shot.mask is None else cut(shot.mask, window, SIDE)
-            if following is not None and _shows_someone(following):
-                given = shot.flow
-                flow = estimate_flow(shot.image, following.image, window) if given is None else cut(given, window, SIDE)
+        if flows and following is not None and _shows_someone(shot) and _shows_someone(following):
+            given = shot.flow
+            flow = estimate_flow(shot.image, following.image, window) if given is None else cut(given, window, SIDE)
         height, width = shot.image.shape[:2]
         yield Cut(cut(shot.image, window, side), shot.keypoints, window, (width, height), mask, flow)
 

@@ -77,11 +77,16 @@ class Adapted(NamedTuple):
 
 
 def adapt(
-    network: MocapNetwork, figure: Figure, evidence: Evidence, config: AdaptConfig, earlier: Capture | None = None
+    network: MocapNetwork,
+    figure: Figure,
+    evidence: Evidence,
+    config: AdaptConfig,
+    earlier: Capture | None = None,
+    focal: float | None = None,
 ) -> Adapted:
     """Tune copies of the weights of a network in evaluation mode, so that batch normalisation keeps its statistics.
 
-    Given the capture of an `earlier` part of the same video, its shape and focal length are held.
+    Given the capture of an `earlier` part of the same video, its shape and focal length are held. So is a known `focal`.
     """
     tuned = network.named_parameters() if config.layers == "all" else network.head.named_parameters("head")
     weights = {name: weight.detach().clone().requires_grad_() for name, weight in tuned}
@@ -89,7 +94,8 @@ def adapt(
         features = None if config.layers == "all" else network.features(evidence)
 
         def capture() -> Capture:
-            return decode(functional_call(network, weights, (evidence, features), tie_weights=False), evidence, earlier)
+            estimate = functional_call(network, weights, (evidence, features), tie_weights=False)
+            return decode(estimate, evidence, earlier, focal)
 
         descend(capture, weights.values(), SelfSupervision(figure, evidence, config))
         return Adapted(capture(), {name: weight.detach() for name, weight in weights.items()})

@@ -63,8 +63,13 @@ def encode(capture: Capture, evidence: Evidence) -> Estimate:
     return Estimate(rotations, capture.betas, evidence.in_window(pelvis)[:, 0], log_scale, log_focal, up)
 
 
-def decode(estimate: Estimate, evidence: Evidence, earlier: Capture | None = None) -> Capture:
-    """The frames of one video, which share one shape and one focal length: their mean, or an `earlier` capture's."""
+def decode(
+    estimate: Estimate, evidence: Evidence, earlier: Capture | None = None, known_focal: float | None = None
+) -> Capture:
+    """The frames of one video, which share one shape and one focal length: their mean, or an `earlier` capture's.
+
+    A `known_focal`, in pixels, goes before both.
+    """
     centre, half = evidence.windows.split([2, 1], dim=-1)
     if earlier is None:
         share = evidence.seen[:, None] + 1e-9
@@ -73,6 +78,8 @@ def decode(estimate: Estimate, evidence: Evidence, earlier: Capture | None = Non
         focal = _USUAL_FOCAL * (share * (estimate.log_focal + half.log())).sum().exp()
     else:
         betas, focal = earlier.betas[0], earlier.focal[0]
+    if known_focal is not None:
+        focal = half.new_tensor(known_focal)
     across = centre + half * estimate.shift - evidence.principal_point
     pelvis = torch.cat([across, focal.expand_as(half)], dim=-1) / (half * estimate.log_scale.exp())
     rotations, up = _turned(estimate.rotations, estimate.up, _camera_from_ray(pelvis))
