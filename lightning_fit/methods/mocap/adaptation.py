@@ -86,7 +86,7 @@ def adapt(
 ) -> Adapted:
     """Tune copies of the weights of a network in evaluation mode, so that batch normalisation keeps its statistics.
 
-    Given the capture of an `earlier` part of the same video, its shape and focal length are held. So is a known `focal`.
+    Given the capture of an `earlier` part of the same video, its shape and focal length are held, as is a `focal`.
     """
     tuned = network.named_parameters() if config.layers == "all" else network.head.named_parameters("head")
     weights = {name: weight.detach().clone().requires_grad_() for name, weight in tuned}
