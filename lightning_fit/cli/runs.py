@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from lightning_fit.cli.options import AsJson, Overrides
+from lightning_fit.cli.sweep import Slurm, Workers
 
 if TYPE_CHECKING:
     from lightning_fit.experiment.results import Result
@@ -15,17 +16,28 @@ if TYPE_CHECKING:
 def train(
     experiment: Annotated[str, typer.Argument(help="A name from 'list', or a YAML file.", show_default=False)],
     overrides: Overrides = None,
+    slurm: Slurm = None,
+    workers: Workers = None,
 ) -> None:
-    """Train an experiment into a new run folder, then evaluate it."""
-    from lightning_fit.experiment import training
+    """Train an experiment into a new run folder, then evaluate it. seed=0,1,2 trains each seed."""
     from lightning_fit.experiment.folders import RunFolder
+    from lightning_fit.experiment.jobs import launch
     from lightning_fit.experiment.results import Result
 
-    run = RunFolder(training.train(experiment, overrides or ()))
-    if _is_first_rank():
-        if run.result.exists():
-            _show(Result.load(run.result))
-        typer.echo(f"Run folder: {run.path}")
+    seeds = launch.listed_seeds(overrides or ())
+    if seeds is None and slurm is None:
+        from lightning_fit.experiment import training
+
+        run = RunFolder(training.train(experiment, overrides or ()))
+        if not _is_first_rank():
+            return
+    else:
+        run = RunFolder(launch.launch(experiment, overrides or (), slurm, workers))
+    if seeds is not None:
+        launch.print_seeds(run.path)
+    elif run.result.exists():
+        show_result(Result.load(run.result))
+    typer.echo(f"Run folder: {run.path}")
 
 
 def evaluate(
@@ -47,7 +59,7 @@ def evaluate(
         if as_json:
             typer.echo(result.to_json(previews=False))
         else:
-            _show(result)
+            show_result(result)
 
 
 def pack(
@@ -58,7 +70,7 @@ def pack(
     """Make a run into one half-precision file to share, with a card beside it."""
     from lightning_fit.experiment import model_card as packing
 
-    _show(packing.pack(run, out, overrides or ()))
+    show_result(packing.pack(run, out, overrides or ()))
     typer.echo(f"Wrote {out} and {out.with_suffix('.md')}")
 
 
@@ -84,7 +96,7 @@ def _is_first_rank() -> bool:
     return getattr(rank_zero_only, "rank", 0) == 0
 
 
-def _show(result: "Result") -> None:
+def show_result(result: "Result") -> None:
     from rich.console import Console
 
     from lightning_fit.experiment.report.tables import Table, format_interval, format_number, printable

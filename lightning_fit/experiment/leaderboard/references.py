@@ -1,4 +1,4 @@
-"""Figures quoted from papers. They were measured by others on other data, so they are shown apart and never ranked."""
+"""Figures quoted from papers. They were measured by others on other data, so they are never ranked."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +15,11 @@ class Reference:
     source: str
     protocol: str
     table: Table
+    beside: dict[str, str] | None = None
+    """The protocol under which our rows repeat the paper's, and so are printed beside them."""
+
+    def describes(self, protocol: dict[str, str]) -> bool:
+        return self.beside is not None and self.beside.items() <= protocol.items()
 
 
 def read_references(path: Path, tasks: set[str]) -> list[Reference]:
@@ -23,7 +28,7 @@ def read_references(path: Path, tasks: set[str]) -> list[Reference]:
     references = []
     for title in top.entries:
         section = top.section(title)
-        section.allow("task", "source", "protocol", "columns", "rows")
+        section.allow("task", "source", "protocol", "beside", "columns", "rows")
         columns = [str(column) for column in section.get("columns", list)]
         rows = section.get("rows", dict)
         for name, row in rows.items():
@@ -31,7 +36,10 @@ def read_references(path: Path, tasks: set[str]) -> list[Reference]:
             if not numbers or len(row) != len(columns):
                 raise section.error(f"has a bad row '{name}'", f"Give a list of {len(columns)} numbers or nulls.")
         table = Table(["method", *columns], [[str(name), *row] for name, row in rows.items()])
-        reference = Reference(str(title), section.get("source", str), section.get("protocol", str), table)
-        if section.get("task", str, None) in (*tasks, None):
+        task, beside = section.get("task", str, None), section.get("beside", dict, None)
+        if beside is not None:
+            beside = {str(key): str(value) for key, value in beside.items()} | ({"task": task} if task else {})
+        reference = Reference(str(title), section.get("source", str), section.get("protocol", str), table, beside)
+        if task in (*tasks, None):
             references.append(reference)
     return references

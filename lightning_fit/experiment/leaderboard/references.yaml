@@ -1,8 +1,10 @@
 # Figures as the papers print them. Each table is shown when a result of its task is on the leaderboard.
+# On a board whose protocol has the values under `beside`, rows with the same name are printed beside these.
 Head and hands, both hands always visible:
   task: hmd
   source: &fitter-table-2 Choutas, Bogo, Shen and Valentin, "Learning to Fit Morphable Models", Table 2
   protocol: &simulated SMPL+H fitted to headset signals simulated from the paper's own test split of motion capture.
+  beside: {data: amass, visibility: full}
   columns: &hmd-columns [mpjpe_mm, v2v_mm, v2v_head_mm, v2v_left_hand_mm, v2v_right_hand_mm, grpe_mm]
   rows:
     Learned fitter, 5 iterations: [18.1, 26.1, 2.2, 3.0, 3.3, 12.5]
@@ -16,6 +18,7 @@ Head and hands, half-space visibility:
   task: hmd
   source: *fitter-table-2
   protocol: *simulated
+  beside: {data: amass, visibility: half}
   columns: *hmd-columns
   rows:
     Learned fitter, 5 iterations: [62.1, 49.9, 3.2, 3.1, 3.7, 15.5]
@@ -28,6 +31,7 @@ Head and hands, half-space visibility:
   task: keypoints
   source: Choutas, Bogo, Shen and Valentin, "Learning to Fit Morphable Models", Table 1
   protocol: SMPL on 3DPW. Only the methods whose sole input is 2D keypoints are quoted.
+  beside: {data: 3dpw}
   columns: [pa_mpjpe_mm]
   rows:
     Learned fitter: [52.2]
@@ -40,6 +44,7 @@ Faces from dense 2D landmarks:
   task: face
   source: Choutas, Bogo, Shen and Valentin, "Learning to Fit Morphable Models", Table 7
   protocol: The paper's own face model and synthetic faces. Errors are over the face's vertices.
+  beside: {data: faces}
   columns: [v2v_mm, pa_v2v_mm]
   rows:
     Learned fitter: [7.9, 3.5]
@@ -50,6 +55,7 @@ Mesh reconstruction from a body embedding:
   source: >-
     Jiang, Zhang, Cai and Zheng, "Disentangled Human Body Embedding Based on Deep Hierarchical Neural Network", Table 2
   protocol: 160 neutral and 160 posed meshes, held out at random from the paper's own data set.
+  beside: {split: test}
   columns: [med_neutral_mm, med_posed_mm]
   rows:
     Hierarchical embedding: [4.67, 2.75]
@@ -61,6 +67,7 @@ Clothed people from one depth camera:
   source: >-
     Palafox, Božič, Thies, Nießner and Dai, "NPMs: Neural Parametric Models for 3D Deformable Shapes", Table 1
   protocol: Depth rendered from the real scans of four CAPE sequences.
+  beside: {data: cape}
   columns: [iou, chamfer_l2, epe]
   rows:
     NPM: [0.83, 2.2e-5, 0.0074]
@@ -75,6 +82,7 @@ One video on SURREAL:
   task: video
   source: Tung, Tung, Yumer and Fragkiadaki, "Self-supervised Learning of Motion Capture", Table 1
   protocol: SMPL on SURREAL's test clips, with true keypoints and masks.
+  beside: {data: surreal}
   columns: [surface_mm, mpjpe_mm, reconstruction_mm]
   rows:
     Pretrained and self-supervised: [74.5, 64.4, 203.9]

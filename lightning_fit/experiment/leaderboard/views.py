@@ -2,15 +2,21 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lightning_fit.experiment.leaderboard.ranking import Board, Entry, higher_is_better
+from lightning_fit.experiment.leaderboard.ranking import Board, Entry
+from lightning_fit.experiment.leaderboard.references import Reference
+from lightning_fit.experiment.leaderboard.statistics import LEVEL
 from lightning_fit.experiment.report.charts import COLOURS, Chart, Series
-from lightning_fit.experiment.report.tables import Cell, Code, Estimate, Table
+from lightning_fit.experiment.report.meanings import higher_is_better
+from lightning_fit.experiment.report.tables import Cell, Code, Estimate, Table, format_number
 from lightning_fit.experiment.results import Result
 
 _RANGES = 12
 _PICTURED = 3
+_IN_OVERVIEW = 5
+_NAMED = 4
 
 
 @dataclass(frozen=True)
@@ -47,22 +53,109 @@ class BoardView:
         metric = self.board.metrics[0]
         return f"Ranked by {metric}, {'highest' if higher_is_better(metric) else 'lowest'} first."
 
+    @property
+    def outcome(self) -> str:
+        """Who leads and by how much, and which rows differ from the baseline."""
+        metric = self.board.metrics[0]
+        scores = [(e.result.model, e.result.metrics[metric]) for e in self.board.entries if e.rank is not None]
+        if not scores:
+            return f"No model has a finite {metric}."
+        leader, best = scores[0]
+        if len(scores) == 1:
+            return f"{leader} is the only model with a score here: {metric} is {format_number(best)}."
+        (second, next_best), higher = scores[1], higher_is_better(metric)
+        most = f"the {'highest' if higher else 'lowest'} {metric}, {format_number(best)}"
+        if best == next_best:
+            sentence = f"{_listed([name for name, score in scores if score == best])} share {most}."
+        else:
+            share = abs(best / next_best - 1) if min(best, next_best) > 0 else None
+            margin = (
+                "ahead of" if share is None else f"{100 * share:.{int(share < 0.1)}f}% {'above' if higher else 'below'}"
+            )
+            sentence = f"{leader} has {most}, which is {margin} {second} at {format_number(next_best)}."
+        return " ".join([sentence, *self._findings(higher)])
+
+    def _findings(self, higher: bool) -> list[str]:
+        verdicts = defaultdict(list)
+        for entry in self.board.entries:
+            if entry.difference is not None and entry.difference.p_value is not None:
+                side = "better" if (entry.difference.mean > 0) == higher else "worse"
+                verdicts[side if entry.difference.p_value < LEVEL else "not shown to differ"].append(entry.result.model)
+        if self.board.baseline is None or not verdicts:
+            return []
+        clauses = [f"{_listed(names)} {'is' if len(names) == 1 else 'are'} {word}" for word, names in verdicts.items()]
+        return [f"Against {self.board.baseline.result.model}, at p < {LEVEL}: {'; '.join(clauses)}."]
+
+    @property
+    def has_seeds(self) -> bool:
+        return any(len(entry.runs) > 1 for entry in self.board.entries)
+
+    @property
+    def notes(self) -> list[str]:
+        """How to read the spreads and differences, where the board has them."""
+        notes = ["± is the standard deviation between seeds."] * self.has_seeds
+        if self.board.baseline is not None:
+            notes.append(
+                f"The difference in {self.board.metrics[0]} from {self.board.baseline.result.model} is paired by "
+                "sequence and has a 95% interval. Its p_value has Holm's correction for the number of rows."
+            )
+        return notes
+
     def table(self, brief: bool = False) -> Table:
         """A brief table, for the terminal, has only the ranking metric's interval, and no command."""
-        board = self.board
+        board, has_seeds = self.board, self.has_seeds
         best = {name: self._best(name) for name in board.metrics}
         rows = []
         for entry in board.entries:
-            result = entry.result
-            row: list[Cell] = [entry.rank, result.model]
-            for name in board.metrics:
-                interval = None if brief and name != board.metrics[0] else result.intervals.get(name)
-                value = result.metrics.get(name)
-                row.append(None if value is None else Estimate(value, interval, value == best[name]))
-            row.insert(3, None if (time := milliseconds(result)) is None else Estimate(time))
-            rows.append(row if brief else [*row, result.hardware, Code(result.command)])
-        columns = ["rank", "model", board.metrics[0], "ms/sample", *board.metrics[1:]]
+            result, difference = entry.result, entry.difference
+            first, *rest = (_estimate(entry, name, best[name], not brief or name == board.metrics[0]) for name in best)
+            row: list[Cell] = [entry.rank, result.model, first]
+            if board.baseline is not None:
+                row.append(None if difference is None else Estimate(difference.mean, difference.interval))
+                row.append(None if difference is None or difference.p_value is None else Estimate(difference.p_value))
+            row += [len(entry.runs)] * has_seeds
+            row += [None if (time := milliseconds(result)) is None else Estimate(time), *rest]
+            rows.append(row if brief else [*row, result.hardware, Code(_commands(entry))])
+        compared = ["difference", "p_value"] * (board.baseline is not None)
+        columns = [
+            "rank",
+            "model",
+            board.metrics[0],
+            *compared,
+            *["seeds"] * has_seeds,
+            "ms/sample",
+            *board.metrics[1:],
+        ]
         return Table(columns if brief else [*columns, "hardware", "command"], rows)
+
+    def paper_table(self) -> Table:
+        """For print: no ranks, and a spread in place of the ranking metric's interval where there is one."""
+        table = self.table(brief=True)
+        rows = [
+            [
+                cell._replace(interval=None) if isinstance(cell, Estimate) and cell.spread is not None else cell
+                for cell in row[1:]
+            ]
+            for row in table.rows
+        ]
+        return Table(table.columns[1:], rows)
+
+    def beside(self, references: Sequence[Reference]) -> list[tuple[Reference, Table]]:
+        """The published tables of this protocol, with the figures of the rows of the same name beside them."""
+        ours = {entry.result.model: entry for entry in reversed(self.board.entries)}
+        tables = []
+        for reference in references:
+            published = reference.table
+            if reference.describes(self.board.protocol) and any(row[0] in ours for row in published.rows):
+                rows = []
+                for name, *figures in published.rows:
+                    entry, row = ours.get(str(name)), [name]
+                    for metric, figure in zip(published.columns[1:], figures, strict=True):
+                        row += [entry and _estimate(entry, metric, None, with_interval=False), figure]
+                    rows.append(row)
+                columns = [f"{metric}{source}" for metric in published.columns[1:] for source in ("", " (paper)")]
+                tables.append((reference, Table(["model", *columns], rows)))
+        return tables
 
     def _best(self, metric: str) -> float | None:
         """None where there is nothing to compare."""
@@ -75,7 +168,7 @@ class BoardView:
         metric = self.board.metrics[0]
         results = [entry.result for entry in self.board.entries[:_RANGES] if entry.rank is not None]
         estimates = [Estimate(result.metrics[metric], result.intervals.get(metric)) for result in results]
-        spans = [[value, *filter(math.isfinite, interval or ())] for value, interval, _ in estimates]
+        spans = [[value, *filter(math.isfinite, interval or ())] for value, interval, *_ in estimates]
         if len(spans) < 2:
             return []
         start, end = min(map(min, spans)), max(map(max, spans))
@@ -108,14 +201,45 @@ class BoardView:
         return [entry.result for entry in self.board.entries if entry.result.previews][:_PICTURED]
 
 
+def _estimate(entry: Entry, metric: str, best: float | None, with_interval: bool) -> Estimate | None:
+    if (value := entry.result.metrics.get(metric)) is None:
+        return None
+    interval = entry.result.intervals.get(metric) if with_interval else None
+    return Estimate(value, interval, value == best, entry.spreads.get(metric))
+
+
+def _commands(entry: Entry) -> str:
+    return "; ".join(dict.fromkeys(run.command for run in entry.runs))
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _NAMED:
+        names = [*names[: _NAMED - 1], f"{len(names) - _NAMED + 1} others"]
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def overview(views: list[BoardView]) -> Table:
+    """The leaders of every board, each with its own board's ranking metric."""
+    rows: list[list[Cell]] = []
+    for number, (view, distinction) in enumerate(zip(views, distinctions(views), strict=True), start=1):
+        metric, protocol = view.board.metrics[0], view.title + f"; {distinction}" * bool(distinction)
+        for entry in view.board.entries[:_IN_OVERVIEW]:
+            time = milliseconds(entry.result)
+            score = _estimate(entry, metric, None, with_interval=False)
+            rows.append([entry.result.model, score, metric, None if time is None else Estimate(time), number, protocol])
+    return Table(["model", "score", "metric", "ms/sample", "board", "protocol"], rows)
+
+
 def milliseconds(result: Result) -> float | None:
     return None if result.seconds_per_sample is None else 1000 * result.seconds_per_sample
 
 
 def flat_table(boards: list[Board]) -> Table:
-    """Every result with its protocol, a column for each number, for programs and spreadsheets."""
+    """Every row with its protocol, a column for each number, for programs and spreadsheets."""
     metrics = list(dict.fromkeys(name for board in boards for name in board.metrics))
     keys = list(dict.fromkeys(key for board in boards for key in board.protocol))
+
+    compared = any(board.baseline is not None for board in boards)
 
     def row(number: int, board: Board, entry: Entry) -> list[Cell]:
         result = entry.result
@@ -124,12 +248,23 @@ def flat_table(boards: list[Board]) -> Table:
             figures = [result.metrics.get(name), *result.intervals.get(name, (None, None))]
             cells += [figure if figure is not None and math.isfinite(figure) else None for figure in figures]
         cells += [milliseconds(result), result.hardware, board.samples, *map(board.protocol.get, keys)]
-        return [*cells, result.command, result.created, entry.file]
+        cells += [_commands(entry), result.created, entry.file]
+        cells += [" ".join(str(run.seed) for run in entry.runs if run.seed is not None)]
+        cells += map(entry.spreads.get, metrics)
+        if not compared:
+            return cells
+        cells.append(None if board.baseline is None else board.baseline.result.model)
+        if (difference := entry.difference) is None:
+            return [*cells, *[None] * 5]
+        low, high = difference.interval or (None, None)
+        return [*cells, difference.mean, low, high, difference.p_value, difference.p_uncorrected]
 
     columns = ["board", "rank", "model", *(name + end for name in metrics for end in ("", "_low", "_high"))]
     columns += ["ms_per_sample", "hardware", "samples", *(f"protocol.{key}" for key in keys)]
     rows = [row(number, board, entry) for number, board in enumerate(boards, start=1) for entry in board.entries]
-    return Table([*columns, "command", "created", "file"], rows)
+    columns += ["command", "created", "file", "seeds", *(f"{name}_std" for name in metrics)]
+    tests = ["baseline", "difference", "difference_low", "difference_high", "p_value", "p_uncorrected"]
+    return Table(columns + tests * compared, rows)
 
 
 def distinctions(views: list[BoardView]) -> list[str]:

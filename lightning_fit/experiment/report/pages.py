@@ -8,7 +8,7 @@ from pathlib import Path
 import jinja2
 
 from lightning_fit.common.files import atomic_path
-from lightning_fit.experiment.report import charts, tables
+from lightning_fit.experiment.report import charts, meanings, tables
 
 
 def render_page(template: str, **values: object) -> str:
@@ -28,18 +28,20 @@ def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    script = loader.get_source(environment, "sort.js")[0]
+    script = loader.get_source(environment, "tables.js")[0]
     environment.globals.update(
         layout=charts,
         script=script,
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
     )
     environment.filters.update(
-        base64=_base64, cell=tables.format_cell, figure=tables.format_number, interval=tables.format_interval
+        meaning=meanings.meaning,
+        base64=_base64,
+        cell=tables.format_cell,
+        figure=tables.format_number,
+        interval=tables.format_interval,
     )
-    environment.tests.update(
-        estimate=lambda cell: isinstance(cell, tables.Estimate), code=lambda cell: isinstance(cell, tables.Code)
-    )
+    environment.tests.update(estimate=lambda cell: isinstance(cell, tables.Estimate), explained=meanings.meaning)
     return environment
 
 

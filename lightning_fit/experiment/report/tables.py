@@ -24,6 +24,8 @@ class Estimate(NamedTuple):
     value: float
     interval: tuple[float, float] | None = None
     best: bool = False
+    spread: float | None = None
+    """The standard deviation between seeds."""
 
 
 class Code(str):
@@ -63,9 +65,15 @@ def format_interval(interval: tuple[float, float] | None) -> str:
     return "[{}, {}]".format(*map(format_number, interval)) if interval else ""
 
 
+def format_uncertainty(estimate: Estimate) -> str:
+    """What follows the number, with a space before it."""
+    spread = "" if estimate.spread is None else f" ± {format_number(estimate.spread)}"
+    return f"{spread} {format_interval(estimate.interval)}".rstrip()
+
+
 def format_cell(cell: Cell) -> str:
     if isinstance(cell, Estimate):
-        return f"{format_number(cell.value)} {format_interval(cell.interval)}".rstrip()
+        return format_number(cell.value) + format_uncertainty(cell)
     if isinstance(cell, float):
         return f"{cell:.4g}"
     return "" if cell is None else printable(str(cell))
@@ -85,22 +93,30 @@ class Table:
         """Which columns hold no text, and so are aligned right."""
         return [not any(isinstance(row[index], str) for row in self.rows) for index in range(len(self.columns))]
 
+    def blocks(self, width: int, keys: int) -> list[list[int]]:
+        """The columns, dealt into blocks of at most `width` characters that each start with the first `keys`."""
+        widths = self._widths()
+        blocks = [list(range(keys))]
+        for index in range(keys, len(widths)):
+            if len(blocks[-1]) > keys and sum(widths[i] for i in [*blocks[-1], index]) - _GAP > width:
+                blocks.append(list(range(keys)))
+            blocks[-1].append(index)
+        return blocks
+
+    def _widths(self) -> list[int]:
+        columns = zip(self.columns, *self.rows, strict=True)
+        return [max(cell_len(format_cell(cell)) for cell in column) + _GAP for column in columns]
+
     def print(self, console: Console, keys: int = 1) -> None:
         """Print in as many blocks as the terminal's width needs, each starting with the first `keys` columns."""
         lines = [[format_cell(cell) for cell in row] for row in (self.columns, *self.rows)]
-        widths = [max(map(cell_len, column)) + _GAP for column in zip(*lines, strict=True)]
-        numeric = self.numeric
-        blocks = [list(range(keys))]
-        for index in range(keys, len(widths)):
-            if len(blocks[-1]) > keys and sum(widths[i] for i in [*blocks[-1], index]) - _GAP > console.width:
-                blocks.append(list(range(keys)))
-            blocks[-1].append(index)
+        widths, numeric = self._widths(), self.numeric
 
         def pad(text: str, index: int) -> str:
             space = " " * (widths[index] - _GAP - cell_len(text))
             return space + text if numeric[index] else text + space
 
-        for block in blocks:
+        for block in self.blocks(console.width, keys):
             header, *body = ((" " * _GAP).join(pad(line[i], i) for i in block).rstrip() for line in lines)
             console.print(Text(header, "bold"))
             console.print(Text("\n".join(body) + "\n"))
@@ -126,7 +142,7 @@ def _markdown_cell(cell: Cell) -> str:
         space = " " if "`" in text else ""
         return fence + space + text.replace("|", "\\|") + space + fence
     if isinstance(cell, Estimate) and cell.best:
-        return f"**{format_number(cell.value)}** {format_interval(cell.interval)}".rstrip()
+        return f"**{format_number(cell.value)}**{format_uncertainty(cell)}"
     return markdown_text(text) if isinstance(cell, str) else text
 
 

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
@@ -57,6 +58,30 @@ class SweepFile:
         """A trial's overrides, spelled as `wandb agent` spells them."""
         chosen = [f"{key}={value}" for key, value in values.items()]
         return [word for argument in self.arguments for word in (chosen if argument == _VALUES else [argument])]
+
+    def with_overrides(self, overrides: list[str]) -> dict[str, Any]:
+        """The file's content, with these overrides in its command and only the parameters that are still free."""
+        content = Section.read(self.path).entries
+        command = [str(word) for word in content["command"]]
+        start = command.index("train") + 2
+        words = unrepeated([word for word in (*command[start:], *overrides) if word != _VALUES])
+
+        def free(parameters: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+            for key, entry in parameters.items():
+                if "parameters" in entry:
+                    yield from free(entry["parameters"], f"{prefix}{key}.")
+                elif f"{prefix}{key}" in self.parameters:
+                    yield f"{prefix}{key}", entry
+
+        parameters = dict(free(content["parameters"]))
+        return {**content, "command": [*command[:start], *words, _VALUES], "parameters": parameters}
+
+
+def unrepeated(overrides: list[str]) -> list[str]:
+    """The same settings with each key once, at the value that wins."""
+    names = {"data.name": "data", "method.name": "method"}
+    keys = [word.partition("=")[0] for word in overrides]
+    return list({names.get(key, key): word for key, word in zip(keys, overrides, strict=True)}.values())
 
 
 def read_sweep(spec: str | Path) -> SweepFile:

@@ -6,58 +6,74 @@
 
 import dataclasses
 import re
-import signal
-import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from lightning_fit.common.errors import InputError
-from lightning_fit.common.files import natural_key
+from lightning_fit.common.files import atomic_path, natural_key
+from lightning_fit.common.text import yaml_text
 from lightning_fit.experiment.config_files import Text, flatten, parse_overrides
 from lightning_fit.experiment.folders import RUNS, file_name, new_run
+from lightning_fit.experiment.jobs import scheduler
+from lightning_fit.experiment.jobs.launch import without
+from lightning_fit.experiment.jobs.workers import choose_workers, refuse_launchers
 from lightning_fit.experiment.report.tables import plain_console
 from lightning_fit.experiment.sweep.file import SweepFile, read_sweep
-from lightning_fit.experiment.sweep.scheduler import Scheduler
 from lightning_fit.experiment.sweep.space import Choice
 from lightning_fit.experiment.sweep.state import STATE_FILE, SweepState
 from lightning_fit.experiment.sweep.summary import print_progress, summarise
+from lightning_fit.experiment.sweep.trials import Trials
 
 DEFAULT_TRIALS = 20
+SLURM_WORKERS = 4
+"""Few enough that Bayesian search and Hyperband learn from the trials before."""
 
 _PROBES = 16
 
 
-def sweep(file: str | Path, overrides: Iterable[str] = (), trials: int | None = None, workers: int = 1) -> Path:
-    """Run a wandb sweep file until it has `trials` trials, print how they did, and return the sweep's folder.
+def sweep(
+    file: str | Path,
+    overrides: Iterable[str] = (),
+    trials: int | None = None,
+    workers: int | None = None,
+    slurm: str | Path | None = None,
+) -> Path:
+    """Run a wandb sweep file, and print how its trials did.
 
-    `out=` and `resume=` apply to the sweep. Every other override goes to each trial, and pins a swept parameter.
+    Args:
+        file: A sweep file, or the name of a shipped one.
+        overrides: `out=` and `resume=` apply to the sweep. Every other goes to each trial, and pins a swept parameter.
+        trials: Trials in all, earlier ones included. By default the file's `run_cap`, its whole grid, or 20.
+        workers: Trials at a time. By default one on this machine, and four on SLURM.
+        slurm: A YAML file of the resources for each trial. Without one, trials use this machine.
+
+    Returns:
+        The sweep's folder.
     """
-    if workers < 1 or (trials is not None and trials < 1):
+    if (workers is not None and workers < 1) or (trials is not None and trials < 1):
         raise InputError("A sweep needs at least one trial and one worker.")
+    refuse_launchers("A sweep")
     words = [override.removeprefix("--") for override in overrides]
     given = flatten(parse_overrides(words))
     resume = Text(given.get("resume", "false")).parse()
     if not isinstance(resume, bool):
         raise InputError(f"resume cannot be {resume!r}. Write resume=true or resume=false.")
-    spec = read_sweep(file)
-    free = {key: parameter for key, parameter in spec.parameters.items() if key not in given}
-    spec = dataclasses.replace(spec, parameters=free)
-    fresh = SweepState(spec.fingerprint, [word for word in words if not word.startswith(("out=", "resume="))])
+    spec = _pinned(read_sweep(file), words)
+    fresh = SweepState(spec.fingerprint, without(words, "out", "resume"))
     check_overrides(spec, fresh.overrides)
+    count = workers or (1 if slurm is None else SLURM_WORKERS)
+    pool = choose_workers(slurm, count, [*spec.overrides({}), *words], alone=False)
 
     total = trials or spec.run_cap or spec.grid_size or DEFAULT_TRIALS
     total = min(total, spec.grid_size or total)
     folder = _choose_folder(given.get("out"), f"{file_name(spec.name)}-sweep", fresh, resume)
     console = plain_console()
-    with _sole_use(folder), _terminate_as_interrupt():
+    with scheduler.sole_use(folder, "A sweep"):
         state = _starting_state(folder, fresh, resume)
         console.print(f"{spec.method.capitalize()} search of up to {total} trials in {folder}")
         try:
-            Scheduler(spec, state, folder, workers, lambda trial: print_progress(console, spec, trial)).run(total)
+            scheduler.run(Trials(spec, state, folder, total, lambda trial: print_progress(console, spec, trial)), pool)
         except KeyboardInterrupt:
             summarise(console, spec, state, folder)
             console.print("Interrupted. Add resume=true to the same command to go on.")
@@ -67,6 +83,25 @@ def sweep(file: str | Path, overrides: Iterable[str] = (), trials: int | None = 
         first = next((trial for trial in state.trials if trial.error), state.trials[0])
         raise InputError(f"{spec.path}: no trial finished. See {folder / first.name}.log, which ends: {first.error}")
     return folder
+
+
+def export(file: str | Path, overrides: Iterable[str], out: Path) -> None:
+    """Write the sweep with these overrides in its command, for `wandb sweep`, which takes none."""
+    words = [override.removeprefix("--") for override in overrides]
+    if without(words, "out", "resume") != words:
+        raise InputError("wandb's agent gives each trial a folder of its own. Leave out= and resume= off.")
+    if out.exists():
+        raise InputError(f"{out} exists. Delete it, or choose another name.")
+    spec = _pinned(read_sweep(file), words)
+    check_overrides(spec, words)
+    with atomic_path(out) as temporary:
+        temporary.write_text(yaml_text(spec.with_overrides(words)), encoding="utf-8")
+
+
+def _pinned(spec: SweepFile, overrides: list[str]) -> SweepFile:
+    given = flatten(parse_overrides(overrides))
+    free = {key: each for key, each in spec.parameters.items() if given.keys().isdisjoint((key, f"{key}.name"))}
+    return dataclasses.replace(spec, parameters=free)
 
 
 def check_overrides(spec: SweepFile, overrides: list[str]) -> None:
@@ -129,27 +164,3 @@ def _starting_state(folder: Path, fresh: SweepState, resume: bool) -> SweepState
 
 def _same_search(first: SweepState, second: SweepState) -> bool:
     return (first.fingerprint, sorted(first.overrides)) == (second.fingerprint, sorted(second.overrides))
-
-
-@contextmanager
-def _sole_use(folder: Path) -> Iterator[None]:
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        held = filelock.FileLock(folder / ".lock").acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(f"A sweep is already running in {folder}. For parallel trials, use --workers.") from None
-    with held:
-        yield
-
-
-@contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """A scheduler's SIGTERM winds the sweep down as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, earlier)

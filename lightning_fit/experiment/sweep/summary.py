@@ -4,16 +4,20 @@ import itertools
 import math
 import shlex
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 
+from lightning_fit.common.errors import InputError
+from lightning_fit.experiment.config_files import read_tree
 from lightning_fit.experiment.folders import RunFolder
 from lightning_fit.experiment.report.charts import Chart, Series
 from lightning_fit.experiment.report.pages import render_page, write_files
 from lightning_fit.experiment.report.tables import Cell, Estimate, Table, format_cell, format_number, printable
-from lightning_fit.experiment.sweep.file import SweepFile
+from lightning_fit.experiment.results import Result
+from lightning_fit.experiment.sweep.file import SweepFile, unrepeated
 from lightning_fit.experiment.sweep.space import Distribution
 from lightning_fit.experiment.sweep.state import SweepState, Trial
 
@@ -37,17 +41,18 @@ def summarise(console: Console, spec: SweepFile, state: SweepState, folder: Path
     texts = {"trials.csv": table.csv()}
     command = None
     if best is not None:
-        command = shlex.join(
-            ["lightning-fit", "train", spec.experiment, *spec.overrides(best.values), *state.overrides]
-        )
+        overrides = unrepeated([*spec.overrides(best.values), *state.overrides])
+        command = shlex.join(["lightning-fit", "train", spec.experiment, *overrides])
         config = RunFolder(folder / best.name).config
         if config.exists():
             texts["best.yaml"] = config.read_text(encoding="utf-8")
     scored = [trial for trial in state.trials if trial.status in ("finished", "stopped")]
+    data = _data(folder, state.trials)
     texts["report.html"] = render_page(
         "sweep.html",
         title=f"Sweep: {spec.name}",
         spec=spec,
+        data=data,
         counts=Counter(trial.status for trial in state.trials),
         best=best,
         command=command,
@@ -59,10 +64,26 @@ def summarise(console: Console, spec: SweepFile, state: SweepState, folder: Path
 
     console.print()
     Table(table.columns[:-1], [row[:-1] for row in table.rows]).print(console)
+    if data:
+        console.print(printable(f"Data: {data}"))
     if best is not None and command is not None:
         console.print(f"Best: {folder / best.name}, with {spec.objective.name} {format_number(best.history[-1])}")
         console.print(f"  {printable(command)}")
     console.print(f"Wrote {', '.join(str(folder / name) for name in texts)}")
+
+
+def _data(folder: Path, trials: list[Trial]) -> str:
+    """What the trials trained and validated on, as their own folders record it."""
+    names: dict[str, bool] = {}
+    for run in (RunFolder(folder / trial.name) for trial in trials):
+        with suppress(InputError, KeyError):
+            data = read_tree(run.config)["data"]
+            name = data["name"] + (f" with {data['motion']} motion" if isinstance(data.get("motion"), str) else "")
+            name += f" in {data['root']}" if data.get("root") else ""
+            if run.result.exists():
+                names[name] = Result.load(run.result).protocol.get("generated") == "yes"
+            names.setdefault(name, False)
+    return ", ".join(name + " (generated data)" * generated for name, generated in names.items())
 
 
 def _table(spec: SweepFile, trials: list[Trial], best: Trial | None) -> Table:

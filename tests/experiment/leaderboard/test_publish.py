@@ -9,6 +9,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 from lightning_fit.common.assets import asset
+from lightning_fit.experiment.jobs.launch import checked_config
+from lightning_fit.experiment.leaderboard.scorers import SCORERS
 from lightning_fit.experiment.leaderboard.suite import read_suite
 
 NAMES = ["=1+1", "@SUM(A1)", "-2", " +3", "<b>x</b>", "a|b", '"q", r', "[bold]x[/]", "`*_y_*`\\", "1. é :x: $z$"]
@@ -142,5 +144,10 @@ def test_mistakes_in_a_suite_are_named(cli, text, message):
 def test_shipped_suites_name_real_models_and_keys(path):
     from lightning_fit.experiment.checkpoints import find_model
 
-    for model, *overrides in read_suite(path.stem):
-        assert find_model(model).configure(overrides).data.split == "test"
+    for row in read_suite(path.stem):
+        if row.command == "score":
+            assert callable(SCORERS[row.subject])
+        elif row.command == "train":
+            assert checked_config(row.subject, row.overrides).data.split == "test"
+        elif not row.needs:
+            assert find_model(row.subject).configure(row.overrides).data.split == "test"

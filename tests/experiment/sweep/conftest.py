@@ -1,4 +1,3 @@
-import functools
 import json
 import sys
 from pathlib import Path
@@ -6,7 +5,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from lightning_fit.experiment.sweep import runner, scheduler
+from lightning_fit.experiment.jobs import scheduler
+from lightning_fit.experiment.sweep import runner
 
 
 @pytest.fixture
@@ -33,7 +33,7 @@ def sweep_file(tmp_path):
 def fake_trials(monkeypatch):
     """Trials are real processes of a script that starts in milliseconds. Gives a reader of a sweep's trials."""
     train = (sys.executable, "-S", str(Path(__file__).with_name("fake_train.py")))
-    monkeypatch.setattr(runner, "Scheduler", functools.partial(scheduler.Scheduler, train=train))
+    monkeypatch.setattr(scheduler, "PROGRAM", train)
     monkeypatch.setattr(runner, "check_overrides", lambda *_: None)
     monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.02)
     return lambda folder: json.loads(Path(folder, "sweep.json").read_text())["trials"]

@@ -7,13 +7,14 @@ import sys
 import time
 from pathlib import Path
 
-options = dict(word.split("=", 1) for word in sys.argv[2:])
+options = dict(word.split("=", 1) for word in sys.argv[3:])
 folder = Path(options["out"])
+resumed = folder.exists()
 folder.mkdir(exist_ok=True)
 with (folder / "starts.jsonl").open("a") as starts:
     names = ("WANDB_RUN_GROUP", "WANDB_RUN_ID", "WANDB_PROJECT")
     print(json.dumps({"pid": os.getpid(), **options, **{name: os.getenv(name) for name in names}}), file=starts)
-(folder / "config.yaml").write_text(f"x: {options['x']}\n")
+(folder / "config.yaml").write_text(f"x: {options['x']}\ndata: made-up\n")
 
 
 def wait_for(path):
@@ -41,5 +42,5 @@ with (folder / "metrics.csv").open("w", buffering=1) as log:
     print("step,train/loss,val/error", file=log)
     for report in range(1, 5):
         print(f"{report},9,\n{report},,{(float(options['x']) - 0.3) ** 2 + 1 / report}", file=log)
-        if report == 2 and options["x"] == options.get("pause") and "resume" not in options:
+        if report == 2 and options["x"] == options.get("pause") and not resumed:
             wait_for(folder.parent / "go")

@@ -10,7 +10,9 @@ from pathlib import Path
 import filelock
 import pytest
 
-from lightning_fit.experiment.sweep import process, scheduler
+from lightning_fit.experiment.jobs import local
+from lightning_fit.experiment.sweep import trials
+from lightning_fit.experiment.sweep.file import read_sweep
 
 HYPERBAND = {"type": "hyperband", "min_iter": 2}
 
@@ -25,7 +27,7 @@ def test_a_grid_ends_with_a_table_plots_and_the_best_config(cli, sweep_file, fak
     folder = Path("runs/search-sweep")
     assert outcome.exit_code == 0, outcome.stderr
     assert "lightning-fit train toy x=0.3 seed=4" in outcome.stdout
-    assert (folder / "best.yaml").read_text() == "x: 0.3\n"
+    assert (folder / "best.yaml").read_text() == "x: 0.3\ndata: made-up\n"
     rows = list(csv.DictReader((folder / "trials.csv").read_text().splitlines()))
     assert [(row["x"], float(row["val/error"])) for row in rows] == [
         ("0.3", 0.25),
@@ -39,6 +41,29 @@ def test_a_grid_ends_with_a_table_plots_and_the_best_config(cli, sweep_file, fak
     assert {(s["seed"], s["WANDB_RUN_GROUP"], s["WANDB_PROJECT"], s["WANDB_RUN_ID"]) for s in started} == {
         ("4", "search-sweep", "lab", None)
     }
+
+
+def test_the_report_names_the_data_and_its_command_repeats_no_key(cli, sweep_file, fake_trials):
+    command = ["lightning-fit", "train", "toy", "x=7", "steps=5", "data.name=a", "${args_no_hyphens}"]
+    stdout = cli("sweep", sweep_file(command=command), "steps=9", "data=b", "out=s").stdout
+    for text in (stdout, Path("s/report.html").read_text()):
+        assert "lightning-fit train toy x=0.3 steps=9 data=b" in text and "Data: made-up" in text
+
+
+def test_a_file_exported_for_wandb_holds_the_overrides(cli):
+    assert cli("sweep", "hmd", "data=cmu", "optim.lr=0.001", "trainer.max_steps=9", "--export", "a.yaml").exit_code == 0
+    shipped, exported = read_sweep("hmd"), read_sweep("a.yaml")
+    assert exported.overrides({}) == ["trainer.max_steps=9", "data.split=val", "data=cmu", "optim.lr=0.001"]
+    assert exported.parameters.keys() == shipped.parameters.keys() - {"optim.lr"}
+    assert "exists" in cli("sweep", "hmd", "--export", "a.yaml").stderr
+
+
+def test_each_worker_gets_its_own_gpus(monkeypatch):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
+    assert [local.share_of_machine(slot, 2)["CUDA_VISIBLE_DEVICES"] for slot in (0, 1)] == ["0,1", "2,3"]
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,7")
+    assert [local.share_of_machine(slot, 3)["CUDA_VISIBLE_DEVICES"] for slot in (0, 1, 2)] == ["5", "7", "5"]
 
 
 def test_failed_trials_are_recorded_and_the_sweep_goes_on(cli, sweep_file, fake_trials):
@@ -78,11 +103,11 @@ def test_hyperband_stops_a_weak_trial_and_lets_it_save(cli, sweep_file, fake_tri
 
 
 def test_a_trial_that_will_not_stop_is_killed(cli, sweep_file, fake_trials, monkeypatch):
-    monkeypatch.setattr(process, "GRACE_SECONDS", 0.05)
+    monkeypatch.setattr(local, "GRACE_SECONDS", 0.05)
     path = sweep_file(parameters={"x": {"values": [0.5, 0.9]}}, early_terminate=HYPERBAND)
     cli("sweep", path, "pause=0.9", "deaf=1", "out=s")
     assert fake_trials("s")[1]["status"] == "stopped"
-    assert len(process.read_metrics(Path("s/trial-001/metrics.csv"))["val/error"]) == 2
+    assert len(trials.read_metrics(Path("s/trial-001/metrics.csv"))["val/error"]) == 2
 
 
 @pytest.mark.parametrize(
@@ -115,7 +140,7 @@ def test_sigterm_saves_the_running_trial_and_resume_continues_it(cli, sweep_file
 
     command = ("sweep", sweep_file(), "pause=0.3", "out=s")
     with monkeypatch.context() as patch:
-        patch.setattr(scheduler.Scheduler, "_is_weak", signal_at_the_pause)
+        patch.setattr(trials.Trials, "_is_weak", signal_at_the_pause)
         outcome = cli(*command)
     assert outcome.exit_code == 130 and "resume=true" in outcome.stdout
     assert [trial["status"] for trial in fake_trials("s")] == ["finished", "running"]
@@ -123,17 +148,25 @@ def test_sigterm_saves_the_running_trial_and_resume_continues_it(cli, sweep_file
 
     assert cli(*command, "resume=true").exit_code == 0
     assert [trial["status"] for trial in fake_trials("s")] == ["finished"] * 3
-    assert [[start.get("resume") for start in starts(f"s/trial-00{n}")] for n in (0, 1)] == [[None], [None, "true"]]
+    assert [[start.get("resume") for start in starts(f"s/trial-00{n}")] for n in (0, 1)] == [["true"], ["true"] * 2]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs inherited file locks")
 def test_a_trial_that_outlived_its_sweep_is_waited_for(tmp_path, monkeypatch):
     go, folder = tmp_path / "go", tmp_path / "trial-000"
-    command = [sys.executable, str(Path(__file__).with_name("fake_train.py")), "toy", "x=1", "pause=1", f"out={folder}"]
-    orphan = process.TrialProcess(command, {}, folder)
-    monkeypatch.setattr(process.warnings, "warn", lambda *_, **__: threading.Thread(target=go.touch).start())
-    second = process.TrialProcess([sys.executable, "-S", "-c", ""], {}, folder)
-    reports = len(orphan.logged().get("val/error", []))
+    command = [
+        sys.executable,
+        Path(__file__).with_name("fake_train.py"),
+        "train",
+        "toy",
+        "x=1",
+        "pause=1",
+        f"out={folder}",
+    ]
+    orphan = local.LocalProcess(command, {}, tmp_path / "log")
+    monkeypatch.setattr(local.warnings, "warn", lambda *_, **__: threading.Thread(target=go.touch).start())
+    second = local.LocalProcess([sys.executable, "-S", "-c", ""], {}, tmp_path / "log")
+    reports = len(trials.read_metrics(folder / "metrics.csv").get("val/error", []))
     orphan.kill(), second.kill()
     assert reports == 4
 

@@ -8,10 +8,11 @@ import pytest
 from scipy import stats
 
 from lightning_fit.common.errors import InputError
+from lightning_fit.experiment.jobs.local import share_of_machine
 from lightning_fit.experiment.sweep.file import Objective, read_sweep
-from lightning_fit.experiment.sweep.process import read_metrics, share_of_machine
 from lightning_fit.experiment.sweep.search import next_trial
 from lightning_fit.experiment.sweep.state import SweepState
+from lightning_fit.experiment.sweep.trials import read_metrics
 
 FROZEN = Path(__file__).parents[2] / "frozen" / "sweep.json"
 

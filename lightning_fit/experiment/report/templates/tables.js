@@ -20,3 +20,19 @@ for (const button of document.querySelectorAll("th button")) {
     body.append(...entries.map((entry) => entry.row));
   });
 }
+
+// A table that is wider than the page says how many of its columns are out of view.
+for (const frame of document.querySelectorAll(".scroll")) {
+  const sign = frame.previousElementSibling;
+  const update = () => {
+    const edge = frame.getBoundingClientRect().right + 1;
+    const count = [...frame.querySelectorAll("th")].filter((th) => th.getBoundingClientRect().right > edge).length;
+    sign.hidden = frame.scrollWidth <= frame.clientWidth + 1;
+    sign.textContent = count ? `Scroll for ${count} more column${count > 1 ? "s" : ""} \u2192` : "\u2190 Scroll back";
+    frame.classList.toggle("cut", count > 0);
+    frame.classList.toggle("scrolled", frame.scrollLeft > 0);
+  };
+  update();
+  frame.addEventListener("scroll", update, { passive: true });
+  new ResizeObserver(update).observe(frame);
+}
