@@ -7,6 +7,7 @@ import configparser
 import netrc
 import os
 import re
+import signal
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -17,6 +18,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from lightning_fit.common.errors import InputError
+from lightning_fit.experiment.jobs.slurm_task import job_is_ending
 from lightning_fit.experiment.results import Result
 
 if TYPE_CHECKING:
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     from lightning_fit.methods.base import Preview
 
 DEFAULT_PROJECT = "lightning-fit"
+TRIAL_VARIABLE = "LIGHTNING_FIT_TRIAL"
+"""Set for the trials of `lightning-fit sweep`, as ``WANDB_SWEEP_ID`` is for those of wandb's agent."""
 
 
 def wandb_mode(asked: str = "auto") -> str:
@@ -62,8 +66,31 @@ def wandb_run(folder: Path, mode: str = "auto", **settings: Any) -> Iterator["wa
     try:  # as a context manager, the run would print a traceback for bad input or a stop signal
         yield run
         status = 0
+    except SystemExit as stop:
+        status = stop.code if isinstance(stop.code, int) else 1
+        if _is_preemption(status):
+            run.mark_preempting()  # the server gives such a trial to the next agent that asks
+        elif _is_early_stop(status):
+            status = 0
+            if "WANDB_SWEEP_ID" in os.environ:  # an agent counts every other status as a failure, and quits after a few
+                raise SystemExit(0) from None
+        raise
     finally:
         run.finish(exit_code=status)
+
+
+def _is_preemption(status: int) -> bool:
+    """SLURM warns of the time limit with SIGUSR1. Its SIGTERM differs from a sweep's in that the whole job is ending."""
+    if status - 128 == getattr(signal, "SIGUSR1", None):
+        return True
+    return status - 128 == signal.SIGTERM and job_is_ending()
+
+
+def _is_early_stop(status: int) -> bool:
+    """wandb stops a trial with SIGTERM from its agent, or with SIGINT from within."""
+    if "WANDB_SWEEP_ID" in os.environ:
+        return status - 128 in (signal.SIGTERM, signal.SIGINT)
+    return TRIAL_VARIABLE in os.environ and status - 128 == signal.SIGTERM
 
 
 def log_images(run: "wandb.Run", key: str, images: dict[str, np.ndarray]) -> None:

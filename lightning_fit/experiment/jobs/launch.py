@@ -14,7 +14,6 @@ from lightning_fit.experiment.config_files import flatten, parse_overrides
 from lightning_fit.experiment.folders import RUNS, RunFolder, file_name, new_run
 from lightning_fit.experiment.jobs.scheduler import Job, sole_use
 from lightning_fit.experiment.jobs.workers import choose_workers, launches_processes, refuse_launchers, run_jobs
-from lightning_fit.experiment.registry import METHODS
 from lightning_fit.experiment.report.tables import plain_console, printable
 from lightning_fit.experiment.results import Result
 
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from lightning_fit.experiment.config import Experiment
 
 _LOG = "train.log"
+_LOCK = ".jobs.lock"
 _SEEDS = "seed-*"
 
 
@@ -49,7 +49,7 @@ def checked_config(experiment: str | Path, overrides: Sequence[str]) -> "Experim
     from lightning_fit.experiment.config import load_config
 
     config = load_config(experiment, overrides if listed_seeds(overrides) is None else without(overrides, "seed"))
-    if not METHODS[config.method.name].trainable:
+    if not config.kind.trainable:
         raise InputError(f"{experiment} is a baseline, with nothing to train. Run 'lightning-fit eval {experiment}'.")
     return config
 
@@ -90,7 +90,7 @@ def launch(
     folder = _choose_folder(config, file_name(config.name or Path(experiment).stem), listed_seeds(overrides))
     jobs = training_jobs(experiment, overrides, config, folder, config.name or folder.resolve().name)
     try:
-        with sole_use(folder, "Training"):
+        with sole_use(folder / _LOCK, "Training"):
             failed = run_jobs(list(jobs.values()), pool)
     except KeyboardInterrupt:
         plain_console().print(printable(f"Interrupted. Add out={folder} resume=true to the same command to go on."))
@@ -154,6 +154,6 @@ def _is_started(run: RunFolder) -> bool:
 
 
 def _discard_if_unused(folder: Path) -> None:
-    if folder.is_dir() and all(path.name == ".lock" for path in folder.iterdir()):
-        (folder / ".lock").unlink(missing_ok=True)
+    if folder.is_dir() and all(path.name == _LOCK for path in folder.iterdir()):
+        (folder / _LOCK).unlink(missing_ok=True)
         folder.rmdir()

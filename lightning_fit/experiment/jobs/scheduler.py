@@ -154,11 +154,12 @@ def last_words(*logs: Path) -> str:
 
 
 @contextmanager
-def sole_use(folder: Path, what: str) -> Iterator[None]:
-    """Create the folder, and keep other schedulers out of it."""
+def sole_use(lock: Path, what: str) -> Iterator[None]:
+    """Create the lock's folder, and keep other schedulers out of it."""
+    folder = lock.parent
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        held = filelock.FileLock(folder / ".lock").acquire(blocking=False)
+        held = filelock.FileLock(lock).acquire(blocking=False)
     except filelock.Timeout:
         raise InputError(f"{what} is already running in {folder}. For parallel jobs, use --workers.") from None
     with held:

@@ -32,6 +32,18 @@ def ask_slurm(*command: str) -> str | None:
         return None
 
 
+def job_is_ending() -> bool:
+    """Whether SLURM is taking this process's job off its nodes, for another reason than that it was cancelled."""
+    if (job_id := os.environ.get("SLURM_JOB_ID")) is None:
+        return False
+    facts = dict(re.findall(r"(\w+)=(\S*)", ask_slurm("scontrol", "show", "job", job_id) or ""))
+    if facts.get("JobState", "RUNNING") == "RUNNING":
+        return facts.get("PreemptTime", "None") != "None"  # set during a pre-emption's grace time
+    # While its processes end, a job is COMPLETING whatever the cause. Only a requeue counts a restart.
+    requeued = int(facts.get("Restarts", 0)) > int(os.environ.get("SLURM_RESTART_COUNT", 0))
+    return requeued or facts.get("Reason") == "TimeLimit" or facts.get("PreemptTime", "None") != "None"
+
+
 @dataclass(frozen=True)
 class Task:
     command: list[str]

@@ -20,7 +20,9 @@ from lightning_fit.experiment.folders import RUNS, file_name
 from lightning_fit.experiment.registry import Registry
 from lightning_fit.experiment.results import Result
 
-SCORERS: Registry[Any] = Registry("scorer", "lightning_fit.scorers", {"files": "tools.file_protocol:score"})
+SCORERS: Registry[Any] = Registry(
+    "scorer", "lightning_fit.scorers", {"files": "tools.file_protocol:score", "videos": "tools.real_videos:score"}
+)
 
 
 def score(name: str, words: Iterable[str] = ()) -> list[Result]:

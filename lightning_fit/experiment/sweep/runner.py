@@ -69,7 +69,7 @@ def sweep(
     total = min(total, spec.grid_size or total)
     folder = _choose_folder(given.get("out"), f"{file_name(spec.name)}-sweep", fresh, resume)
     console = plain_console()
-    with scheduler.sole_use(folder, "A sweep"):
+    with scheduler.sole_use(folder / ".lock", "A sweep"):
         state = _starting_state(folder, fresh, resume)
         console.print(f"{spec.method.capitalize()} search of up to {total} trials in {folder}")
         try:

@@ -58,6 +58,6 @@ def _frozen(trial: Trial, sweep: SweepFile, space: dict[str, BaseDistribution]) 
         state=states.get(trial.status, TrialState.PRUNED),
         params=trial.coordinates,
         distributions=space,
-        value=losses[-1] if trial.status == "finished" else None,
+        value=sweep.objective.loss(trial.score) if trial.status == "finished" else None,
         intermediate_values=dict(enumerate(losses)),
     )

@@ -27,15 +27,17 @@ class Trial:
     """Every finite value of the sweep's metric that it has logged."""
     seconds: float = 0.0
     error: str = ""
+    kept: float | None = None
+    """The metric at the validation whose weights it kept, if those are not its last."""
 
     @property
     def name(self) -> str:
         return f"trial-{self.number:03d}"
 
     @property
-    def score(self) -> float | None:
-        """The last value logged, which is also what wandb ranks by."""
-        return self.history[-1] if self.history else None
+    def score(self) -> float:
+        """The last value logged, which is also what wandb ranks by; or with `keep=best`, that of the kept weights."""
+        return self.history[-1] if self.kept is None else self.kept
 
 
 @dataclass
@@ -47,7 +49,7 @@ class SweepState:
     def best(self, objective: Objective) -> Trial | None:
         """The best of the trials that ran to the end."""
         finished = [trial for trial in self.trials if trial.status == "finished"]
-        return min(finished, key=lambda trial: objective.loss(trial.history[-1]), default=None)
+        return min(finished, key=lambda trial: objective.loss(trial.score), default=None)
 
     def save(self, folder: Path) -> None:
         text = json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1, default=str)
@@ -63,6 +65,7 @@ class SweepState:
             trials = [Trial(**trial) for trial in stored["trials"]]
             for number, trial in enumerate(trials):
                 trial.history = [float(value) for value in trial.history]
+                trial.kept = None if trial.kept is None else float(trial.kept)
                 unscored = trial.status in ("finished", "stopped") and not trial.history
                 if trial.number != number or trial.status not in get_args(Status) or unscored:
                     raise ValueError(f"trial {number}")

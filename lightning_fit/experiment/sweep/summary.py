@@ -30,7 +30,7 @@ def print_progress(console: Console, spec: SweepFile, trial: Trial) -> None:
     elif trial.status == "failed":
         detail = trial.error
     else:
-        detail = f"{spec.objective.name} {format_number(trial.history[-1])} at report {len(trial.history)}"
+        detail = f"{spec.objective.name} {format_number(trial.score)} at report {len(trial.history)}"
     console.print(printable(f"{trial.name} {trial.status}: {detail}"))
 
 
@@ -67,7 +67,7 @@ def summarise(console: Console, spec: SweepFile, state: SweepState, folder: Path
     if data:
         console.print(printable(f"Data: {data}"))
     if best is not None and command is not None:
-        console.print(f"Best: {folder / best.name}, with {spec.objective.name} {format_number(best.history[-1])}")
+        console.print(f"Best: {folder / best.name}, with {spec.objective.name} {format_number(best.score)}")
         console.print(f"  {printable(command)}")
     console.print(f"Wrote {', '.join(str(folder / name) for name in texts)}")
 
@@ -88,13 +88,13 @@ def _data(folder: Path, trials: list[Trial]) -> str:
 
 def _table(spec: SweepFile, trials: list[Trial], best: Trial | None) -> Table:
     def order(trial: Trial) -> tuple[int, float]:
-        return _ORDER.index(trial.status), math.inf if trial.score is None else spec.objective.loss(trial.score)
+        return _ORDER.index(trial.status), spec.objective.loss(trial.score) if trial.history else math.inf
 
     rows: list[list[Cell]] = [
         [
             trial.name,
             "interrupted" if trial.status == "running" else trial.status,
-            None if trial.score is None else Estimate(trial.score, best=trial is best),
+            Estimate(trial.score, best=trial is best) if trial.history else None,
             *(_cell(trial.values.get(key)) for key in spec.parameters),
             len(trial.history),
             round(trial.seconds),
@@ -121,9 +121,9 @@ def _series(trial: Trial, best: Trial | None, x: list[float], y: list[float], li
 
 def _progress_chart(spec: SweepFile, trials: list[Trial], best: Trial | None) -> Chart:
     finished = [trial for trial in trials if trial.status == "finished"]
-    record = itertools.accumulate((trial.history[-1] for trial in finished), max if spec.objective.maximize else min)
+    record = itertools.accumulate((trial.score for trial in finished), max if spec.objective.maximize else min)
     so_far = Series("best so far", [trial.number for trial in finished], list(record), style=1, dots=False)
-    dots = [_series(trial, best, [trial.number], trial.history[-1:]) for trial in trials]
+    dots = [_series(trial, best, [trial.number], [trial.score]) for trial in trials]
     return Chart(spec.objective.name, "trial", [so_far, *dots])
 
 
@@ -141,6 +141,6 @@ def _parameter_chart(spec: SweepFile, key: str, trials: list[Trial], best: Trial
     if len(numbers) < len(values) or (not isinstance(parameter, Distribution) and len(set(numbers)) <= 6):
         distinct = sorted(set(values), key=lambda value: (isinstance(value, str), value))
         numbers, categories = [distinct.index(value) for value in values], [format_cell(value) for value in distinct]
-    dots = [_series(trial, best, [x], trial.history[-1:]) for trial, x in zip(trials, numbers, strict=True)]
+    dots = [_series(trial, best, [x], [trial.score]) for trial, x in zip(trials, numbers, strict=True)]
     logarithmic = isinstance(parameter, Distribution) and parameter.logarithmic
     return Chart(spec.objective.name, key, dots, logarithmic, categories)

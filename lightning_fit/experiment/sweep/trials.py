@@ -11,6 +11,7 @@ from lightning_fit.experiment.jobs.scheduler import Job, Process
 from lightning_fit.experiment.sweep.file import SweepFile
 from lightning_fit.experiment.sweep.search import next_trial
 from lightning_fit.experiment.sweep.state import SweepState, Trial
+from lightning_fit.experiment.tracking import TRIAL_VARIABLE
 
 
 class Trials:
@@ -38,7 +39,8 @@ class Trials:
         self.state.save(self.folder)
         name, run = f"{self.sweep.name}-{trial.number:03d}", RunFolder(self.folder / trial.name)
         overrides = [f"name={name}", *self.sweep.overrides(trial.values), *self.state.overrides]
-        wandb = {
+        environment = {
+            TRIAL_VARIABLE: "1",
             "WANDB_RUN_GROUP": self.folder.resolve().name,
             "WANDB_PROJECT": self.sweep.project,
             "WANDB_ENTITY": self.sweep.entity,
@@ -47,7 +49,7 @@ class Trials:
             name,
             ["train", self.sweep.experiment, *overrides, f"out={run.path}", "resume=true"],
             self.folder / f"{trial.name}.log",
-            {key: value for key, value in wandb.items() if value},
+            {key: value for key, value in environment.items() if value},
         )
         self._trials[job], self._logs[job] = trial, _GrowingLog(run.log)
         self.notify(trial)
@@ -71,6 +73,8 @@ class Trials:
         if trial.status == "running":
             if status:
                 trial.error = process.failure()
+            elif (kept := self._kept_value(RunFolder(self.folder / trial.name))) is not None:
+                trial.kept = kept
             elif not values or not math.isfinite(values[-1]):
                 trial.error = f"it ended without a finite {self.sweep.objective.name}"
             trial.status = "failed" if trial.error else "finished"
@@ -86,12 +90,20 @@ class Trials:
         self._trials[job].seconds += process.seconds
         self.state.save(self.folder)
 
+    def _kept_value(self, run: RunFolder) -> float | None:
+        record = run.read_record()
+        if (kept := record.get("kept_step")) in (None, record.get("steps")):
+            return None
+        by_step = _by_step(run.log).get(self.sweep.objective.name, {})
+        value = by_step.get(str(kept - 1), math.nan)  # the log counts steps from zero
+        return value if math.isfinite(value) else None
+
     def _target_reached(self) -> bool:
         objective = self.sweep.objective
         best = self.state.best(objective)
         if best is None or objective.target is None:
             return False
-        return objective.loss(best.history[-1]) <= objective.loss(objective.target)
+        return objective.loss(best.score) <= objective.loss(objective.target)
 
     def _is_weak(self, trial: Trial) -> bool:
         if self.sweep.hyperband is None:
@@ -120,6 +132,10 @@ class _GrowingLog:
 
 def read_metrics(path: Path) -> dict[str, list[float]]:
     """The columns of a CSV log that may still be growing. A step logged again after a resume counts once."""
+    return {name: list(values.values()) for name, values in _by_step(path).items()}
+
+
+def _by_step(path: Path) -> dict[str, dict[object, float]]:
     try:
         whole_lines = path.read_text(encoding="utf-8", errors="replace").split("\n")[:-1]
     except FileNotFoundError:
@@ -133,4 +149,4 @@ def read_metrics(path: Path) -> dict[str, list[float]]:
                 except ValueError:
                     value = math.nan
                 columns.setdefault(name, {})[row.get("step", line)] = value
-    return {name: list(values.values()) for name, values in columns.items()}
+    return columns
