@@ -80,7 +80,7 @@ def wandb_run(folder: Path, mode: str = "auto", **settings: Any) -> Iterator["wa
 
 
 def _is_preemption(status: int) -> bool:
-    """SLURM warns of the time limit with SIGUSR1. Its SIGTERM differs from a sweep's in that the whole job is ending."""
+    """SLURM warns of the time limit with SIGUSR1. Its SIGTERM, unlike a sweep's, ends the whole job."""
     if status - 128 == getattr(signal, "SIGUSR1", None):
         return True
     return status - 128 == signal.SIGTERM and job_is_ending()

@@ -1,10 +1,8 @@
 """The command in real processes: launchers, signals and kills. Everything talks over loopback."""
 
 import json
-import os
 import signal
 import sys
-from pathlib import Path
 
 import pytest
 import wandb
@@ -14,20 +12,7 @@ from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.training import train
 from tests.experiment.support import COMMAND, Job, assert_same_model, logged, loopback, wandb_records
 
-SLURM_SCRIPT = Path(__file__).parents[2] / "examples" / "slurm.sh"
 SLOW = ["trainer.max_steps=40", "method.step_seconds=0.05", "resume=true"]
-
-FAKE_SRUN = """#!/bin/bash
-# Two one-task nodes. Like srun, it ends with the highest status of its tasks.
-for rank in 0 1; do
-    SLURM_PROCID=$rank SLURM_NODEID=$rank SLURM_LOCALID=0 "$@" &
-    tasks[$rank]=$!
-    echo $! > task$rank.pid
-done
-wait ${tasks[0]}; first=$?
-wait ${tasks[1]}; second=$?
-exit $((first > second ? first : second))
-"""
 
 
 @pytest.fixture
@@ -69,35 +54,6 @@ def test_two_processes_stop_on_sigterm_and_resume_under_torchrun(toy, one_proces
     result, expected = (Result.load(folder / "result.json") for folder in (run, one_process))
     assert result.metrics == pytest.approx(expected.metrics, rel=1e-4)
     assert result.protocol == expected.protocol and result.hardware.startswith("2 x ")
-
-
-def test_the_slurm_script_saves_and_requeues(toy, hold, tmp_path):
-    tools, folder = tmp_path / "bin", tmp_path / "job"
-    tools.mkdir()
-    for name, script in {
-        "srun": FAKE_SRUN,
-        "scontrol": '#!/bin/bash\necho "$@" > scontrol.txt\n',
-        "lightning-fit": f'#!/bin/bash\nexec "{sys.executable}" -m lightning_fit "$@"\n',
-    }.items():
-        (tools / name).write_text(script)
-        (tools / name).chmod(0o755)
-    slurm = {
-        "SLURM_JOB_ID": "77",
-        "SLURM_JOB_NAME": "fit",
-        "SLURM_JOB_NUM_NODES": "2",
-        "SLURM_NTASKS": "2",
-        "SLURM_NTASKS_PER_NODE": "1",
-        "PATH": f"{tools}{os.pathsep}{os.environ['PATH']}",
-    }
-    run = folder / "runs/slurm-77"
-    with Job(["bash", SLURM_SCRIPT, toy, *SLOW], folder, **slurm, **loopback()) as job:
-        job.wait_until(lambda: logged(run))
-        os.kill(int((folder / "task1.pid").read_text()), signal.SIGUSR1)  # one rank is enough, even the last
-        hold.unlink()
-        job.finish(128 + signal.SIGUSR1)
-    assert (folder / "scontrol.txt").read_text() == "requeue 77\n"
-    checkpoint = read_checkpoint(run / "last.ckpt")
-    assert checkpoint["Clouds"]["drawn"] == 2 * checkpoint["global_step"] > 0
 
 
 def test_a_killed_run_resumes_with_its_optimiser_schedule_and_wandb_id(toy, one_process, hold, tmp_path):

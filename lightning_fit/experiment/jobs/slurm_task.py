@@ -81,6 +81,7 @@ class Task:
         def pass_on(number: int, _frame: Any) -> None:
             signalled.append(time.monotonic())
             child.send_signal(signal.SIGTERM if number == signal.SIGTERM else signal.SIGUSR1)
+            os.write(2, f"Passed {signal.Signals(number).name} on to the command.\n".encode())
 
         for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
             signal.signal(number, pass_on)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 options = dict(word.split("=", 1) for word in sys.argv[3:])
 folder = Path(options["out"])
-resumed = folder.exists()
+resumed = (folder / "paused").exists()
+first_task = os.environ.get("SLURM_PROCID", "0") == "0"
 folder.mkdir(exist_ok=True)
 with (folder / "starts.jsonl").open("a") as starts:
     names = ("WANDB_RUN_GROUP", "WANDB_RUN_ID", "WANDB_PROJECT")
@@ -30,7 +31,12 @@ def save_and_exit(*_):
     sys.exit(143)
 
 
-signal.signal(signal.SIGTERM, signal.SIG_IGN if options.get("deaf") else save_and_exit)
+for number in (signal.SIGTERM, signal.SIGUSR1):
+    signal.signal(number, signal.SIG_IGN if options.get("deaf") else save_and_exit)
+if not first_task:
+    if options["x"] == "crash":  # as a rank does that waits for one which has failed
+        wait_for(folder.parent / "go")
+    sys.exit()
 if options["x"] == "crash":
     sys.exit("error: it broke")
 if options["x"] == "killed":
@@ -43,4 +49,5 @@ with (folder / "metrics.csv").open("w", buffering=1) as log:
     for report in range(1, 5):
         print(f"{report},9,\n{report},,{(float(options['x']) - 0.3) ** 2 + 1 / report}", file=log)
         if report == 2 and options["x"] == options.get("pause") and not resumed:
+            (folder / "paused").touch()
             wait_for(folder.parent / "go")
