@@ -29,13 +29,14 @@ from lightning_fit.solvers.terms import Ridge
 GROUND = "ground"
 """The extra that tilts the floor about two axes, in radians, and raises it, in metres."""
 
-_FLOOR_SIGMA = 0.003
+_FLOOR_SIGMA, _NEAR_SIGMA = 0.003, 0.03
 _GROUND_SIGMAS = (0.15, 0.15, 10.0)
 _GIVE, _WRIST_RADIUS = 0.02, 0.015
 """Metres that flesh yields under weight, and from a wrist to the floor that it rests on."""
 _LIFTED = 0.025
 """Metres above where it rests at which a point has left the ground."""
 _SMOOTHING_SECONDS, _LEAST_SECONDS, _LEAST_RAISED_SECONDS = 0.025, 0.05, 0.25
+_TRAVEL_SHARE = 0.12
 _BELT_SECONDS, _BELT_SPEED = 3.0, 0.4
 
 Feet = Float[np.ndarray, "frames 4 3"]
@@ -139,6 +140,19 @@ class FootContact:
             yield Coupled(still, lambda: posed.jacobian(support.sites), VELOCITY, weights, Cauchy(2 * sigma))
 
 
+@dataclass(frozen=True, eq=False)
+class NearFloor:
+    """The lower foot is seldom far above the ground. That levels a floor before any contact is sure."""
+
+    ground: Ground
+
+    def __call__(self, posed: Posed) -> Iterator[PointResiduals]:
+        support = feet(posed.body)
+        heights = self.ground.heights(posed.points(support.sites))
+        lowest = (heights == heights.amin(dim=1, keepdim=True)).to(heights)
+        yield _heights(posed, self.ground, support, _NEAR_SIGMA, lowest, posed.config.contact.floor, Cauchy(2.0))
+
+
 def _heights(
     posed: Posed,
     ground: Ground,
@@ -187,7 +201,10 @@ def find_contacts(
     smooth = gaussian_filter1d(points, _SMOOTHING_SECONDS * fps, axis=0, mode="nearest")
     velocity = np.gradient(smooth, axis=0) * fps if len(points) > 1 else np.zeros_like(points)
     belt = _belt_velocity(smooth, velocity, heights, up, fps)
-    slow = np.linalg.norm(velocity - belt[:, None], axis=-1) < search * config.speed
+    velocity = velocity - belt[:, None]
+    # A runner's steps are brief, and smoothing blurs them.
+    travel = np.linalg.norm(gaussian_filter1d(velocity.mean(axis=1), fps / 4, axis=0, mode="nearest"), axis=-1)
+    slow = np.linalg.norm(velocity, axis=-1) < search * (config.speed + _TRAVEL_SHARE * travel[:, None])
     bearing = heights < heights.min(axis=1, keepdims=True) + _LIFTED
     planted, grounded = np.zeros((2, *heights.shape), bool)
     for point in range(heights.shape[1]):

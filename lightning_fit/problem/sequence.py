@@ -33,7 +33,17 @@ from lightning_fit.problem.calibration import (
     with_extras,
 )
 from lightning_fit.problem.config import FitConfig
-from lightning_fit.problem.contact import GROUND, Contacts, Floor, FootContact, Ground, feet, find_contacts, foot_points
+from lightning_fit.problem.contact import (
+    GROUND,
+    Contacts,
+    Floor,
+    FootContact,
+    Ground,
+    NearFloor,
+    feet,
+    find_contacts,
+    foot_points,
+)
 from lightning_fit.problem.energy import Problem
 from lightning_fit.problem.observations.base import Observation
 from lightning_fit.problem.placement import Placement, stand
@@ -158,15 +168,19 @@ def first_poses(
     identity = {"betas": rough.betas[:1], "face_identity": rough.face_identity[:1]}
     if start:
         return problem, start.updated(**identity)
+    return problem, every_frame(problem, rest_state(problem).updated(**identity), guesses)
 
-    subject, usable = rest_state(problem).updated(**identity), problem.observed
+
+def every_frame(problem: Problem, subject: BodyState, guesses: Sequence[Guess] = ()) -> BodyState:
+    """A few poses a second of a known `subject`, found from scratch, and interpolation between them."""
+    usable = problem.observed
     stride = math.ceil(problem.fps / _ANCHORS_PER_SECOND) if problem.config.smoothing else 1
     anchors = torch.cat([usable[::stride], usable[-1:]]).unique()
     runs = anchors.split(_ANCHORS_AT_ONCE)
     poses = (_anchor_poses(problem, run, subject, guesses) for run in runs)
     solved, device = BodyState.join(with_progress(poses, len(runs), "Finding the poses")), subject.betas.device
     every = torch.arange(len(problem), device=device).split(2048)
-    return problem, BodyState.join(solved.interpolate(anchors.to(device), run) for run in every)
+    return BodyState.join(solved.interpolate(anchors.to(device), run) for run in every)
 
 
 def refine(
@@ -253,7 +267,7 @@ def _level(
         firsts = torch.linspace(0, len(frames) - _LEVELLING_FRAMES, _LEVELLING_SPANS).long()
         frames = (firsts[:, None] + torch.arange(_LEVELLING_FRAMES)).flatten()
     unknowns = problem.unknowns() | {GROUND: 3}
-    footed = problem.including(Floor(ground), FootContact(contacts, ground, slack))
+    footed = problem.including(Floor(ground), NearFloor(ground), FootContact(contacts, ground, slack))
     stage = problem.stage(coarse=True, identity=True, extras=unknowns)
     solved = footed.smooth(with_extras(state.take(frames), unknowns), frames, stage, problem.config.iterations)
     ground = ground.moved(solved.extras[GROUND][0])
