@@ -5,16 +5,22 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lightning_fit.cli.fit.shared import Body, Json, run_fit
-from lightning_fit.common.errors import InputError
+from lightning_fit.cli.fit.shared import FORMATS, Body, Job, fit_command, parse_joints
 
 if TYPE_CHECKING:
     from lightning_fit.fitting.result import FitResult
 
 
+@fit_command(bare_outputs=True)
 def convert(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="A .bvh, .amc, AMASS .npz or motion .npz file.")],
-    out: Annotated[list[Path], typer.Argument(metavar="OUT...", help=".npz, .bvh, .glb, .obj, .ply, .png or .mp4.")],
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="IN OUT...",
+            help=f"A .bvh, .amc, .glb, .fbx or motion .npz file, or SMPL parameters; then outputs: {FORMATS}.",
+        ),
+    ],
+    job: Job,
     body: Body = None,
     from_body: Annotated[
         str | None, typer.Option(metavar="BODY", help="The model that an .npz was made on. Its shape is then kept.")
@@ -30,28 +36,27 @@ def convert(
         list[str] | None, typer.Option(metavar="OURS=THEIRS", help="Name a joint: left_elbow=Bone.012. Repeatable.")
     ] = None,
     ground: Annotated[bool, typer.Option(help="Put the feet on the floor.")] = True,
-    as_json: Json = False,
-) -> None:
+    clean: Annotated[
+        bool, typer.Option("--clean", help="Hold planted feet still, and keep the body out of the floor.")
+    ] = False,
+) -> "FitResult":
     """Convert motion between formats and bodies. Joint names, rest pose, up axis and unit are worked out."""
-    for pair in joint or []:
-        if "=" not in pair:
-            raise InputError(f"--joint {pair} has no '='. Write the body's name, then the file's: left_elbow=Bone.012.")
-    joints = dict(pair.split("=", 1) for pair in joint or [])
+    joints = parse_joints("--joint", joint)
+    job.protect(body, from_body)
 
-    def fit() -> "FitResult":
-        from lightning_fit.tools.convert import convert
+    from lightning_fit.tools.convert import convert
 
-        return convert(
-            source,
-            body=body,
-            from_body=from_body,
-            fps=fps,
-            skeleton=skeleton,
-            up=up,
-            unit=unit,
-            rest=rest,
-            joints=joints,
-            ground=ground,
-        )
-
-    run_fit(fit, source, out, as_json)
+    return convert(
+        source,
+        body=body,
+        from_body=from_body,
+        fps=fps,
+        skeleton=skeleton,
+        up=up,
+        unit=unit,
+        rest=rest,
+        joints=joints,
+        ground=ground,
+        clean=clean,
+        **job.keywords,
+    )

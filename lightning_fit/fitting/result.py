@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ParamSpec
@@ -14,15 +15,19 @@ from jaxtyping import Bool
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.common.errors import InputWarning
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.results import FORMAT_VERSION
 from lightning_fit.exporting.clip import Observations
-from lightning_fit.fitting.quality.report import Diagnostics, Quality
+from lightning_fit.fitting.quality.judge import judge
+from lightning_fit.fitting.quality.report import Diagnostics, Quality, QualityWarning
 from lightning_fit.formats.meshes import MeshSequence
+from lightning_fit.geometry.precision import exact_products
 
 __all__ = ["Diagnostics", "FitResult", "Observations", "noted_warnings", "records_warnings"]
 
 Arguments = ParamSpec("Arguments")
+
+_FITTING = ContextVar("fitting", default=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,21 @@ class FitResult:
             metrics[name] = float(np.average(values, weights=frames))
         notes = tuple(dict.fromkeys(note for one in people for note in one.warnings))
         return replace(people[0], metrics=metrics, warnings=notes, quality=None, people=tuple(people))
+
+    def judged(self) -> "FitResult":
+        """With `quality` filled in. For several people it holds everyone's findings, and the first one's measures."""
+        if not self.people:
+            return replace(
+                self, quality=judge(self.motion, self.body, self.diagnostics, self.present, self.first_frame)
+            )
+        people = tuple(one.judged() for one in self.people)
+        reports = [one.quality or Quality() for one in people]
+        findings = tuple(
+            replace(found, message=f"person {place if one.person is None else one.person}: {found.message}")
+            for place, (one, report) in enumerate(zip(people, reports, strict=True))
+            for found in report.findings
+        )
+        return replace(self, people=people, quality=Quality(reports[0].measures, findings))
 
     def save(
         self,
@@ -127,12 +147,31 @@ def noted_warnings() -> Iterator[list[str]]:
 
 
 def records_warnings(fit: Callable[Arguments, FitResult]) -> Callable[Arguments, FitResult]:
-    """Make a fitting function keep, in its result, the warnings that it and its readers raise."""
+    """Make a fitting function judge its result, refuse nonsense, and keep every warning in the result.
+
+    A fit that another one calls is a step on the way, and is not judged.
+    """
 
     @functools.wraps(fit)
     def recorded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> FitResult:
-        with noted_warnings() as notes:
-            result = fit(*args, **kwargs)
+        outer = _FITTING.set(True)
+        try:
+            with noted_warnings() as notes, exact_products():
+                result = fit(*args, **kwargs)
+                if outer.old_value is not True:
+                    result = result.judged()
+                    _announce(result.quality or Quality(), next(iter([*args, kwargs.get("source")])))
+        finally:
+            _FITTING.reset(outer)
         return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *notes])))
 
     return recorded
+
+
+def _announce(quality: Quality, source: object) -> None:
+    name = source if isinstance(source, str | Path) else "The fit"
+    for found in quality.findings:
+        if found.fatal:
+            raise InputError(f"{name}: {found.message}")
+    for found in quality.findings:
+        warnings.warn(f"{name}: {found.message}", QualityWarning, stacklevel=3)

@@ -15,6 +15,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.common.pickles import load_npz
 from lightning_fit.common.text import MAX_MAGNITUDE
 from lightning_fit.geometry.conventions import Y_TO_Z_UP as Y_TO_Z_UP
+from lightning_fit.geometry.conventions import y_up_from
 
 _FAMILIES = {3 * len(JOINT_NAMES[family]): family for family in ("smpl", "smplh", "smplx")}
 _RATE_KEYS = ("mocap_framerate", "mocap_frame_rate")
@@ -26,7 +27,7 @@ class NotMotionError(InputError):
 
 @dataclass(frozen=True)
 class AmassClip:
-    """An AMASS file as it is stored: Z up, for a gendered model of the SMPL family."""
+    """A motion as it is stored, for a gendered model of the SMPL family."""
 
     poses: Float[np.ndarray, "frames joints 3"]
     trans: Float[np.ndarray, "frames 3"]
@@ -34,6 +35,7 @@ class AmassClip:
     gender: str
     family: str
     fps: float
+    up: str = "z"
 
     def shapes(self, body: BodyModel) -> bool:
         """Whether the clip's betas mean the same on this body. SMPL and SMPL+H share their shapes."""
@@ -43,9 +45,10 @@ class AmassClip:
     def on(self, body: BodyModel, betas: Float[np.ndarray, " betas"], pelvis: Float[np.ndarray, " 3"]) -> Motion:
         """The poses on a body with these betas, Y up. `pelvis` is where the recorded model's lies at rest."""
         poses = poses_by_name(self.poses, JOINT_NAMES[self.family], body.joint_names)
+        turn = y_up_from(self.up).astype(np.float32)
         return Motion(
-            poses=turn_root(poses, Y_TO_Z_UP.T),
-            translation=((self.trans + pelvis) @ Y_TO_Z_UP - rest_pelvis(body, betas)).astype(np.float32),
+            poses=turn_root(poses, turn),
+            translation=((self.trans + pelvis) @ turn.T - rest_pelvis(body, betas)).astype(np.float32),
             betas=betas,
             fps=self.fps,
             body=body.name,

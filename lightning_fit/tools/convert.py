@@ -7,30 +7,41 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 
+from lightning_fit.bodies.joint_limits import beyond_limits
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.retarget.animation import Animation
 from lightning_fit.bodies.retarget.floor import ground as put_on_floor
+from lightning_fit.bodies.retarget.names import SIDES
 from lightning_fit.bodies.retarget.options import RetargetOptions
+from lightning_fit.bodies.retarget.shape import measure
 from lightning_fit.bodies.retarget.transfer import Retargeter, require_whole_body
+from lightning_fit.bodies.stature import standing_height
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.fitting.result import FitResult, records_warnings
-from lightning_fit.formats.amass import read_amass, rest_pelvis
+from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, as_body, as_device
+from lightning_fit.fitting.result import Diagnostics, FitResult, records_warnings
+from lightning_fit.formats.amass import AmassClip, rest_pelvis
 from lightning_fit.formats.asf_amc import read_amc, read_asf
 from lightning_fit.formats.bvh import read_bvh
 from lightning_fit.formats.cmu import trial_fps
 from lightning_fit.formats.motion_file import is_motion_file, read_joints, read_motion
+from lightning_fit.formats.smpl_parameters import PARAMETER_SUFFIXES, read_smpl_parameters
+from lightning_fit.geometry.conventions import UNITS
 from lightning_fit.tools.convert_bodies import by_bones, by_surface
+
+_CHILD_LEG = (0.3, 0.62)  # metres
+_COMPARED_FRAMES = 2000
 
 
 @records_warnings
 def convert(
     source: str | Path,
     *,
-    body: str | Path | None = None,
+    body: BodySpec = None,
     from_body: str | Path | None = None,
     fps: float | None = None,
     skeleton: str | Path | None = None,
@@ -39,52 +50,149 @@ def convert(
     rest: str | None = None,
     joints: Mapping[str, str] | None = None,
     ground: bool = True,
+    clean: bool = False,
+    device: DeviceSpec = None,
+    config: Changes = None,
 ) -> FitResult:
-    """A BVH, AMC, AMASS or motion file on a body: `convert("walk.bvh").save("walk.glb")`.
+    """A motion file on a body: `convert("walk.bvh").save("walk.glb")`.
 
-    `body` defaults to a motion file's own, and otherwise to the open body. `from_body` is the model that an `.npz` was
-    made on, through which its shape is carried over. `fps` is the input's true rate; nothing is resampled. `skeleton`
-    is an AMC file's ASF. The others are those of `RetargetOptions`.
+    Args:
+        source: A BVH or AMC file, a motion .npz, or SMPL parameters such as AMASS's.
+        body: By default a motion file's own, and otherwise the open body.
+        from_body: The model that parameters were made on, through which their shape is carried over.
+        fps: The input's true frame rate. Nothing is resampled.
+        skeleton: An AMC file's ASF, if it is not beside it.
+        up: The input's vertical axis, such as "z". This and the next three are worked out by default.
+        unit: A skeleton's unit of length: a name, or metres.
+        rest: Where its figure stands straight: "zero", "first" or "mean".
+        joints: Its name for any of the body's joints, such as {"left_elbow": "Bone.012"}.
+        ground: Move the body up or down onto the floor.
+        clean: Hold planted feet still, and keep the body out of the floor.
+        device: Where to clean.
+        config: Changes to the weights of cleaning, such as {"contact.speed": 0.5}.
     """
-    path, suffix = Path(source), Path(source).suffix.lower()
     options = RetargetOptions(up=up, unit=unit, rest=rest, names=joints or {}, ground=ground)
+    as_device(device)
+    if config and not clean:
+        raise InputError("--config sets the weights of --clean, and nothing else in a conversion. Add --clean.")
+    result = _converted(Path(source), body, from_body, fps, skeleton, options)
+    if not clean:
+        return result
+    people = [_cleaned(one, source, device, config) for one in result.people or [result]]
+    return FitResult.together(people) if result.people else people[0]
+
+
+def _cleaned(result: FitResult, source: str | Path, device: DeviceSpec, config: Changes) -> FitResult:
+    from lightning_fit.problem.cleanup import clean  # loads the solvers
+
+    motion, body = result.motion, as_body(result.body, device)
+    assert isinstance(motion, Motion)
+    try:
+        cleaned = clean(motion, body, config)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    frames = slice(None, None, max(len(motion) // _COMPARED_FRAMES, 1))
+    before, after = (body.play(each, frames).joints[:, : len(BODY_JOINTS)] for each in (motion, cleaned))
+    return replace(
+        result,
+        motion=cleaned,
+        metrics=result.metrics | {"moved_mm": 1000 * float((after - before).norm(dim=-1).mean())},
+        protocol=result.protocol | {"clean": "yes"},
+        diagnostics=replace(result.diagnostics, space="floor", facing_known=True),
+    )
+
+
+def _converted(
+    path: Path,
+    body: BodySpec,
+    from_body: str | Path | None,
+    fps: float | None,
+    skeleton: str | Path | None,
+    options: RetargetOptions,
+) -> FitResult:
+    suffix, up, ground = path.suffix.lower(), options.up, options.ground
     if not path.is_file():
         raise InputError(f"{path} {'is a folder' if path.is_dir() else 'does not exist'}. Give one motion file.")
     if fps is not None and not 0 < fps < math.inf:
         raise InputError(f"The frame rate is {fps:g}; it must be above zero.")
     if skeleton is not None and suffix != ".amc":
         raise InputError(f"{path} is not an .amc file, so it takes no skeleton. Leave --skeleton out.")
-    if from_body is not None and suffix != ".npz":
+    if from_body is not None and suffix not in PARAMETER_SUFFIXES:
         raise InputError(f"{path} is not an .npz file, so it was made on no body model. Leave --from-body out.")
 
     if suffix == ".bvh":
         animation = read_bvh(path)
-        return _retarget(replace(animation, fps=fps or animation.fps), body, options)
+        return _retarget(replace(animation, fps=fps or animation.fps), as_body(body), options)
     if suffix == ".amc":
-        return _retarget(
-            read_amc(path, read_asf(skeleton) if skeleton else None, fps or trial_fps(path)), body, options
-        )
-    if suffix != ".npz":
+        animation = read_amc(path, read_asf(skeleton) if skeleton else None, fps or trial_fps(path))
+        return _retarget(animation, as_body(body), options)
+    if suffix not in PARAMETER_SUFFIXES:
         remedy = "Give one of its .amc motions." if suffix == ".asf" else "Give a .bvh, .amc or .npz file."
         raise InputError(f"{path} is not a motion that can be converted. {remedy}")
-    if options != RetargetOptions(ground=ground):
-        raise InputError(f"{path} has fixed axes, units and joints. Leave out --up, --unit, --rest and --joint.")
-    return (_from_motion_file if is_motion_file(path) else _from_amass)(path, body, from_body, fps, ground)
+    ours = suffix == ".npz" and is_motion_file(path)
+    if options != RetargetOptions(up=None if ours else up, ground=ground):
+        flags = "--up, " * ours + "--unit, --rest and --joint"
+        raise InputError(f"{path} has fixed {'axes, ' * ours}units and joints. Leave out {flags}.")
+    if ours:
+        # It was judged when it was made, by a fit that knew its world.
+        return replace(
+            _from_motion_file(path, body, from_body, fps, ground),
+            diagnostics=Diagnostics(space="free", facing_known=True),
+        )
+    people = []
+    for number, clip in enumerate(read_smpl_parameters(path, fps, up)):
+        result = _from_parameters(path, clip, as_body(body), from_body, ground)
+        grounded = ground and result.protocol["shape"] == "mean"
+        known = Diagnostics(space="floor" if grounded else "upright", facing_known=True)
+        people.append(replace(result, protocol={"up": clip.up} | result.protocol, diagnostics=known, person=number))
+    return FitResult.together(people) if len(people) > 1 else people[0]
 
 
-def _retarget(animation: Animation, spec: str | Path | None, options: RetargetOptions) -> FitResult:
-    retargeter = Retargeter(load_body(spec or "open"), [animation], options)
-    motion, found = retargeter.motions()[0], retargeter.conventions
+def _retarget(animation: Animation, body: BodyModel, options: RetargetOptions) -> FitResult:
+    retargeter = Retargeter(body, [animation], options)
+    motion = retargeter.motions()[0]
+    if (twisted := _twisted_share(motion)) > 0.5:
+        parts = ("collar", "shoulder", "elbow", "wrist", "hip", "knee", "ankle", "foot")
+        found = retargeter.humanoid.joints
+        names = {
+            f"{side}_{part}": animation.names[found[f"{other}_{part}"]]
+            for side, other in (SIDES, SIDES[::-1])
+            for part in parts
+            if f"{other}_{part}" in found
+        }
+        exchanged = Retargeter(body, [animation], replace(options, names={**options.names, **names}))
+        if _twisted_share(other_motion := exchanged.motions()[0]) < twisted / 4:
+            retargeter, motion = exchanged, other_motion
+            _warn(
+                f"{animation.source}: its joints' names have left and right exchanged, or its axes are mirrored. "
+                "They were exchanged back; if the axes are at fault, the motion is now a mirror image."
+            )
+    conventions = retargeter.conventions
+    if options.unit is None and conventions.metres_per_unit not in UNITS.values():
+        leg = measure(retargeter.rest)["leg"] / retargeter.scale / conventions.metres_per_unit
+        for unit in (unit for unit in ("m", "cm", "mm") if _CHILD_LEG[0] < leg * UNITS[unit] < _CHILD_LEG[1]):
+            _warn(f"{animation.source}: its unit was guessed, to make it an adult. For a child, give --unit {unit}.")
     metrics = {"limb_error_deg": math.degrees(retargeter.limb_error(animation, motion))}
-    protocol = {"up": found.up, "metres_per_unit": f"{found.metres_per_unit:.6g}", "rest": found.rest}
-    return FitResult(motion, retargeter.body, "retargeting", metrics, protocol)
+    protocol = {"up": conventions.up, "metres_per_unit": f"{conventions.metres_per_unit:.6g}", "rest": conventions.rest}
+    stated = None if options.unit is None else standing_height(body, body.joint_template.new_tensor(motion.betas))
+    known = Diagnostics(space="floor" if options.ground else "upright", facing_known=True, height=stated)
+    return FitResult(motion, body, "retargeting", metrics, protocol, diagnostics=known)
 
 
-def _from_amass(
-    path: Path, spec: str | Path | None, origin: str | Path | None, fps: float | None, ground: bool
+def _twisted_share(motion: Motion) -> float:
+    """The share of the frames in which a joint is far past its limits."""
+    excess = beyond_limits(torch.from_numpy(motion.poses[:, 1 : len(BODY_JOINTS)]))
+    return float((excess.abs().amax(dim=(1, 2)) > math.radians(45)).float().mean())
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=4)
+
+
+def _from_parameters(
+    path: Path, clip: AmassClip, body: BodyModel, origin: str | Path | None, ground: bool
 ) -> FitResult:
     """On the model that it was fitted with, the file plays as it is. Without that model, the shape is the mean."""
-    clip, body = read_amass(path, fps), load_body(spec or "open")
     require_whole_body(body)
     source = None if origin is None else load_body(origin)
     if source is not None and not clip.shapes(source):
@@ -106,13 +214,13 @@ def _from_amass(
 
 
 def _from_motion_file(
-    path: Path, spec: str | Path | None, origin: str | Path | None, fps: float | None, ground: bool
+    path: Path, spec: BodySpec, origin: str | Path | None, fps: float | None, ground: bool
 ) -> FitResult:
     """If the file's own body is not on this machine, the stored joints stand in for it."""
     motion, joints = read_motion(path), read_joints(path)
     motion = replace(motion, fps=fps or motion.fps)
     try:
-        body = load_body(spec or origin or motion.body)
+        body = as_body(spec or origin or motion.body)
     except InputError as error:
         if spec or origin:
             raise

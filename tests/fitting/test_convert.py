@@ -1,14 +1,20 @@
 import json
+import pickle
+from dataclasses import replace
 
 import numpy as np
 import pybvh
 import pytest
+import torch
+from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.retarget.floor import support_points
+from lightning_fit.common.errors import InputWarning
 from lightning_fit.formats.asf_amc import read_amc
 from lightning_fit.formats.bvh import read_bvh
 from lightning_fit.tools.convert import convert
 from tests.fakes.bodies import write_body
+from tests.fakes.walker import stroll
 from tests.motion_samples import MIXAMO, amc_text, asf_text, exercise, write_amass, write_bvh
 
 CMU = "{0}Arm {0}ForeArm {0}Hand {0}UpLeg {0}Leg {0}Foot"
@@ -43,6 +49,11 @@ def body_limbs(positions, names):
 
 def mean_degrees(first, second):
     return np.degrees(np.arccos(np.vecdot(first, second).clip(-1, 1))).mean()
+
+
+@pytest.fixture(scope="module")
+def walk(body):
+    return stroll(body)
 
 
 @pytest.fixture
@@ -127,7 +138,7 @@ def test_a_motion_file_moves_between_bodies(body, bvh, tmp_path):
         (["absent.bvh", "out.npz"], "does not exist"),
         (["cut.bvh", "out.npz"], "truncated"),
         (["shape.npz", "out.npz"], "not a motion"),
-        (["take one.bvh", "out.fbx"], ".glb"),
+        (["take one.bvh", "out.blend"], ".glb"),
         (["take one.bvh", "take one.bvh"], "overwrite"),
         (["take one.bvh", "out.npz", "--fps", "0"], "above zero"),
         (["take one.bvh", "out.npz", "--joint", "head"], "has no '='"),
@@ -140,3 +151,90 @@ def test_bad_input_leaves_nothing(cli, bvh, tmp_path, arguments, cause):
     assert (result.exit_code, result.stdout) == (2, "")
     assert cause in result.stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cut.bvh", "shape.npz", "take one.bvh"]
+
+
+def test_a_shell_pattern_replaces_no_take(cli, tmp_path):
+    takes = [write_bvh(tmp_path / f"{frames}.bvh", exercise(frames)) for frames in (4, 5, 6)]
+    before = [take.read_bytes() for take in takes]
+    for arguments in (takes, takes[:2], [*takes, "all.glb"]):
+        result = cli("convert", *arguments)
+        assert result.exit_code == 2 and "--each" in result.stderr
+    assert [take.read_bytes() for take in takes] == before and len(list(tmp_path.iterdir())) == 3
+    assert [cli("convert", takes[0], "again.bvh").exit_code for _ in range(2)] == [0, 0]
+    assert cli("convert", takes[0], "-o", takes[1]).exit_code == 0
+
+
+def test_exchanged_sides_are_put_back(body, tmp_path):
+    right = write_bvh(tmp_path / "right.bvh", exercise(6))
+    wrong = tmp_path / "wrong.bvh"
+    wrong.write_text(right.read_text().replace("Left", "?").replace("Right", "Left").replace("?", "Right"))
+    with pytest.warns(InputWarning, match="left and right exchanged"):
+        mended = convert(wrong).motion
+    np.testing.assert_allclose(body.play(mended).joints, body.play(convert(right).motion).joints, atol=1e-3)
+
+
+def test_a_child_is_not_silently_made_an_adult(shared_data):
+    child = shared_data.parent / "cases/derived/bvh_child.bvh"
+    with pytest.warns(InputWarning, match="--unit cm"):
+        assert convert(child).quality.measures["height_m"] > 1.5
+    assert convert(child, unit="cm").quality.measures["height_m"] < 1.45
+
+
+def parameters(layout, poses, trans):
+    matrices = Rotation.from_rotvec(poses.reshape(-1, 3)).as_matrix().reshape(len(poses), 22, 3, 3)
+    flat, smpl = poses.reshape(len(poses), -1), np.pad(poses, ((0, 0), (0, 2), (0, 0)))
+    return {
+        "smpl": {"poses": smpl.reshape(len(poses), -1), "trans": trans},
+        "by joint": {"pose": smpl, "transl": trans, "betas": np.zeros((len(poses), 10))},
+        "batched": {"root_orient": flat[None, :, :3], "pose_body": flat[None, :, 3:], "trans": trans[None]},
+        "matrices": {"global_orient": matrices[:, :1], "body_pose": matrices[:, 1:], "transl": trans},
+        "scaled": {"smpl_poses": smpl, "smpl_trans": 90 * trans, "smpl_scaling": np.array([90.0])},
+    }[layout] | {"fps": 30}
+
+
+@pytest.mark.parametrize(
+    ("layout", "suffix", "degrees"),
+    [
+        ("smpl", "npz", 0),
+        ("by joint", "npy", 90),
+        ("batched", "npz", 180),
+        ("matrices", "pt", 0),
+        ("scaled", "pkl", 90),
+    ],
+)
+def test_smpl_parameters_under_any_names_and_axes(body, walk, tmp_path, layout, suffix, degrees):
+    turn, poses, pelvis = Rotation.from_euler("x", degrees, True), walk.poses[:, :22].copy(), body.joint_template[0]
+    poses[:, 0] = (turn * Rotation.from_rotvec(poses[:, 0])).as_rotvec()
+    content = parameters(layout, poses, turn.apply(walk.translation + pelvis.numpy()) - pelvis.numpy())
+    path = tmp_path / f"walk.{suffix}"
+    {
+        "npz": lambda: np.savez(path, **content),
+        "npy": lambda: np.save(path, content),
+        "pkl": lambda: path.write_bytes(pickle.dumps(content)),
+        "pt": lambda: torch.save({"smpl_params_global": {k: torch.tensor(v) for k, v in content.items()}}, path),
+    }[suffix]()
+    result = convert(path, ground=False)
+    assert result.warnings == ()
+    np.testing.assert_allclose(body.play(result.motion).joints[:, :22], body.play(walk).joints[:, :22], atol=1e-4)
+    with pytest.warns(InputWarning, match="--up"):
+        convert(path, up="x")
+
+
+def test_a_batch_of_tracks_is_several_people(walk, tmp_path):
+    content = parameters("batched", walk.poses[:, :22], walk.translation)
+    np.savez(tmp_path / "two.npz", **{key: np.repeat(v, 2, axis=0) for key, v in content.items() if key != "fps"})
+    with pytest.warns(InputWarning, match="no frame rate"):
+        assert [one.person for one in convert(tmp_path / "two.npz").people] == [0, 1]
+
+
+def test_clean_plants_sliding_feet_and_keeps_the_pose(cli, body, shared_data, tmp_path):
+    first = convert(shared_data / "bvh/cmu_16_15.bvh")
+    walk = replace(
+        first.motion, poses=first.motion.poses[4:280:4], translation=first.motion.translation[4:280:4], fps=30
+    )
+    drift = np.arange(len(walk))[:, None] / 30 * [0.15, -0.02, 0]
+    replace(first, motion=replace(walk, translation=walk.translation + drift)).save(tmp_path / "sliding.npz")
+    report = json.loads(cli("convert", "sliding.npz", "clean.npz", "--clean", "--json").stdout)
+    assert report["quality"]["slide_mm_s"] < 30 and abs(report["quality"]["hover_mm"]) < 5
+    assert report["metrics"]["moved_mm"] < 40 and 0.4 < np.load("clean.npz")["contacts"].mean() < 0.7
+    assert "--clean" in cli("convert", "sliding.npz", "a.npz", "--config", "contact.speed=1").stderr

@@ -7,10 +7,12 @@ A command is a function from its own options to a result. `fit_command` adds the
         return fit_mesh(source, body=body, **job.keywords)
 """
 
+import filecmp
 import inspect
 import json
 import re
 import sys
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stdout
 from dataclasses import dataclass, field, replace
@@ -19,6 +21,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import typer
 
+from lightning_fit.cli.fit.each import RECORD, TAKES, Batch, Takes, file_state, find_takes
 from lightning_fit.cli.options import AsJson
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.wording import counted
@@ -102,6 +105,8 @@ class Job:
     writing: Mapping[str, Any] = field(default_factory=dict)
     """The keywords of `FitResult.save` that were given."""
     strict: bool = False
+    doubtful: Sequence[Path] = ()
+    """Outputs that exist and may be inputs that a shell pattern listed. Only a copy of each may replace it."""
 
     def protect(self, *inputs: str | Path | None, skeleton: bool = True) -> None:
         """Refuse outputs that would replace any of `inputs`, or that need a skeleton where the fit gives none."""
@@ -129,9 +134,20 @@ class Job:
                     f"{self.source} gave {counted(len(notes), 'warning')}, so under --strict nothing was written. "
                     f"The first: {notes[0]}"
                 )
+            self._spare_other_takes(result)
             with noted_warnings() as while_writing:
                 written = result.save(*self.out, **self.writing)
         return replace(result, warnings=tuple(dict.fromkeys([*notes, *while_writing]))), written
+
+    def _spare_other_takes(self, result: "FitResult") -> None:
+        for path in self.doubtful:
+            with tempfile.TemporaryDirectory() as scratch:
+                again = result.save(Path(scratch, path.name), **self.writing)[0]
+                if not filecmp.cmp(again, path, shallow=False):
+                    raise InputError(
+                        f"{path} exists and is of the same kind as the input, so it may be another take. "
+                        "To convert several, add --each and a folder for the results. To replace it, name it with -o."
+                    )
 
 
 def _panel(*names: str, **settings: Any) -> Any:
@@ -141,11 +157,18 @@ def _panel(*names: str, **settings: Any) -> Any:
 def _run(
     command: Callable[[Job], "FitResult"],
     paths: Sequence[Path],
+    takes: Takes,
+    own_options: Mapping[str, Any],
+    bare_outputs: bool,
     *,
     out: Annotated[list[Path] | None, *get_args(Out)[1:]] = None,
     each: Annotated[
         Path | None,
-        _panel(metavar="DIR", help="Do every take in this folder. -o is then a folder, or such as 'out/{name}.glb'."),
+        _panel(
+            metavar="DIR",
+            help="Do every take in this folder; -o is then a folder, or such as 'out/{name}.glb'. "
+            "Or list the takes, and this folder gets the results.",
+        ),
     ] = None,
     device: Annotated[str | None, _panel(help="Where to compute: cpu (the default), auto, cuda or cuda:1.")] = None,
     config: Annotated[
@@ -164,25 +187,45 @@ def _run(
     """The keywords of this function are the shared options."""
     keywords = {"device": device, "config": config}
     writing = {"rig": rig, "rig_joints": parse_joints("--rig-joint", rig_joint), "smpl_layout": smpl_layout}
+    out, doubtful = list(out or ()), []
+
+    def job(source: Path, outputs: Sequence[Path]) -> tuple["FitResult", list[Path]]:
+        one = Job(source, outputs, _given(keywords), _given(writing), strict, doubtful)
+        return one.run(lambda: command(one))
+
+    if each is not None:
+        inputs = [path for path in paths if not bare_outputs or _holds_takes(path, takes)]
+        options = {**own_options, **writing, "config": config, "strict": strict}
+        files = [file_state(value) for value in options.values() if isinstance(value, Path) and value.is_file()]
+        batch = Batch(each, inputs, [*out, *(path for path in paths if path not in inputs)], takes)
+        batch.run(lambda *take: _summary(*job(*take)), (options, files), as_json)
+        return
     if not paths:
         raise InputError("There is no input. Name a file, or a folder of takes with --each.")
-    if len(paths) > 1:
+    source, *others = paths
+    if others and not bare_outputs:
         raise InputError(f"There are {len(paths)} inputs. Give one, name outputs with -o, or do many with --each.")
-    if not out:
+    if not out and not others:
         raise InputError(f"There is no output. Name one with -o: {FORMATS}.")
-    job = Job(paths[0], out, _given(keywords), _given(writing), strict)
-    report(*job.run(lambda: command(job)), as_json)
+    doubtful += [path for path in others if path.is_file() and path.suffix.lower() == source.suffix.lower()]
+    report(*job(source, [*others, *out]), as_json)
+
+
+def _holds_takes(path: Path, takes: Takes) -> bool:
+    return path.is_file() or (path.is_dir() and not (path / RECORD).exists() and any(find_takes(path, takes)))
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value}
 
 
-def fit_command(*, skeleton: bool = True) -> Callable[[Callable[..., "FitResult"]], Callable[..., None]]:
+def fit_command(
+    *, skeleton: bool = True, bare_outputs: bool = False
+) -> Callable[[Callable[..., "FitResult"]], Callable[..., None]]:
     """Make a command of a function that takes `source`, `job` and options of its own, and returns a result.
 
     No output may replace the source, or the file of any option that is a `Path`. A fit that gives bare meshes says
-    `skeleton=False`.
+    `skeleton=False`. With `bare_outputs`, outputs may follow the source without `-o`.
     """
 
     def decorate(fit: Callable[..., "FitResult"]) -> Callable[..., None]:
@@ -194,7 +237,7 @@ def fit_command(*, skeleton: bool = True) -> Callable[[Callable[..., "FitResult"
             given = {name: options.pop(name) for name in shared}
             paths = list(source or ())
             for path in paths[1:]:
-                if re.match(r"[\w.]+=", str(path)) and not path.exists():
+                if not bare_outputs and re.match(r"[\w.]+=", str(path)) and not path.exists():
                     paths.remove(path)
                     given["config"] = [*(given["config"] or ()), str(path)]
 
@@ -202,7 +245,7 @@ def fit_command(*, skeleton: bool = True) -> Callable[[Callable[..., "FitResult"
                 job.protect(*(value for value in options.values() if isinstance(value, Path)), skeleton=skeleton)
                 return fit(job.source, job=job, **options)
 
-            _run(work, paths, **given)
+            _run(work, paths, TAKES[fit.__module__.rpartition(".")[2]], options, bare_outputs, **given)
 
         several = Annotated[list[Path] | None, *get_args(source.annotation)[1:]]  # type: ignore[valid-type]
         ordered = [source.replace(annotation=several, default=None), shared["out"], *own.values(), *shared.values()]
@@ -224,9 +267,13 @@ def run_fit(
     report(*job.run(fit), as_json)
 
 
+def _summary(result: "FitResult", written: Sequence[Path]) -> dict[str, Any]:
+    return result.summary() | {"outputs": list(map(str, written))}
+
+
 def report(result: "FitResult", written: Sequence[Path], as_json: bool) -> None:
     if as_json:
-        typer.echo(json.dumps(result.summary() | {"outputs": list(map(str, written))}, indent=2, allow_nan=False))
+        typer.echo(json.dumps(_summary(result, written), indent=2, allow_nan=False))
         return
     people = f" of {len(result.people)} people" if len(result.people) > 1 else ""
     frames = max([one.first_frame + len(one.motion) for one in result.people], default=len(result.motion))

@@ -37,6 +37,8 @@ class Diagnostics:
     """False where the frames are unrelated poses, so that speeds mean nothing."""
     whole_body: bool = True
     """False where only a part, such as the head, was fitted."""
+    facing_known: bool = False
+    """True where the input itself says which way the body faces, so that walking backwards is no fault."""
     height: float | None = None
     """The stature that the user stated."""
 
