@@ -18,22 +18,21 @@ from lightning_fit.bodies.retarget.animation import Animation
 from lightning_fit.bodies.retarget.floor import ground as put_on_floor
 from lightning_fit.bodies.retarget.names import SIDES
 from lightning_fit.bodies.retarget.options import RetargetOptions
-from lightning_fit.bodies.retarget.shape import measure
 from lightning_fit.bodies.retarget.transfer import Retargeter, require_whole_body
 from lightning_fit.bodies.stature import standing_height
 from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.exporting.cast import read_people
+from lightning_fit.exporting.characters import ANIMATION_SUFFIXES, read_animation
+from lightning_fit.exporting.clip import Performer
 from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, as_body, as_device
 from lightning_fit.fitting.result import Diagnostics, FitResult, records_warnings
 from lightning_fit.formats.amass import AmassClip, rest_pelvis
 from lightning_fit.formats.asf_amc import read_amc, read_asf
-from lightning_fit.formats.bvh import read_bvh
 from lightning_fit.formats.cmu import trial_fps
-from lightning_fit.formats.motion_file import is_motion_file, read_joints, read_motion
+from lightning_fit.formats.motion_file import is_motion_file, read_joints
 from lightning_fit.formats.smpl_parameters import PARAMETER_SUFFIXES, read_smpl_parameters
-from lightning_fit.geometry.conventions import UNITS
 from lightning_fit.tools.convert_bodies import by_bones, by_surface
 
-_CHILD_LEG = (0.3, 0.62)  # metres
 _COMPARED_FRAMES = 2000
 
 
@@ -57,7 +56,7 @@ def convert(
     """A motion file on a body: `convert("walk.bvh").save("walk.glb")`.
 
     Args:
-        source: A BVH or AMC file, a motion .npz, or SMPL parameters such as AMASS's.
+        source: A BVH, AMC, glTF or FBX file, a motion .npz, or SMPL parameters such as AMASS's.
         body: By default a motion file's own, and otherwise the open body.
         from_body: The model that parameters were made on, through which their shape is carried over.
         fps: The input's true frame rate. Nothing is resampled.
@@ -120,32 +119,28 @@ def _converted(
     if from_body is not None and suffix not in PARAMETER_SUFFIXES:
         raise InputError(f"{path} is not an .npz file, so it was made on no body model. Leave --from-body out.")
 
-    if suffix == ".bvh":
-        animation = read_bvh(path)
+    if suffix in ANIMATION_SUFFIXES:
+        animation = read_animation(path)
         return _retarget(replace(animation, fps=fps or animation.fps), as_body(body), options)
     if suffix == ".amc":
         animation = read_amc(path, read_asf(skeleton) if skeleton else None, fps or trial_fps(path))
         return _retarget(animation, as_body(body), options)
     if suffix not in PARAMETER_SUFFIXES:
-        remedy = "Give one of its .amc motions." if suffix == ".asf" else "Give a .bvh, .amc or .npz file."
+        remedy = "Give one of its .amc motions." if suffix == ".asf" else "Give a .bvh, .amc, .glb, .fbx or .npz file."
         raise InputError(f"{path} is not a motion that can be converted. {remedy}")
     ours = suffix == ".npz" and is_motion_file(path)
     if options != RetargetOptions(up=None if ours else up, ground=ground):
         flags = "--up, " * ours + "--unit, --rest and --joint"
         raise InputError(f"{path} has fixed {'axes, ' * ours}units and joints. Leave out {flags}.")
     if ours:
-        # It was judged when it was made, by a fit that knew its world.
-        return replace(
-            _from_motion_file(path, body, from_body, fps, ground),
-            diagnostics=Diagnostics(space="free", facing_known=True),
-        )
-    people = []
-    for number, clip in enumerate(read_smpl_parameters(path, fps, up)):
-        result = _from_parameters(path, clip, as_body(body), from_body, ground)
-        grounded = ground and result.protocol["shape"] == "mean"
-        known = Diagnostics(space="floor" if grounded else "upright", facing_known=True)
-        people.append(replace(result, protocol={"up": clip.up} | result.protocol, diagnostics=known, person=number))
-    return FitResult.together(people) if len(people) > 1 else people[0]
+        people = [
+            _from_motion_file(path, place, one, body, from_body, fps, ground)
+            for place, one in enumerate(read_people(path))
+        ]
+    else:
+        clips = read_smpl_parameters(path, fps, up)
+        people = [_from_parameters(path, clip, as_body(body), from_body, ground) for clip in clips]
+    return FitResult.together(people) if len(people) > 1 or people[0].first_frame else people[0]
 
 
 def _retarget(animation: Animation, body: BodyModel, options: RetargetOptions) -> FitResult:
@@ -168,10 +163,6 @@ def _retarget(animation: Animation, body: BodyModel, options: RetargetOptions) -
                 "They were exchanged back; if the axes are at fault, the motion is now a mirror image."
             )
     conventions = retargeter.conventions
-    if options.unit is None and conventions.metres_per_unit not in UNITS.values():
-        leg = measure(retargeter.rest)["leg"] / retargeter.scale / conventions.metres_per_unit
-        for unit in (unit for unit in ("m", "cm", "mm") if _CHILD_LEG[0] < leg * UNITS[unit] < _CHILD_LEG[1]):
-            _warn(f"{animation.source}: its unit was guessed, to make it an adult. For a child, give --unit {unit}.")
     metrics = {"limb_error_deg": math.degrees(retargeter.limb_error(animation, motion))}
     protocol = {"up": conventions.up, "metres_per_unit": f"{conventions.metres_per_unit:.6g}", "rest": conventions.rest}
     stated = None if options.unit is None else standing_height(body, body.joint_template.new_tensor(motion.betas))
@@ -192,6 +183,14 @@ def _warn(message: str) -> None:
 def _from_parameters(
     path: Path, clip: AmassClip, body: BodyModel, origin: str | Path | None, ground: bool
 ) -> FitResult:
+    result = _on_body(path, clip, body, origin, ground)
+    known = Diagnostics(
+        space="floor" if ground and result.protocol["shape"] == "mean" else "upright", facing_known=True
+    )
+    return replace(result, protocol={"up": clip.up} | result.protocol, diagnostics=known)
+
+
+def _on_body(path: Path, clip: AmassClip, body: BodyModel, origin: str | Path | None, ground: bool) -> FitResult:
     """On the model that it was fitted with, the file plays as it is. Without that model, the shape is the mean."""
     require_whole_body(body)
     source = None if origin is None else load_body(origin)
@@ -214,11 +213,28 @@ def _from_parameters(
 
 
 def _from_motion_file(
-    path: Path, spec: BodySpec, origin: str | Path | None, fps: float | None, ground: bool
+    path: Path, place: int, one: Performer, spec: BodySpec, origin: str | Path | None, fps: float | None, ground: bool
+) -> FitResult:
+    """Its world is not judged again: only the fit that made it knew which way is up."""
+    motion, number = replace(one.motion, fps=fps or one.motion.fps), one.name.removeprefix("person")
+    return replace(
+        _restored(path, motion, read_joints(path, place) if place else read_joints(path), spec, origin, ground),
+        diagnostics=Diagnostics(space="free", facing_known=True),
+        person=int(number) if number.isdecimal() else None,
+        first_frame=one.first_frame,
+        present=one.present,
+    )
+
+
+def _restored(
+    path: Path,
+    motion: Motion,
+    joints: Mapping[str, np.ndarray],
+    spec: BodySpec,
+    origin: str | Path | None,
+    ground: bool,
 ) -> FitResult:
     """If the file's own body is not on this machine, the stored joints stand in for it."""
-    motion, joints = read_motion(path), read_joints(path)
-    motion = replace(motion, fps=fps or motion.fps)
     try:
         body = as_body(spec or origin or motion.body)
     except InputError as error:

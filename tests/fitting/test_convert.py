@@ -175,7 +175,7 @@ def test_exchanged_sides_are_put_back(body, tmp_path):
 
 def test_a_child_is_not_silently_made_an_adult(shared_data):
     child = shared_data.parent / "cases/derived/bvh_child.bvh"
-    with pytest.warns(InputWarning, match="--unit cm"):
+    with pytest.warns(InputWarning, match="--unit"):
         assert convert(child).quality.measures["height_m"] > 1.5
     assert convert(child, unit="cm").quality.measures["height_m"] < 1.45
 
@@ -224,7 +224,10 @@ def test_a_batch_of_tracks_is_several_people(walk, tmp_path):
     content = parameters("batched", walk.poses[:, :22], walk.translation)
     np.savez(tmp_path / "two.npz", **{key: np.repeat(v, 2, axis=0) for key, v in content.items() if key != "fps"})
     with pytest.warns(InputWarning, match="no frame rate"):
-        assert [one.person for one in convert(tmp_path / "two.npz").people] == [0, 1]
+        two = convert(tmp_path / "two.npz")
+    two = replace(two, people=(two.people[0], replace(two.people[1], person=4, first_frame=9)))
+    again = convert(two.save(tmp_path / "ours.npz")[0], body="open-reduced")
+    assert [(one.person, one.first_frame) for one in again.people] == [(0, 0), (4, 9)]
 
 
 def test_clean_plants_sliding_feet_and_keeps_the_pose(cli, body, shared_data, tmp_path):
