@@ -26,7 +26,7 @@ from lightning_fit.formats.video import open_video, write_video
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.procrustes import align
 from lightning_fit.geometry.rotations import from_rotvec
-from lightning_fit.methods.multiview import sequence
+from lightning_fit.problem import sequence
 from tests.fakes.bodies import write_body
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fit.common.errors.InputWarning")
@@ -125,7 +125,7 @@ def test_each_of_two_people_is_followed_across_views_and_through_a_gap(scene, tm
 
 
 def test_smoothing_calms_the_motion_across_gaps_and_windows(scene, body, tmp_path, monkeypatch):
-    monkeypatch.setattr(sequence, "_WINDOW", 5)
+    monkeypatch.setattr(sequence, "_WINDOW_COLUMNS", 5 * 69)
     write_openpose(tmp_path, [photograph(scene, scene.points(NAMES), 3)], lambda _, frame, view: frame not in (6, 7))
     rough, calm = (fit_multiview(tmp_path, scene.rig, body=body, up="z", smoothing=amount) for amount in (0, 1))
     assert any("frames 6-7" in note for note in calm.warnings)
@@ -223,7 +223,7 @@ def test_bad_input_is_named(scene, cli, tmp_path):
     for arguments, cause in (
         (("--cameras", "absent.toml", "-o", "fit.npz"), "absent.toml does not exist"),
         (("--cameras", "calib.toml", "-o", "fit.npz"), "calibrated at 640 x 480"),
-        (("--cameras", "calib.toml", "-o", "take/cam01.mp4"), "would overwrite the input"),
+        (("--cameras", "calib.toml", "-o", "take/cam01.mp4"), "would overwrite"),
     ):
         outcome = cli("fit", "multiview", "take", *arguments)
         assert outcome.exit_code == 2 and cause in " ".join(outcome.stderr.split())

@@ -6,93 +6,99 @@ import torch
 from torch.testing import assert_close
 
 from lightning_fit.bodies.hands import random_hands
-from lightning_fit.bodies.landmark_sets import ALL, DENSE
+from lightning_fit.bodies.landmark_sets import ALL
+from lightning_fit.bodies.priors import load_gmm
 from lightning_fit.common.errors import InputError
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
-from lightning_fit.methods.multiview.energy import Energy
-from lightning_fit.methods.multiview.hand_priors import hand_priors
-from lightning_fit.methods.multiview.model import EnergyConfig, LandmarkModel
+from lightning_fit.methods.multiview.module import EnergyConfig
 from lightning_fit.methods.multiview.scenes import SceneConfig, generate_scenes
-from lightning_fit.methods.multiview.stills import fit_stills
-from lightning_fit.methods.multiview.unknowns import Parts, pose
-from lightning_fit.solvers.terms import linearise, total_energy
+from lightning_fit.problem import BodyState, Keypoints2D, fit_frames
+from lightning_fit.problem.calibration import with_extras
+from lightning_fit.problem.energy import Problem
+from lightning_fit.problem.intersection import eye_intersections, limb_intersections, self_intersection
+from lightning_fit.problem.priors import _hand_mixture
+from lightning_fit.problem.sites import named_sites
+from lightning_fit.solvers.levenberg_marquardt import levenberg_marquardt
+from lightning_fit.solvers.terms import linearise
+
+CONFIG = EnergyConfig().as_fit_config()
 
 
-@pytest.fixture(scope="module")
-def dense(body):
-    return LandmarkModel(body, DENSE, EnergyConfig())
-
-
-def scenes(model, count, **options):
+def scenes(body, count, **options):
     """Poses a long way from any of the prior's centres, facing anywhere."""
-    rng = np.random.default_rng(0)
-    poses = to_rotvec(model.rest).repeat(count, 1, 1)
+    rng, poses = np.random.default_rng(0), torch.zeros(count, body.num_joints, 3)
+    poses[:, 1:22] = load_gmm().mean
     poses[:, :22] += torch.tensor(rng.normal(0, 0.25, (count, 22, 3)))
     poses[:, 0] = torch.tensor(rng.normal(0, 1.5, (count, 3)))
     poses[:, 22:52] = torch.tensor(random_hands(rng, np.zeros((count, 1)))[:, 0])
-    return generate_scenes(model, SceneConfig(**options), poses, torch.ones(count, 3), torch.arange(count))
+    return generate_scenes(body, SceneConfig(**options), poses, torch.ones(count, 3), torch.arange(count))
 
 
-def with_arm_in_chest(model):
-    state = model.neutral(1, 2)
-    state.rotations[0, :22] = torch.eye(3)
-    state.rotations[0, [16, 18]] = from_rotvec(torch.tensor([[0, -0.3, -1.3], [0, 0, -1.5]]))
-    return state
+def with_arm_in_chest(body):
+    rotations = torch.eye(3).repeat(1, 22, 1, 1)
+    rotations[0, [16, 18]] = from_rotvec(torch.tensor([[0, -0.3, -1.3], [0, 0, -1.5]]))
+    return BodyState.of(body, rotations)
 
 
 def test_the_gradient_of_every_term_matches_autograd(body):
-    model = LandmarkModel(body, ALL, EnergyConfig())
-    _, cameras, seen = scenes(model, 1, views=2)
-    state = with_arm_in_chest(model)
-    Parts.of(state, body).expression.copy_(torch.linspace(-0.5, 1.5, body.num_expression))
-    Parts.of(state, body).face_identity.fill_(1.0)
-    posed = pose(body, state)
-    assert model.limbs.depths(posed).any() and model.eyes.depths(posed).any()
-    seen = seen._replace(pixels=cameras.project(model.points(posed)[:, None]) + 3 * torch.sin(seen.pixels))
-    free = model.freedoms(detail=True, identity=True, views=2)
-    energy, step = Energy(model, cameras[0], free), torch.zeros(1, len(free), requires_grad=True)
-    assert len(free) == 3 * 54 + 3 + 32 + 64 + 52 + 12
-    for term, moved in zip(energy.terms(state, seen), energy.terms(free.retract(state, step), seen), strict=True):
-        (expected,) = torch.autograd.grad(moved.energy().sum(), step, retain_graph=True)
-        others = energy.terms(state, seen)[-1:]
-        found = linearise([term, *others], len(free)).gradient() - linearise(others, len(free)).gradient()
+    cameras, frames = scenes(body, 1, views=2).cameras[0], torch.arange(1)
+    face = {"expression": torch.linspace(-0.5, 1.5, 52)[None], "face_identity": torch.ones(1, 64)}
+    state = with_arm_in_chest(body).updated(**face)
+    posed = state.pose(body)
+    assert limb_intersections(body).depths(posed).any() and eye_intersections(body).depths(posed).any()
+    pixels = cameras.project(named_sites(body, ALL.names).positions(posed)[:, None])
+    pixels = pixels + 3 * torch.sin(pixels)
+    views = [Keypoints2D(pixels[:, n], ALL.names, cameras[n], 2.0, refine=("pose",)) for n in range(2)]
+    problem = Problem.of(body, views, 30, CONFIG)
+    stage, state = problem.stage(identity=True, extras=problem.unknowns()), with_extras(state, problem.unknowns())
+    size, step = len(stage.free), torch.zeros(1, len(stage.free), requires_grad=True)
+    assert size == 3 * 54 + 3 + 32 + 64 + 52 + 12
+    terms, moved = (problem.evaluate(each, frames, stage) for each in (state, stage.free.retract(state, step)))
+    for term, after in zip(terms, moved, strict=True):
+        (expected,) = torch.autograd.grad(after.energy().sum(), step, retain_graph=True)
+        found = linearise([term, terms[-1]], size).gradient() - linearise(terms[-1:], size).gradient()
         assert_close(2 * found, expected, rtol=2e-2, atol=1e-4 * float(expected.abs().max()) + 1e-2)
 
 
 @pytest.mark.parametrize(("options", "limit"), [({"views": 4}, 0.004), ({"views": 3, "hidden": False}, 0.008)])
-def test_dense_landmarks_give_the_surface_to_millimetres(dense, body, options, limit):
-    truth, cameras, seen = scenes(dense, 3, **options)
-    assert (seen.seen.float().mean() < 0.6) == ("hidden" in options)
-    errors = pose(body, fit_stills(dense, cameras, seen, 6)).vertices() - pose(body, truth).vertices()
-    assert errors.norm(dim=-1).mean(-1).max() < limit
+def test_dense_landmarks_give_the_surface_to_millimetres(body, options, limit):
+    scene = scenes(body, 3, **options)
+    assert (scene.pixels.isfinite().float().mean() < 0.6) == ("hidden" in options)
+    fit = fit_frames(body, scene.views(), config=CONFIG, iterations=6)
+    assert (fit.pose(body).vertices() - scene.truth.pose(body).vertices()).norm(dim=-1).mean(-1).max() < limit
 
 
-def test_one_dense_view_gives_the_pose(dense, body):
-    truth, cameras, seen = scenes(dense, 3, views=1)
-    fit = fit_stills(dense, cameras, seen, 6)
-    turns = to_rotvec(pose(body, fit).orientations.mT @ pose(body, truth).orientations).norm(dim=-1)
+def test_one_dense_view_gives_the_pose(body):
+    scene = scenes(body, 3, views=1)
+    fit = fit_frames(body, scene.views(), config=CONFIG, iterations=6)
+    turns = to_rotvec(fit.pose(body).orientations.mT @ scene.truth.pose(body).orientations).norm(dim=-1)
     assert turns[:, [1, 2, 4, 5, 15, 16, 17, 18, 19, 20, 21]].max() < 0.35
 
 
-def test_the_intersection_term_alone_takes_an_arm_out_of_the_chest(dense, body):
-    rest = body.pose(torch.eye(3)[None, None])
-    assert dense.limbs.depths(rest).max() < 1e-6 and dense.eyes.depths(rest).max() < 1e-6
-    _, cameras, seen = scenes(dense, 1, views=2)
-    state, unseen = with_arm_in_chest(dense), seen._replace(sigmas=seen.sigmas + torch.inf)
-    energy = Energy(dense, cameras, dense.freedoms(detail=False, identity=False))
-    assert dense.limbs.depths(pose(body, state)).max() > 0.03
-    assert dense.limbs.depths(pose(body, energy.solve(state, unseen, 15).state)).max() < 0.002
-    assert total_energy(replace(energy, coarse=True).terms(state, unseen)) == 0
+def test_the_intersection_term_alone_takes_an_arm_out_of_the_chest(body):
+    rest, limbs = body.pose(torch.eye(3)[None, None]), limb_intersections(body)
+    assert limbs.depths(rest).max() < 1e-6 and eye_intersections(body).depths(rest).max() < 1e-6
+    problem = Problem.of(body, scenes(body, 1, views=2, landmarks="sparse").views(), 30, CONFIG)
+    stage, state = problem.stage(), with_arm_in_chest(body)
+
+    def terms(state, stage=stage):
+        return problem.posed(state, torch.arange(1), stage).evaluate([self_intersection])
+
+    assert limbs.depths(state.pose(body)).max() > 0.03
+    solved = levenberg_marquardt(terms, state, parameters=len(stage.free), retract=stage.free.retract, iterations=15)
+    assert limbs.depths(solved.state.pose(body)).max() < 0.002
+    assert not terms(state, replace(stage, coarse=True))
 
 
-def test_each_hand_prior_prefers_its_own_hand():
-    hands = torch.tensor(random_hands(np.random.default_rng(1), np.zeros((50, 1)))[:, 0])
-    for prior, own, other in zip(hand_priors(0.05), hands.chunk(2, 1), hands.chunk(2, 1)[::-1], strict=True):
-        assert prior(own).max() < prior(other).min()
+def test_each_hand_prior_prefers_its_own_hand(body):
+    hands = torch.tensor(random_hands(np.random.default_rng(1), np.zeros((50, 1)))[:, 0]).chunk(2, 1)
+    for side in range(2):
+        prior = _hand_mixture(body, side, 0.05)
+        assert prior(hands[side]).max() < prior(hands[1 - side]).min()
 
 
-def test_impossible_settings_are_named(body):
+def test_impossible_settings_are_named():
     with pytest.raises(InputError, match="1 to 64 views"):
         SceneConfig(views=0).check()
     with pytest.raises(InputError, match=r"energy\.body_pose"):
-        LandmarkModel(body, DENSE, EnergyConfig(body_pose=-1))
+        EnergyConfig(body_pose=-1).as_fit_config()

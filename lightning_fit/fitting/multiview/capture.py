@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from lightning_fit.bodies.landmark_sets import LandmarkSet
@@ -31,14 +31,40 @@ from lightning_fit.formats.keypoints.detections import extent
 from lightning_fit.formats.video import Video, open_video
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.triangulation import Triangulation, triangulate
-from lightning_fit.methods.multiview.model import coarse_landmarks
-from lightning_fit.methods.multiview.unknowns import Landmarks
+from lightning_fit.problem.sites import coarse_places
 
 FRAMES_AT_ONCE = 256
 
 _MATCHED_POINTS = 24
 _PEOPLE_TRACKED = 3
 _SAMPLE_FRAMES = 200
+
+
+class Landmarks(NamedTuple):
+    pixels: Float[Tensor, "frames views points 2"]
+    sigmas: Float[Tensor, "frames views points"]
+    """In pixels, and infinite where a point was not seen."""
+
+    @property
+    def seen(self) -> Bool[Tensor, "frames views points"]:
+        return self.sigmas.isfinite()
+
+
+@dataclass(frozen=True, eq=False)
+class _LazyRows:
+    """An array over the frames that is read from a view's detections only as far as it is indexed."""
+
+    capture: "Capture"
+    view: int
+    channels: int | slice
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.capture), *self[np.arange(1)].shape[1:])
+
+    def __getitem__(self, frames: Int[np.ndarray, " frames"]) -> Float[np.ndarray, "frames points ..."]:
+        capture = self.capture
+        return _read(capture.views[self.view], capture.rows[frames, self.view], capture.names)[..., self.channels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +81,7 @@ class Capture:
     rows: Int[np.ndarray, "frames views"]
     """The subject's row of each view, or -1."""
     offsets: Float[np.ndarray, " views"]
-    """By how many frames each camera was late. The clock takes out whole frames, and `landmarks` the rest."""
+    """By how many frames each camera was late. The clock takes out whole frames, and the fit the rest."""
     person: int = 0
     first_frame: int = 0
 
@@ -70,13 +96,15 @@ class Capture:
     def chunks(self) -> tuple[Int[Tensor, " frames"], ...]:
         return torch.arange(len(self)).split(FRAMES_AT_ONCE)
 
+    def pixels(self, view: int) -> _LazyRows:
+        return _LazyRows(self, view, slice(2))
+
+    def sigmas(self, view: int) -> _LazyRows:
+        return _LazyRows(self, view, 2)
+
     def landmarks(self, frames: Int[Tensor, " frames"], names: Sequence[str] | None = None) -> Landmarks:
         ticks, names = frames.numpy(force=True), names or self.names
         values = np.stack([_read(view, self.rows[ticks, place], names) for place, view in enumerate(self.views)], 1)
-        for place in np.flatnonzero(fractions := self.offsets - self.offsets.round()):
-            neighbours = (ticks + np.sign(fractions[place]).astype(int)).clip(0, len(self) - 1)
-            other, own = _read(self.views[place], self.rows[neighbours, place], names), values[:, place]
-            own[..., :2] += abs(fractions[place]) * np.isfinite(other[..., 2:]) * (other[..., :2] - own[..., :2])
         return Landmarks(torch.from_numpy(values[..., :2]), torch.from_numpy(values[..., 2]))
 
     def triangulated(self, names: Sequence[str] | None = None, frames: Tensor | None = None) -> Triangulation:
@@ -112,6 +140,7 @@ def load_captures(
     height: float | None = None,
     min_confidence: float = 0.3,
     may_move: bool = False,
+    clocks: bool = True,
     device: DeviceSpec = None,
 ) -> list[Capture]:
     """The chosen person, or each stay of everyone, under a calibration that has been checked against them.
@@ -150,7 +179,7 @@ def load_captures(
     candidates, crowd = _crowd(views, clock, matched)
     if not crowd.seen.any():
         raise InputError(f"{source} shows nobody with a confidence of {min_confidence:g}. Lower --min-confidence.")
-    rig, offsets = check_rig(rig, crowd, proportions, source, fps=clock.fps, may_move=may_move)
+    rig, offsets = check_rig(rig, crowd, proportions, source, fps=clock.fps, may_move=may_move, clocks=clocks)
     if offsets.round().any():
         clock = clock.shifted(offsets.round().astype(int))
         candidates, crowd = _crowd(views, clock, matched)
@@ -183,7 +212,7 @@ def _matched_names(views: Sequence[ViewDetections]) -> LandmarkSet:
     """A few points to tell people apart by: COCO's, or else dense ones from all over the body."""
     names = LandmarkSet(tuple(dict.fromkeys(name for view in views for name in view.names)))
     few = tuple(name for name in LAYOUTS["coco17"] if name in names)
-    few = few if len(few) >= 8 else coarse_landmarks(names).names
+    few = few if len(few) >= 8 else tuple(names.names[place] for place in coarse_places(names.names))
     return LandmarkSet(few[:: math.ceil(len(few) / _MATCHED_POINTS)])
 
 
@@ -208,8 +237,12 @@ def _read(
     view: ViewDetections, rows: Int[np.ndarray, " *rows"], names: Sequence[str]
 ) -> Float[np.ndarray, "*rows points 3"]:
     """Unseen for a row of -1, and for a name that the view lacks."""
-    own, values = LandmarkSet(view.names), np.full((rows.size, len(names), 3), (0, 0, np.inf), np.float32)
-    present, known = np.flatnonzero(rows >= 0), [place for place, name in enumerate(names) if name in own]
-    columns = own.index(names[place] for place in known)
-    values[np.ix_(present, np.array(known, int))] = view.rows[np.ix_(rows.ravel()[present], np.array(columns, int))]
+    values, present = np.full((rows.size, len(names), 3), (0, 0, np.inf), np.float32), np.flatnonzero(rows >= 0)
+    if view.names == names:
+        values[present] = view.rows[rows.ravel()[present]]
+    else:
+        own = LandmarkSet(view.names)
+        known = np.array([place for place, name in enumerate(names) if name in own], int)
+        columns = np.array(own.index(names[place] for place in known), int)
+        values[np.ix_(present, known)] = view.rows[np.ix_(rows.ravel()[present], columns)]
     return values.reshape(*rows.shape, len(names), 3)

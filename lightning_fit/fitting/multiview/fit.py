@@ -1,4 +1,4 @@
-"""A body from several calibrated cameras, or from one.
+"""Bodies from several calibrated cameras, or from one.
 
 fit = fit_multiview("trial/", "calibration.toml")
 fit.save("take.glb", "overlay.mp4")
@@ -10,44 +10,53 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
-from scipy.spatial.transform import Rotation
-from torch import Tensor
+from jaxtyping import Float
 
 from lightning_fit.bodies.landmark_sets import LandmarkSet
 from lightning_fit.bodies.model import BodyModel
-from lightning_fit.bodies.motion import Motion
-from lightning_fit.bodies.retarget.floor import support_points
+from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
-from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.exporting.clip import Footage, Observations
-from lightning_fit.fitting.inputs import DeviceSpec, PersonSpec, as_body, check_options
-from lightning_fit.fitting.multiview.capture import FRAMES_AT_ONCE, Capture, load_captures
+from lightning_fit.fitting.detectors.base import Detector
+from lightning_fit.fitting.inputs import (
+    BodySpec,
+    Changes,
+    DeviceSpec,
+    PersonSpec,
+    as_body,
+    check_options,
+    configured,
+    load_method,
+)
+from lightning_fit.fitting.multiview.capture import Capture, load_captures
 from lightning_fit.fitting.multiview.world import POSTURE_POINTS, find_up
-from lightning_fit.fitting.result import FitResult, records_warnings
-from lightning_fit.formats.amass import Y_TO_Z_UP, turn_root
+from lightning_fit.fitting.result import Diagnostics, FitResult, records_warnings
 from lightning_fit.formats.cameras import Rig, read_cameras
-from lightning_fit.formats.keypoints.detections import extent
 from lightning_fit.geometry.cameras import Camera
-from lightning_fit.geometry.conventions import axis_vector, metres_per_unit
-from lightning_fit.geometry.rotations import to_rotvec
+from lightning_fit.geometry.conventions import OPENCV_FLIP, Y_TO_Z_UP, axis_vector, metres_per_unit
 from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
 from lightning_fit.methods.fitter.keypoints.task import NAMES
-from lightning_fit.methods.multiview.energy import MIN_SEEN
-from lightning_fit.methods.multiview.model import EnergyConfig, LandmarkModel
-from lightning_fit.methods.multiview.sequence import Recording, fit_recording
-from lightning_fit.methods.multiview.start import Rotations
-from lightning_fit.methods.multiview.unknowns import Landmarks, Parts, pose
-from lightning_fit.solvers.state import Articulation
+from lightning_fit.problem import BodyState, FitConfig, Keypoints2D, SequenceFit
+from lightning_fit.problem.calibration import Guess, calibration_frames
+from lightning_fit.problem.energy import Problem
+from lightning_fit.problem.observations.base import Subject
+from lightning_fit.problem.placement import Placement, stand
+from lightning_fit.problem.priors import KnownHeight
+from lightning_fit.problem.sequence import FloorSpec, first_poses, refine
+from lightning_fit.problem.sites import coarse_places, named_sites
 
 _INDEPENDENT_POINTS = 150
 """A network's neighbouring landmarks err together. However many it gives, they count as this many."""
-_POOR_FIT = 0.04
-"""A median error, in sizes of the person, that no detector explains."""
+_ON_FLOOR, _NEAR_FLOOR = 0.035, 0.15
+"""Metres from the origin's plane. Feet within the first stand on it, and within the second the origin is kept."""
+_TOLERANCE = 0.08
+"""Metres at the person. A real detector and a real calibration leave about half of this."""
+_ADVICE = "Check the calibration, the cameras' synchronisation and --layout, or try --refine-cameras."
 
 
 @records_warnings
@@ -56,8 +65,8 @@ def fit_multiview(
     source: str | Path,
     cameras: str | Path | Rig,
     *,
-    model: str | Path | None = None,
-    body: str | Path | BodyModel | None = None,
+    model: str | Path | Detector | None = None,
+    body: BodySpec = None,
     layout: str | None = None,
     person: PersonSpec = None,
     fps: float | None = None,
@@ -67,150 +76,269 @@ def fit_multiview(
     min_confidence: float = 0.3,
     smoothing: float = 1.0,
     height: float | None = None,
+    config: FitConfig | Changes = None,
     device: DeviceSpec = None,
 ) -> FitResult:
-    """Fit people in a folder with each camera's keypoints or video."""
+    """Fit one person, or everyone, in a folder with each camera's keypoints or video.
+
+    Args:
+        source: The folder. Each camera's file or subfolder is named after it.
+        cameras: The calibration.
+        model: The detector for the videos. Naming one ignores any keypoint files.
+        body: The body to fit. By default the open one.
+        layout: The order of the keypoints, where the files do not settle it.
+        person: Whom to follow, counted from the most prominent, or "all".
+        fps: Frames a second. By default the videos', or else 30.
+        unit: Of the calibration: a name such as "mm", or metres. By default it is judged from the person's size.
+        up: The calibration's upward axis, such as "z". Its origin then stays where it is.
+        refine_cameras: Also solve for each camera's rotation and position.
+        min_confidence: Points below this are missing.
+        smoothing: Multiplies the penalties on speed and acceleration. At zero, frames are fitted alone.
+        height: The standing height in metres of the most prominent person, or of the chosen one.
+        config: Changes to `FitConfig`, such as `{"contact.weight": 0}`.
+        device: Where to fit. By default, where the body is.
+
+    Returns:
+        The fit. `motion.extras["keypoints"]` holds the body's own points in every view, (frames, views, points, 2).
+    """
     check_options(fps=fps, smoothing=smoothing, min_confidence=min_confidence, height=height)
     rig = cameras if isinstance(cameras, Rig) else read_cameras(cameras)
-    upward = axis_vector(up) if up is not None else axis_vector("y") if rig.native else None
-    metres = None if unit is None else metres_per_unit(unit)
-    body = as_body(body, device)
-    capture = load_captures(
+    upward = axis_vector(up or "y") if up is not None or rig.native else None
+    settings, body = configured(FitConfig(smoothing=smoothing, betas=32), config), as_body(body, device)
+    require_whole_body(body)
+    captures = load_captures(
         source,
         rig,
         detector=model,
         layout=layout,
         person=person,
         fps=fps,
-        unit=metres,
+        unit=None if unit is None else metres_per_unit(unit),
         height=height,
         min_confidence=min_confidence,
         may_move=refine_cameras,
+        clocks=settings.clocks,
         device=device,
-    )[0]
-    if refine_cameras and len(capture.views) < 2:
+    )
+    if refine_cameras and len(captures[0].views) < 2:
         raise InputError(f"{source} has one view, which cannot correct its own camera. Leave out --refine-cameras.")
+    settings = replace(settings, clocks=False)  # the captures' offsets come from a far wider search
 
-    landmarks = LandmarkModel(body, LandmarkSet(capture.names), EnergyConfig())
-    calibrated = capture.rig.cameras.to(body.joint_template.device)
-    recording = _recording(capture, calibrated, Path(source))
-    state, fitted = fit_recording(landmarks, calibrated, recording, smoothing=smoothing, refine_cameras=refine_cameras)
+    # The most prominent person settles the world and the cameras for everyone.
+    start = _first_poses(body, captures[0], settings, Path(source), refine_cameras, height)
+    fit, world = _in_new_world(*start, captures[0].rig, upward, Path(source))
+    fits, rig = [fit], replace(captures[0].rig, cameras=Camera.stack([view.camera for view in _views(fit.problem)]))
+    for capture in captures[1:]:
+        problem, state = _first_poses(body, replace(capture, rig=rig), settings, Path(source))
+        floor = _floor(problem, state, world.up, world.floor)
+        fits.append(refine(problem, state, up=world.up, floor=floor))
 
+    protocol = {
+        "views": str(len(rig.names)),
+        "layout": ", ".join(dict.fromkeys(view.layout for view in captures[0].views)),
+        "min_confidence": f"{min_confidence:g}",
+        "cameras": "refined" if refine_cameras else "as calibrated",
+        "person": str(person or 0),
+    }
+    if late := [f"{name} {offset:+.1f}" for name, offset in zip(rig.names, captures[0].offsets, strict=True) if offset]:
+        protocol["clock_offset_frames"] = ", ".join(late)
+    results = [
+        _result(fit, capture, world, protocol, Path(source), height if capture is captures[0] else None)
+        for fit, capture in zip(fits, captures, strict=True)
+    ]
+    if person != "all":
+        return results[0]
+    pairs = zip(results, captures, strict=True)
+    return FitResult.together([replace(one, person=c.person, first_frame=c.first_frame) for one, c in pairs])
+
+
+def _first_poses(
+    body: BodyModel,
+    capture: Capture,
+    config: FitConfig,
+    source: Path,
+    refine_cameras: bool = False,
+    height: float | None = None,
+) -> tuple[Problem, BodyState]:
+    redundancy, fps = math.sqrt(len(capture.names) / _INDEPENDENT_POINTS), capture.clock.fps
+    views = [
+        Keypoints2D(
+            capture.pixels(view),
+            capture.names,
+            capture.rig.cameras[view],
+            capture.sigmas(view),
+            refine=("pose",) if refine_cameras else (),
+            name=name,
+            clock_offset=float(capture.offsets[view] - capture.offsets[view].round()) / fps,
+        )
+        for view, name in enumerate(capture.rig.names)
+    ]
+    if redundancy > 1:
+        views = [replace(view, noise=redundancy, noise_limits=(redundancy, view.noise_limits[1])) for view in views]
+    try:
+        problem = Problem.of(body, [*views, *([KnownHeight(height)] if height else [])], fps, config)
+    except InputError as error:
+        raise InputError(f"{source}: {error} Lower --min-confidence.") from None
+    if len(unseen := np.setdiff1d(np.arange(len(problem)), problem.observed) + capture.first_frame):
+        _warn(f"{source}: no camera sees the person in {list_frames(unseen)}. The motion there is interpolated.")
+    guesses: list[Guess] = []
+    # Triangulation starts a fit well. Without it, a network knows better which way a limb points.
+    alone = ((capture.rows >= 0).sum(axis=1) == 1).mean() > 0.1
+    if alone and len(set(NAMES) & set(capture.names)) >= Keypoints2D.enough:
+        fitter = load_method("keypoints", KeypointFitter, "keypoints", device=body.joint_template.device)
+        guesses.append(partial(_learned_guess, fitter, views))
+    return first_poses(problem, guesses=guesses)
+
+
+def _learned_guess(fitter: KeypointFitter, views: Sequence[Keypoints2D], subject: Subject) -> BodyState:
+    """The learned fitter on each frame's clearest view, turned to face the person as its weak perspective assumes."""
+    names, like = LandmarkSet(tuple(views[0].names)), subject.state.translation
+    known = [name for name in NAMES if name in names]
+    seen = torch.stack([view.sample(subject.frames, subject.fps)[:, names.index(known)] for view in views], 1).to(like)
+    cameras, precision = Camera.stack([view.camera for view in views]).to(like.device), (1 / seen[..., 2]).nan_to_num()
+    rows, clearest = torch.arange(len(seen)), (cameras.focal[:, :1] * precision).sum(-1).argmax(dim=1)
+    camera, precision = cameras[clearest], precision[rows, clearest]
+    rays = camera.rays(seen[rows, clearest, :, :2].nan_to_num())
+    ahead = (rays * (precision > 0)[..., None]).sum(1) + 1e-3 * camera.rotation[:, 2]
+    facing = Camera.looking_at(torch.zeros_like(ahead), ahead, camera.size, camera.focal, up=-camera.rotation[:, 1])
+    confidence = precision / precision.amax(dim=1, keepdim=True).clamp_min(1e-9)
+    rotations = fitter.fit(fitter.observe(facing.project(rays), confidence, known)).rotations[-1]
+    root = facing.rotation.mT * rays.new_tensor(OPENCV_FLIP) @ rotations[:, 0]
+    return Keypoints2D.place(views, subject, subject.posed_as(torch.cat([root[:, None], rotations[:, 1:]], dim=1)))
+
+
+class _World(NamedTuple):
+    """The calibration's world, as the result has it."""
+
+    up: Float[np.ndarray, " 3"]
+    floor: float
+    """The height along `up` at which people stand."""
+    placement: Placement
+
+    @property
+    def on_floor(self) -> bool:
+        """Whether the floor is at y = 0 in the result."""
+        return abs(self.floor + self.placement.translation[1]) < _ON_FLOOR
+
+
+def _in_new_world(
+    problem: Problem, state: BodyState, rig: Rig, up: Float[np.ndarray, " 3"] | None, source: Path
+) -> tuple[SequenceFit, _World]:
+    """Finish a fit, and find the vertical and the floor on the way. A stated `up` keeps the origin where it is."""
+    stated, own_axis = up is not None, True
+    if up is None:
+        some = state.take(problem.observed[:: math.ceil(len(problem.observed) / 200)]).pose(problem.body)
+        up, own_axis = find_up(named_sites(problem.body, POSTURE_POINTS).positions(some).numpy(force=True), rig)
+    fit = refine(problem, state, up=up, floor=_floor(problem, state, up, 0.0) if own_axis else "find")
+    up, floor = fit.placement.rotation[1], -float(fit.placement.translation[1])
+    if stated and abs(floor) > _NEAR_FLOOR and len(rig.names) > 1 and not rig.native:
+        _warn(
+            f"{source}: the feet are {abs(floor):.2f} m {'above' if floor > 0 else 'below'} the calibration's origin. "
+            "If that lies on the floor, the points may come from images of another size than was calibrated, or a "
+            "camera has moved. If it does not, leave out --up, and the floor is found."
+        )
+    keep = stated or (own_axis and abs(floor) < _NEAR_FLOOR)
+    return fit, _World(up, floor, Placement.upright(up) if keep else fit.placement)
+
+
+def _floor(problem: Problem, state: BodyState, up: Float[np.ndarray, " 3"], likely: float) -> FloorSpec:
+    """The `likely` height if the feet bear it out, since it is then more exact than they are."""
+    found = -float(stand(state.motion(problem.body, problem.fps), problem.body, up=up).translation[1])
+    return likely if abs(found - likely) < _ON_FLOOR else "find"
+
+
+def _result(
+    fit: SequenceFit, capture: Capture, world: _World, protocol: dict[str, str], source: Path, height: float | None
+) -> FitResult:
+    fit, views, body = replace(fit, placement=world.placement), _views(fit.problem), fit.problem.body
     names = tuple(dict.fromkeys(name for view in capture.views for name in view.reported or view.names))
-    projected, observed = _reprojection(landmarks, state, fitted, capture, names)
-    errors = np.linalg.norm(projected - observed, axis=-1)
-    _report_poor_views(errors, observed, capture.rig.names, Path(source))
+    projected, observed, metres_per_pixel = _reprojection(fit.problem, fit.state, names)
+    pixels = np.linalg.norm(projected - observed, axis=-1)
+    errors = np.ma.masked_invalid(pixels * metres_per_pixel[..., None])
+    for view, name in enumerate(capture.rig.names):
+        if len(views) > 1 and errors[:, view].count() and np.ma.median(errors[:, view]) > _TOLERANCE:
+            miss = np.nanmedian(pixels[:, view])
+            _warn(f"{source}: the body misses the points of camera {name} by {miss:.0f} px. {_ADVICE}")
 
-    motion, rotation, shift = level(_motion(state, landmarks, recording.fps), body, capture.rig, upward)
-    fitted = fitted.map(Tensor.cpu).in_world(torch.from_numpy(rotation), torch.from_numpy(shift))
+    cameras = Camera.stack([world.placement.camera(view.camera.to("cpu")) for view in views])
+    rotation, shift = world.placement
     extras = {
         "keypoints": projected,
         "keypoint_names": np.array(names),
         "camera_names": np.array(capture.rig.names),
         "frame_numbers": capture.clock.numbers.T,
-        "camera_from_joints": _from_stored_world(fitted.rotation.numpy(), fitted.translation.numpy()),
+        "clock_offsets": (capture.offsets / capture.clock.fps).astype(np.float32),
+        "camera_from_joints": _from_stored_world(cameras.rotation.numpy(), cameras.translation.numpy()),
         "calibration_from_joints": _from_stored_world(rotation.T / capture.unit, -shift @ rotation / capture.unit),
     }
     footage = [
-        Footage(fitted[view], video, capture.clock.video_numbers[view].tolist(), observed[:, view], name)
+        Footage(cameras[view], video, capture.clock.video_numbers[view].tolist(), observed[:, view], name)
         for view, (name, video) in enumerate(zip(capture.rig.names, capture.videos, strict=True))
     ]
-    return FitResult(
-        replace(motion, extras=extras),
-        body,
-        model="multiview",
-        metrics={"reprojection_px": float(np.nanmedian(errors))},
-        protocol={
-            "views": str(len(footage)),
-            "layout": ", ".join(dict.fromkeys(view.layout for view in capture.views)),
-            "min_confidence": f"{min_confidence:g}",
-            "cameras": "refined" if refine_cameras else "as calibrated",
-            "person": str(person or 0),
-        },
-        observations=Observations(observed[:, 0], footage=footage),
+    metrics = {"reprojection_px": float(np.nanmedian(pixels))}
+    if capture.offsets.any():
+        metrics["clock_offset_ms"] = 1000 * float(max(capture.offsets, key=abs)) / capture.clock.fps
+    diagnostics = Diagnostics(
+        used=float((errors < 2 * _TOLERANCE).mean()),
+        errors=np.ma.median(errors.reshape(len(errors), -1), axis=1).filled(np.nan),
+        held_out_error=_held_out_error(fit) if len(views) > 1 else None,
+        tolerance=_TOLERANCE,
+        advice=_ADVICE,
+        space="floor" if world.on_floor else "upright",
+        height=height,
     )
-
-
-def _recording(capture: Capture, cameras: Camera, source: Path) -> Recording:
-    device, redundancy = cameras.focal.device, math.sqrt(max(len(capture.names) / _INDEPENDENT_POINTS, 1))
-
-    def landmarks(frames: Int[Tensor, " frames"]) -> Landmarks:
-        pixels, sigmas = capture.landmarks(frames)
-        return Landmarks(pixels.to(device), sigmas.to(device) * redundancy)
-
-    counts = torch.cat([capture.landmarks(frames).seen.sum((1, 2)) for frames in capture.chunks()])
-    unseen = np.flatnonzero(counts.numpy() < MIN_SEEN)
-    if len(unseen) == len(counts):
-        raise InputError(f"{source}: the person never has {MIN_SEEN} confident points. Lower --min-confidence.")
-    if len(unseen):
-        _warn(f"{source}: no camera sees the person in {list_frames(unseen)}. The motion there is interpolated.")
-    guess = None
-    if len(set(NAMES) & set(capture.names)) >= MIN_SEEN:
-        fitter = load_model("keypoints")
-        assert isinstance(fitter, KeypointFitter)
-        guess = partial(_learned_guess, fitter.to(device), cameras, LandmarkSet(capture.names))
-    return Recording(landmarks, counts.to(device), capture.clock.fps, guess)
-
-
-def _learned_guess(fitter: KeypointFitter, cameras: Camera, names: LandmarkSet, seen: Landmarks) -> Rotations:
-    """The learned fitter on each frame's clearest view, turned to face the person as its weak perspective assumes."""
-    known = [name for name in NAMES if name in names]
-    seen = seen.select(torch.as_tensor(names.index(known), device=seen.pixels.device))
-    clearest = (cameras.focal[:, :1] / seen.sigmas).sum(-1).argmax(dim=1)
-    pixels, sigmas = (values[torch.arange(len(clearest)), clearest] for values in seen)
-    camera, visible = cameras[clearest], sigmas.isfinite()
-    rays = camera.rays(pixels)
-    ahead = (rays * visible[..., None]).sum(1) + 1e-3 * camera.rotation[:, 2]
-    facing = Camera.looking_at(torch.zeros_like(ahead), ahead, camera.size, camera.focal, up=-camera.rotation[:, 1])
-    confidence = (sigmas.amin(dim=1, keepdim=True) / sigmas).where(visible, 0)
-    rotations = fitter.fit(fitter.observe(facing.project(rays), confidence, known)).rotations[-1]
-    root = facing.rotation.mT * rays.new_tensor([1, -1, -1]) @ rotations[:, 0]
-    return torch.cat([root[:, None], rotations[:, 1:]], dim=1)
+    observations = Observations(observed[:, 0], footage=footage)
+    motion = replace(fit.motion, extras=extras)
+    return FitResult(motion, body, "multiview", metrics, protocol, observations, diagnostics=diagnostics)
 
 
 def _reprojection(
-    model: LandmarkModel, state: Articulation, cameras: Camera, capture: Capture, names: Sequence[str]
-) -> tuple[Float[np.ndarray, "frames views points 2"], Float[np.ndarray, "frames views points 2"]]:
-    """The body's named landmarks in every view, and the observed ones, which are NaN where unseen."""
-    projected, observed = np.empty((2, len(capture), len(cameras), len(names), 2), np.float32)
-    columns = torch.from_numpy(model.landmarks.index(names))
-    for frames in capture.chunks():
-        points, seen = model.points(pose(model.body, state.take(frames)))[:, columns], capture.landmarks(frames, names)
-        projected[frames.numpy()] = cameras.project(points[:, None]).numpy(force=True)
-        observed[frames.numpy()] = seen.pixels.where(seen.seen[..., None], torch.nan).numpy()
-    return projected, observed
+    problem: Problem, state: BodyState, names: tuple[str, ...]
+) -> tuple[
+    Float[np.ndarray, "frames views points 2"],
+    Float[np.ndarray, "frames views points 2"],
+    Float[np.ndarray, "frames views"],
+]:
+    """The body's named points in every view; the observed ones, NaN where unseen; and a pixel's span at the person."""
+    views, sites, parts = _views(problem), named_sites(problem.body, names), []
+    cameras, columns = Camera.stack([view.camera for view in views]), LandmarkSet(tuple(views[0].names)).index(names)
+    for frames in torch.arange(len(problem)).split(256):
+        posed = state.take(frames).pose(problem.body)
+        points, pelvis = sites.positions(posed).cpu(), posed.joints[:, :1].cpu()
+        observed = torch.stack([view.sample(frames, problem.fps)[:, columns, :2] for view in views], dim=1)
+        spans = (pelvis - cameras.position).norm(dim=-1) / cameras.focal.mean(-1)
+        parts.append((cameras.project(points[:, None]), observed, spans))
+    projected, observed, spans = (torch.cat(part).numpy() for part in zip(*parts, strict=True))
+    return projected, observed, spans
 
 
-def _report_poor_views(
-    errors: Float[np.ndarray, "frames views points"],
-    observed: Float[np.ndarray, "frames views points 2"],
-    cameras: Sequence[str],
-    source: Path,
-) -> None:
-    for view, name in enumerate(cameras):
-        seen = np.isfinite(errors[:, view])
-        if seen.any():
-            error, sizes = np.median(errors[:, view][seen]), extent(observed[:, view], seen)[seen.any(axis=1)]
-            if error > _POOR_FIT * np.median(sizes):
-                _warn(
-                    f"{source}: the body misses the points of camera {name} by {error:.0f} px. Check its "
-                    "synchronisation and its calibration, or try --refine-cameras."
-                )
+def _held_out_error(fit: SequenceFit) -> float | None:
+    """Fit a few frames again, each without one camera, and give the median distance in metres from what it saw.
+
+    Of two cameras, one would leave depth open. So there only a third of one camera's points is hidden.
+    """
+    problem, views = fit.problem, _views(fit.problem)
+    frames, kept = calibration_frames(problem)[::2], coarse_places(tuple(views[0].names))
+    names = tuple(views[0].names[place] for place in kept)
+    seen = torch.stack([view.sample(frames, problem.fps)[:, kept] for view in views], dim=1)
+    rows, cameras, points = torch.meshgrid(*map(torch.arange, seen.shape[:3]), indexing="ij")
+    hidden = (cameras == rows % len(views)) & ((len(views) > 2) | ((points + rows // 2) % 3 == 0))
+    shown = seen.where(~hidden[..., None], torch.nan)
+    if not (shown[..., 0].isfinite().sum((1, 2)) >= Keypoints2D.enough).all():
+        return None
+    fewer = [
+        Keypoints2D(shown[:, n, :, :2], names, view.camera, shown[:, n, :, 2], noise=view.noise)
+        for n, view in enumerate(views)
+    ]
+    again = Problem.of(problem.body, fewer, problem.fps, problem.config)
+    state = again.solve(fit.state.take(frames), rows[:, 0, 0], again.stage(coarse=True), 4).state
+    projected, _, spans = _reprojection(again, state, names)
+    errors = (np.linalg.norm(projected - seen[..., :2].numpy(), axis=-1) * spans[..., None])[hidden.numpy()]
+    return float(np.nanmedian(errors)) if np.isfinite(errors).any() else None
 
 
-def _motion(state: Articulation, model: LandmarkModel, fps: float) -> Motion:
-    body = model.body
-    translation, betas, face, expression, _ = (part.numpy(force=True) for part in Parts.of(state, body))
-    return Motion(
-        poses=torch.cat([to_rotvec(some) for some in state.rotations.split(FRAMES_AT_ONCE)]).numpy(force=True),
-        translation=translation,
-        betas=betas[0].copy(),
-        fps=fps,
-        body=body.name,
-        gender=body.data.gender,
-        face_identity=face[0].copy() if model.sees_face and face.size else None,
-        expression=expression.copy() if model.sees_face and expression.size else None,
-    )
+def _views(problem: Problem) -> Sequence[Keypoints2D]:
+    return cast(Sequence[Keypoints2D], problem.observations)
 
 
 def _from_stored_world(
@@ -222,21 +350,3 @@ def _from_stored_world(
 
 def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
-
-
-def level(motion: Motion, body: BodyModel, rig: Rig, up: np.ndarray | None) -> tuple[Motion, np.ndarray, np.ndarray]:
-    """The motion with Y up, and the rotation and shift that took it there."""
-    sample = slice(None, None, math.ceil(len(motion) / 500))
-    posed = body.play(motion, sample)
-    points = posed.points(LandmarkSet(POSTURE_POINTS).points(body)).numpy(force=True)
-    upright, own_axes = (up, True) if up is not None else find_up(points, rig)
-    rotation = Rotation.align_vectors([0, 1, 0], upright)[0].as_matrix().astype(np.float32)
-    pelvis = posed.rest_joints[0, 0].numpy(force=True)
-    translation = (motion.translation + pelvis) @ rotation.T - pelvis
-    motion = replace(motion, poses=turn_root(motion.poses, rotation), translation=translation)
-    shift = np.zeros(3, np.float32)
-    if up is None:
-        some = replace(motion, poses=motion.poses[sample], translation=translation[sample], expression=None)
-        floor = np.percentile(support_points(body, some)[..., 1].min(axis=1), 20)
-        shift[1] = 0 if own_axes and abs(floor) < 0.15 else -floor
-    return replace(motion, translation=translation + shift), rotation, shift

@@ -98,7 +98,14 @@ class Proportions:
 
 
 def check_rig(
-    rig: Rig, crowd: Crowd, proportions: Proportions, source: Path, *, fps: float, may_move: bool = False
+    rig: Rig,
+    crowd: Crowd,
+    proportions: Proportions,
+    source: Path,
+    *,
+    fps: float,
+    may_move: bool = False,
+    clocks: bool = True,
 ) -> tuple[Rig, Float[np.ndarray, " views"]]:
     """The rig with any clear mistake put right, under a warning, and each camera's clock offset.
 
@@ -109,6 +116,7 @@ def check_rig(
         source: The recording, for messages.
         fps: Its frame rate.
         may_move: Also place a camera anew where there are only two, so that either may be the one that moved.
+        clocks: Whether to look for clock offsets.
 
     Returns:
         The rig, and by how many frames each camera is late: its frame `n + offset` shows the others' frame `n`.
@@ -119,7 +127,7 @@ def check_rig(
         if (mended := _mend_files(rig, _sample(crowd, np.zeros(len(rig.names))), proportions, source)) is None:
             break
         rig = mended
-    most = round(_LONGEST_OFFSET * fps)
+    most = round(_LONGEST_OFFSET * fps) if clocks else 0
     offsets = _clock_offsets(rig.cameras, crowd, proportions, most)
     if (mended := _mend_pose(rig, _sample(crowd, offsets), proportions, source, may_move)) is not None:
         rig, offsets = mended, _clock_offsets(mended.cameras, crowd, proportions, most)
@@ -291,8 +299,11 @@ def _lag(a: _Rays, b: _Rays, proportions: Proportions, most: int) -> tuple[float
         deviations = np.abs(errors - np.nanmedian(errors, axis=0)).clip(max=_WORST / 2)
         return float(np.nanmean(deviations)) * len(kept) / (len(kept) - 1)
 
-    # Far from zero every third lag is enough to find the valley. A repeated stride must be clearly better to win.
-    tried = [lag for lag in range(-most, most + 1) if abs(lag) < 9 or lag % 3 == 0]
+    tried = [max(-most, min(lag, most)) for lag in (-12, -8, 0, 8, 12)]
+    if not spread(0) <= min(spread(-1), spread(1), _POOR / 5, 0.7 * spread(tried[1]), 0.7 * spread(tried[3])):
+        # Far from zero every third lag is enough to find the valley.
+        tried = [lag for lag in range(-most, most + 1) if abs(lag) < 6 or lag % 3 == 0]
+    # A repeated stride must be clearly better to win.
     best = min(tried, key=lambda lag: spread(lag) * (1 + 0.25 * abs(lag) / most))
     best = min(range(max(best - 2, -most), min(best + 2, most) + 1), key=spread)
     usual = np.median([spread(lag) for lag in tried])

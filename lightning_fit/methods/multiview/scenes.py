@@ -14,14 +14,14 @@ from torch import Tensor
 
 from lightning_fit.bodies.expressions import blend_shapes
 from lightning_fit.bodies.joints import EYE_JOINTS
+from lightning_fit.bodies.landmark_sets import DENSE, SPARSE
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.geometry.rotations import from_rotvec
-from lightning_fit.methods.multiview.model import LandmarkModel
-from lightning_fit.methods.multiview.unknowns import CAMERA_FREEDOMS, Landmarks, pose
-from lightning_fit.solvers.state import Articulation
+from lightning_fit.problem import BodyState, Keypoints2D
+from lightning_fit.problem.sites import named_sites
 
 FRAMED_METRES = 2.2
 """What an image spans at the person's distance."""
@@ -43,6 +43,10 @@ class SceneConfig:
     hidden: bool = True
     """Whether a camera gives the dense landmarks that the body hides from it, as a network does."""
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (DENSE if self.landmarks == "dense" else SPARSE).names
+
     def check(self) -> None:
         if not (1 <= self.views <= 64 and 0 <= self.noise_px <= 1000 and 16 <= self.size <= 16384):
             raise InputError("method.scene needs 1 to 64 views, noise_px of 0 to 1,000, and a size of 16 to 16,384.")
@@ -51,42 +55,48 @@ class SceneConfig:
 
 
 class Scenes(NamedTuple):
-    truth: Articulation
+    truth: BodyState
+    names: tuple[str, ...]
     cameras: Camera
     """A batch of samples by views."""
-    seen: Landmarks
+    pixels: Float[Tensor, "samples views points 2"]
+    """NaN where a point is not seen."""
+    sigma: float
+
+    def views(self) -> list[Keypoints2D]:
+        count = self.pixels.shape[1]
+        return [Keypoints2D(self.pixels[:, n], self.names, self.cameras[:, n], self.sigma) for n in range(count)]
 
 
 def generate_scenes(
-    model: LandmarkModel,
+    body: BodyModel,
     config: SceneConfig,
     poses: Float[Tensor, "samples joints 3"],
     translation: Float[Tensor, "samples 3"],
     index: Int[Tensor, " samples"],
 ) -> Scenes:
-    body, views = model.body, config.views
-    draws = [_draw(np.random.default_rng(number), body, views, len(model.landmarks)) for number in index.tolist()]
+    views, names = config.views, config.names
+    draws = [_draw(np.random.default_rng(number), body, views, len(names)) for number in index.tolist()]
     coefficients, gaze, offsets, noise = (torch.tensor(np.stack(part)).to(poses) for part in zip(*draws, strict=True))
     poses = poses.clone()
     for eye in set(EYE_JOINTS) & set(body.joint_names):
         poses[:, body.joint_names.index(eye)] = gaze
-    untouched = poses.new_zeros(len(poses), CAMERA_FREEDOMS * views)
-    truth = Articulation(from_rotvec(poses), torch.cat([translation, coefficients, untouched], dim=1))
+    sizes = [body.num_betas, body.num_face_identity, body.num_expression]
+    truth = BodyState.of(body, from_rotvec(poses), translation, *coefficients.split(sizes, dim=1))
 
-    posed = pose(body, truth)
+    posed = truth.pose(body)
     middle = (posed.joints.amin(1, keepdim=True) + posed.joints.amax(1, keepdim=True)) / 2
     focal = config.size / FRAMED_METRES * offsets.norm(dim=-1, keepdim=True)
     ideal = Camera.looking_at(middle + offsets, middle, (config.size,) * 2, focal)
     cameras = Camera.create(ideal.size, focal, None, ideal.rotation, ideal.translation, _LENS)
 
-    points = model.points(posed)
+    points = named_sites(body, names).positions(posed)
     pixels = cameras.project(points[:, None]) + config.noise_px * noise
     seen = ((pixels - cameras.centre[..., None, :]).abs() < config.size / 2).all(dim=-1)
     if not config.hidden:
         arrays = (values.numpy(force=True) for values in (posed.vertices(), points, cameras.position))
         seen &= torch.tensor(np.stack([_visible(body, *sample) for sample in zip(*arrays, strict=True)])).to(seen)
-    sigmas = torch.where(seen, max(config.noise_px, _LEAST_SIGMA), torch.inf)
-    return Scenes(truth, cameras, Landmarks(pixels, sigmas))
+    return Scenes(truth, names, cameras, pixels.where(seen[..., None], torch.nan), max(config.noise_px, _LEAST_SIGMA))
 
 
 def _draw(rng: np.random.Generator, body: BodyModel, views: int, points: int) -> tuple[np.ndarray, ...]:
