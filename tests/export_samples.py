@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -80,9 +81,10 @@ class GltfPlayer:
         accessor = self.gltf.accessors[index]
         dtype = {5123: "<u2", 5125: "<u4", 5126: "<f4"}[accessor.componentType]
         width = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT4": 16}[accessor.type]
-        start = self.gltf.bufferViews[accessor.bufferView].byteOffset
+        start = self.gltf.bufferViews[accessor.bufferView].byteOffset + accessor.byteOffset
         return np.frombuffer(self.gltf.binary_blob(), dtype, accessor.count * width, start).reshape(-1, width)
 
+    @cache  # noqa: B019
     def tracks(self):
         return {
             (channel.target.node, channel.target.path): self.array(sampler.output).reshape(len(self.times()), -1)
@@ -102,7 +104,9 @@ class GltfPlayer:
             node, local = self.gltf.nodes[index], np.eye(4)
             moved, turned = tracks.get((index, "translation")), tracks.get((index, "rotation"))
             local[:3, 3] = (node.translation or 0) if moved is None else moved[frame]
-            local[:3, :3] = np.eye(3) if turned is None else Rotation.from_quat(turned[frame].copy()).as_matrix()
+            quaternion = (node.rotation or [0, 0, 0, 1]) if turned is None else turned[frame].copy()
+            local[:3, :3] = Rotation.from_quat(quaternion).as_matrix() * (node.scale or 1)
+            local = local if node.matrix is None else np.reshape(node.matrix, (4, 4)).T
             world[index] = parent @ local
             for child in node.children:
                 visit(child, world[index])

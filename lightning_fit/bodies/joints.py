@@ -21,6 +21,17 @@ JOINT_NAMES: dict[str, tuple[str, ...]] = {
 }
 """By body family."""
 
+_FACE_PARTS = {"jaw_pose": 1, "leye_pose": 1, "reye_pose": 1}
+_HAND_PARTS = {"left_hand_pose": 15, "right_hand_pose": 15}
+SMPLX_PARTS = {
+    "smpl": {"global_orient": 1, "body_pose": 23},
+    "smplh": {"global_orient": 1, "body_pose": 21, **_HAND_PARTS},
+    "smplx": {"global_orient": 1, "body_pose": 21, **_FACE_PARTS, **_HAND_PARTS},
+    "mano": {"global_orient": 1, "hand_pose": 15},
+    "flame": {"global_orient": 1, "neck_pose": 1, **_FACE_PARTS},
+}
+"""How the `smplx` package cuts up each family's pose: its arguments in the joints' order, and their joint counts."""
+
 
 def _hand_parents(wrist: int, first: int) -> tuple[int, ...]:
     return tuple(first + n - 1 if n % 3 else wrist for n in range(len(FINGER_JOINTS)))

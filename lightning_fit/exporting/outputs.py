@@ -15,7 +15,7 @@ RIG_SUFFIXES = (".bvh", ".glb", ".fbx", *USD_SUFFIXES)
 """The formats that hold a skeleton, and so take a user's character."""
 ANATOMY_SUFFIXES = (".csv", ".mot", ".trc", ".svg", ".pdf")
 """Joint angles, virtual markers and plots, which need a whole body."""
-ALL_SUFFIXES = SUFFIXES
+ALL_SUFFIXES = tuple(dict.fromkeys([*SUFFIXES, *RIG_SUFFIXES, *ANATOMY_SUFFIXES]))
 
 PREVIEW_MARK = ("Software", "lightning_fit")
 """The text chunk by which a PNG is known to be our preview, and not somebody's picture."""

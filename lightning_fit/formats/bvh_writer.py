@@ -75,7 +75,9 @@ def _channels(
     """A joint's values by channel: those that it declares, in their order, and any more that its motion needs."""
     declared, translation = list(joint.channels), animation.translations[:, index]
     positions = [f"{axis}position" for axis in "xyz"]
-    if not set(positions) <= set(declared) and (not index or np.abs(translation - joint.offset).max() > 1e-6):
+    if not set(positions) <= set(declared) and (
+        not index or (translation != np.asarray(joint.offset, translation.dtype)).any()
+    ):
         declared = [*positions, *(channel for channel in declared if channel not in positions)]
     order = "".join(channel[0] for channel in declared if "rotation" in channel).upper()
     order, angles = continuous_euler(animation.rotations[:, index], [order] if order in _ORDERS else _ORDERS)

@@ -19,9 +19,8 @@ from lightning_fit.bodies.retarget.animation import Animation
 from lightning_fit.formats.glb import INDEX_DATA, VERTEX_DATA, GlbBuilder
 from lightning_fit.formats.meshes import MeshSequence
 from lightning_fit.formats.morphs import Morphs, body_morphs, deformation_morphs
-from lightning_fit.formats.rig import RiggedMotion, continuous_quaternions, linear_colour
+from lightning_fit.formats.rig import RiggedMotion, continuous_quaternions, linear_colour, unit_normals
 from lightning_fit.geometry.conventions import y_up_from
-from lightning_fit.geometry.mesh import vertex_normals
 
 
 class Channel(NamedTuple):
@@ -64,7 +63,7 @@ def write_mesh_glb(sequence: MeshSequence, path: str | Path) -> None:
     glb, first = GlbBuilder(), sequence.vertices[0]
     morphs = deformation_morphs(sequence.vertices, path)
     # The first frame's normals would be wrong for a limb that turns; without any, viewers work them out.
-    attributes = {} if morphs.names else {"NORMAL": glb.accessor(_normals(first, sequence.faces), VERTEX_DATA)}
+    attributes = {} if morphs.names else {"NORMAL": glb.accessor(unit_normals(first, sequence.faces), VERTEX_DATA)}
     node = glb.add("nodes", name="mesh", mesh=_mesh(glb, first, sequence.faces, attributes, morphs))
     if morphs.names:
         clock = glb.accessor(np.arange(len(sequence)) / sequence.fps, bounds=True)
@@ -128,7 +127,7 @@ def _add_person(
     skin = glb.add("skins", joints=nodes, skeleton=root, inverseBindMatrices=glb.accessor(inverse_binds))
 
     copied, faces, uvs = _split_seams(data)
-    attributes = {"NORMAL": glb.accessor(_normals(rig.vertices, data.faces)[copied], VERTEX_DATA)}
+    attributes = {"NORMAL": glb.accessor(rig.normals[copied], VERTEX_DATA)}
     if uvs is not None:
         attributes["TEXCOORD_0"] = glb.accessor(uvs * [1, -1] + [0, 1], VERTEX_DATA)  # glTF's v runs downwards
     bones, weights = (values[copied].reshape(len(copied), -1, 4) for values in rig.influences(4))
@@ -179,11 +178,3 @@ def _mesh(
         return glb.add("meshes", primitives=[primitive])
     targets = [{"POSITION": glb.accessor(target, VERTEX_DATA, bounds=True)} for target in morphs.targets]
     return glb.add("meshes", primitives=[{**primitive, "targets": targets}], extras={"targetNames": morphs.names})
-
-
-def _normals(
-    vertices: Float[np.ndarray, "vertices 3"], faces: Int[np.ndarray, "faces 3"]
-) -> Float[np.ndarray, "vertices 3"]:
-    normals = vertex_normals(vertices.astype(np.float64), faces)
-    normals[np.linalg.norm(normals, axis=-1) < 0.5] = [0, 1, 0]
-    return normals

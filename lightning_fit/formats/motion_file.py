@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from lightning_fit.bodies.joints import JOINT_NAMES
+from lightning_fit.bodies.joints import JOINT_NAMES, SMPLX_PARTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import CONTACT_NAMES, Motion
 from lightning_fit.common.errors import InputError
@@ -36,12 +36,15 @@ def write_motion(motion: Motion, body: BodyModel, path: str | Path) -> None:
     write_motions([motion], body, path)
 
 
-def write_motions(motions: Sequence[Motion], body: BodyModel, path: str | Path) -> None:
-    """Write several people's motions in one file. A reader that knows of only one finds the first."""
+def write_motions(motions: Sequence[Motion], body: BodyModel, path: str | Path, *, smpl_layout: bool = False) -> None:
+    """Write several people's motions in one file. A reader that knows of only one finds the first.
+
+    With `smpl_layout`, `poses` has the model's own joints, and the arguments of smplx's `forward` are added.
+    """
     arrays = {
-        (f"person{number}/{key}" if number else key): np.asarray(values)
+        _prefix(number) + key: np.asarray(values)
         for number, motion in enumerate(motions)
-        for key, values in _arrays(motion, body).items()
+        for key, values in (_smpl_arrays if smpl_layout else _arrays)(motion, body).items()
     }
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
@@ -79,6 +82,52 @@ def _arrays(motion: Motion, body: BodyModel) -> dict[str, Any]:
     }
 
 
+def _smpl_arrays(motion: Motion, body: BodyModel) -> dict[str, Any]:
+    """The open body is written as the SMPL+H model that `write_smplh` makes of it."""
+    arrays, frames = _arrays(motion, body), len(motion)
+    family = "smplh" if body.data.family == "open" else body.data.family
+    names = JOINT_NAMES[family]
+    if body.joint_names[: len(names)] != names:
+        raise InputError(f"{body.name} does not have the joints of a model that smplx knows. Leave --smpl-layout out.")
+    poses = np.zeros((frames, body.num_joints, 3), np.float32)
+    poses[:, : motion.poses.shape[1]] = turn_root(motion.poses, Y_TO_Z_UP)
+    own = poses[:, : len(names)].reshape(frames, -1)
+    parts = SMPLX_PARTS[family]
+    arrays |= zip(parts, np.split(own, 3 * np.cumsum(list(parts.values()))[:-1], axis=1), strict=True)
+    arrays |= {"poses": own, "extra_poses": poses[:, len(names) :], "transl": arrays["trans"], "model_type": family}
+    arrays["betas"] = _coefficients(motion.betas, frames, body.num_betas)
+    if family in ("smplx", "flame"):
+        arrays["expression"] = _coefficients(motion.expression, frames, body.num_expression)
+    return arrays
+
+
+def _coefficients(values: np.ndarray | None, frames: int, most: int) -> Float[np.ndarray, "frames coefficients"]:
+    """A row for each frame, of the ten that smplx takes by default, or of as many more as are in use."""
+    rows = np.zeros((frames, most), np.float32)
+    if values is not None:
+        rows[:, : values.shape[-1]] = values
+    return rows[:, : max(10, 1 + np.flatnonzero(rows.any(axis=0)).max(initial=0))]
+
+
+def _from_smpl_layout(arrays: dict[str, np.ndarray], path: str | Path) -> dict[str, np.ndarray]:
+    """The arrays as the plain layout has them."""
+    poses, names = checked_array(arrays, "poses", (0, 0), path), _joint_names(arrays)
+    if (extra := len(names) - poses.shape[1] // 3) > 0:
+        poses = np.hstack(
+            [poses, checked_array(arrays, "extra_poses", (len(poses), extra, 3), path).reshape(len(poses), -1)]
+        )
+    slots = _slots(names)
+    stored = np.zeros((len(poses), max(len(_SMPLH), max(slots) + 1), 3), np.float32)
+    stored[:, slots] = checked_array({"poses": poses}, "poses", (0, 3 * len(names)), path).reshape(len(poses), -1, 3)
+    betas = checked_array(arrays, "betas", (len(poses), 0), path)
+    added = {"model_type", "transl", *(key for parts in SMPLX_PARTS.values() for key in parts)}
+    return {key: values for key, values in arrays.items() if key not in added} | {
+        "poses": stored[:, : len(_SMPLH)].reshape(len(poses), -1),
+        "extra_poses": stored[:, len(_SMPLH) :],
+        "betas": betas if np.ptp(betas, axis=0).any() else betas[0],
+    }
+
+
 def is_motion_file(path: str | Path) -> bool:
     """Whether an npz is ours, as opposed to a plain AMASS file."""
     return {"format_version", "joint_names"} <= load_npz(path, ["format_version", "joint_names"]).keys()
@@ -103,6 +152,8 @@ def _motion(arrays: dict[str, np.ndarray], path: str | Path) -> Motion:
         remedy = "Turn this AMASS file into one" if "poses" in arrays else "Make one from BVH, AMC or AMASS"
         raise InputError(f"{path} is not a lightning_fit motion file. {remedy} with `lightning-fit convert`.")
     check_version(arrays["format_version"], FORMAT_VERSION, path)
+    if {"model_type", "global_orient", "transl"} <= arrays.keys():
+        arrays = _from_smpl_layout(arrays, path)
 
     stored = checked_array(arrays, "poses", (0, 3 * len(_SMPLH)), path)
     frames, names = len(stored), _joint_names(arrays)
@@ -133,12 +184,18 @@ def _motion(arrays: dict[str, np.ndarray], path: str | Path) -> Motion:
     return replace(motion, face_identity=face, expression=expression)
 
 
-def read_joints(path: str | Path) -> dict[str, Float[np.ndarray, "frames 3"]]:
-    """A motion file's joint positions by name, Y up. They need no body."""
-    arrays = load_npz(path, ["joints", "joint_names"])
+def read_joints(path: str | Path, place: int = 0) -> dict[str, Float[np.ndarray, "frames 3"]]:
+    """A motion file's joint positions by name, Y up. They need no body. `place` chooses among several people."""
+    prefix = _prefix(place)
+    stored = load_npz(path, [f"{prefix}joints", f"{prefix}joint_names"])
+    arrays = {key.removeprefix(prefix): values for key, values in stored.items()}
     names = _joint_names(arrays)
     joints = checked_array(arrays, "joints", (0, len(names), 3), path) @ Y_TO_Z_UP
     return dict(zip(names, joints.swapaxes(0, 1), strict=True))
+
+
+def _prefix(place: int) -> str:
+    return f"person{place}/" if place else ""
 
 
 def _joint_names(arrays: dict[str, np.ndarray]) -> tuple[str, ...]:

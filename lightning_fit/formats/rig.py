@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
+from lightning_fit.geometry.mesh import vertex_normals
 
 TOLERANCE = 5e-4
 """Metres by which an export may differ from the model where its format forces an approximation."""
@@ -92,6 +93,10 @@ class RiggedMotion:
         """Each joint's offset from its parent in the bind pose; the root's is from the origin."""
         return self._from_parents(self.joints)
 
+    @property
+    def normals(self) -> Float[np.ndarray, "vertices 3"]:
+        return unit_normals(self.vertices, self.body.data.faces)
+
     def children(self, joint: int) -> list[int]:
         return [child for child, parent in enumerate(self.body.parents) if parent == joint]
 
@@ -125,3 +130,12 @@ def continuous_quaternions(rotvecs: Float[np.ndarray, "frames 3"]) -> Float[np.n
     opposed = np.vecdot(quaternions[1:], quaternions[:-1]) < 0
     quaternions[1:][np.cumsum(opposed) % 2 == 1] *= -1
     return quaternions.astype(np.float32)
+
+
+def unit_normals(
+    vertices: Float[np.ndarray, "vertices 3"], faces: Int[np.ndarray, "faces 3"]
+) -> Float[np.ndarray, "vertices 3"]:
+    """Formats want every normal to have unit length, even that of a vertex in no triangle."""
+    normals = vertex_normals(vertices.astype(np.float64), faces)
+    normals[np.linalg.norm(normals, axis=-1) < 0.5] = [0, 1, 0]
+    return normals

@@ -24,7 +24,7 @@ from lightning_fit.bodies.retarget.conventions import Conventions, detect, leg_l
 from lightning_fit.bodies.retarget.names import SIDES, recognise
 from lightning_fit.bodies.retarget.options import RetargetOptions
 from lightning_fit.bodies.retarget.shape import Joints, measure, rest_joints
-from lightning_fit.bodies.retarget.transfer import require_whole_body, sample_frames
+from lightning_fit.bodies.retarget.transfer import played, require_whole_body, sample_frames
 from lightning_fit.bodies.retarget.vectors import Matrix, frame, swing, unit
 from lightning_fit.geometry.conventions import y_up_from
 
@@ -42,7 +42,6 @@ _MOST_SWING = np.radians(4)
 """How far a thigh or a shin may leave the body's direction to keep a foot in place."""
 _RETURN_SECONDS, _SWING_STIFFNESS = 3.0, 0.01
 """A held foot returns to its natural place slowly, and a lifted one ten times as fast."""
-_CHUNK = 4096
 
 
 class CharacterRetargeter:
@@ -55,7 +54,7 @@ class CharacterRetargeter:
         self._sample, self._movable = sample_frames([skeleton], 0), movable
         self._later = sample_frames([skeleton], 1)
         self._leg = leg_length(self._sample, self.humanoid)
-        options = RetargetOptions(unit=likely_unit(self._leg, skeleton.unit)[0])
+        options = RetargetOptions(unit=likely_unit(self._leg, skeleton.unit or 1.0)[0])
         self.conventions = detect(self._sample, self.humanoid, options)
 
     def animate(self, body: BodyModel, motion: Motion) -> Animation:
@@ -71,7 +70,7 @@ class CharacterRetargeter:
         calibration.level_feet(sample, moves * self._sample.fps)
         at_rest = {name: orientations[0] for name, orientations in calibration.orient(standing).items()}
 
-        positions, world = _played(body, motion)
+        positions, world = played(body, motion)
         turns = self._turns({name: world[name] @ at_rest[name].T for name in at_rest})
         top = self._top(standing, measure(rest)["leg"])
         pelvis = turns[self.humanoid.spine[0]]
@@ -167,13 +166,6 @@ class CharacterRetargeter:
         outer = first.orientations[0, skeleton.parents[mover]] if mover else upright
         translations[:, mover] += (place - first.positions[0, top]) @ outer / scaled.metres_per_unit
         return replace(skeleton, translations=translations, rotations=rotations, fps=fps)
-
-
-def _played(body: BodyModel, motion: Motion) -> tuple[Joints, Orientations]:
-    posed = [body.play(motion, slice(start, start + _CHUNK)) for start in range(0, len(motion), _CHUNK)]
-    joints = np.concatenate([chunk.joints.numpy(force=True) for chunk in posed]).swapaxes(0, 1).astype(np.float64)
-    orientations = np.concatenate([chunk.orientations.numpy(force=True) for chunk in posed]).swapaxes(0, 1)
-    return dict(zip(body.joint_names, joints, strict=True)), dict(zip(body.joint_names, orientations, strict=True))
 
 
 def _planted(sole: Float[np.ndarray, "frames 2 3"], motion: Motion, side: int) -> Float[np.ndarray, "frames 2"]:

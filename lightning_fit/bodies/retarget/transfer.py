@@ -19,7 +19,7 @@ from lightning_fit.bodies.retarget.calibration import ARMS, LEGS, Calibration, O
 from lightning_fit.bodies.retarget.conventions import detect, standing_pose
 from lightning_fit.bodies.retarget.names import is_cmu, recognise
 from lightning_fit.bodies.retarget.options import RetargetOptions
-from lightning_fit.bodies.retarget.shape import fit_betas, measure, rest_joints
+from lightning_fit.bodies.retarget.shape import Joints, fit_betas, measure, rest_joints
 from lightning_fit.bodies.retarget.vectors import angle
 from lightning_fit.common.errors import InputError
 
@@ -114,6 +114,14 @@ def require_whole_body(body: BodyModel) -> None:
     """Refuse hand and head models."""
     if body.joint_names[: len(BODY_JOINTS)] != BODY_JOINTS:
         raise InputError(f"{body.name} is not a whole body. Use the open body, or a SMPL, SMPL+H or SMPL-X file.")
+
+
+def played(body: BodyModel, motion: Motion) -> tuple[Joints, Orientations]:
+    """Every joint's positions and orientations in the world, by name."""
+    posed = [body.play(motion, slice(start, start + _CHUNK)) for start in range(0, len(motion), _CHUNK)]
+    joints = np.concatenate([chunk.joints.numpy(force=True) for chunk in posed]).swapaxes(0, 1).astype(np.float64)
+    orientations = np.concatenate([chunk.orientations.numpy(force=True) for chunk in posed]).swapaxes(0, 1)
+    return dict(zip(body.joint_names, joints, strict=True)), dict(zip(body.joint_names, orientations, strict=True))
 
 
 def sample_frames(takes: Sequence[Animation], delay: int) -> Animation:
