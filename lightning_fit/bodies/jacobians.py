@@ -64,9 +64,11 @@ def rest_jacobian(posed: PosedBody, points: PointSet) -> Float[Tensor, "batch ve
 
 
 def _rest_points(posed: PosedBody, points: PointSet) -> Float[Tensor, "batch vertices 3"]:
-    features = (posed.rotations - torch.eye(3).to(posed.rotations)).flatten(1)[:, posed.body.corrective_features]
-    shaped = posed.coefficients @ points.basis.flatten(0, 1)[:, : posed.coefficients.shape[-1]].T
-    return points.template + (shaped + features @ points.correctives.flatten(0, 1).T).unflatten(-1, (-1, 3))
+    moves = posed.coefficients @ points.basis.flatten(0, 1)[:, : posed.coefficients.shape[-1]].T
+    if points.correctives.shape[-1]:
+        features = (posed.rotations - torch.eye(3).to(posed.rotations)).flatten(1)[:, posed.body.corrective_features]
+        moves = moves + features @ points.correctives.flatten(0, 1).T
+    return points.template + moves.unflatten(-1, (-1, 3))
 
 
 def _add_correctives(turns: Float[Tensor, "batch points 3 joints 3"], posed: PosedBody, points: PointSet) -> None:

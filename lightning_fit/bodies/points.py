@@ -20,7 +20,7 @@ class PointSet(nn.Module):
     basis: Float[Tensor, "vertices 3 coefficients"]
     """Columns: betas, face identity, expression."""
     correctives: Float[Tensor, "vertices 3 features"]
-    """Columns: the entries of R - I that `BodyModel.corrective_features` lists."""
+    """Columns: the entries of R - I that `BodyModel.corrective_features` lists, or none for rigid points."""
     weights: Float[Tensor, "vertices joints"]
     regressor: Float[Tensor, "points vertices_and_joints"] | None
 
@@ -74,7 +74,7 @@ class PointSet(nn.Module):
             bones = weights.any(dim=0).nonzero()[:, 0]
             weights, columns = weights.index_select(1, bones), columns.index_select(1, bones)
         rest = torch.addmm(template.reshape(-1, 1), self.basis[rows].flatten(0, 1)[:, :used], coefficients.T)
-        if features.shape[1]:
+        if self.correctives.shape[-1]:
             rest.addmm_(self.correctives[rows].flatten(0, 1), features.T)
         *axes, posed = ((weights @ column).view(len(weights), 3, batch) for column in columns.unbind())
         for axis, coordinate in zip(axes, rest.view(len(weights), 3, 1, batch).unbind(1), strict=True):

@@ -56,6 +56,8 @@ class ContactConfig:
     """The standard deviation of a planted point's speed, in metres a second."""
     reach: float = 0.05
     """A foot that rests within this many metres of the floor is on it. A higher one is on a step."""
+    tilt: float = 0.07
+    """Radians by which the stated vertical may be wrong, where the floor is levelled."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class FitConfig:
     clocks: bool = True
     """Look for a clock offset in each observation after the first."""
     level: bool = False
-    """Also solve the floor's tilt and height, the shape and the sensors' unknowns from the planted feet."""
+    """Also solve the floor's tilt and height, and the sensors' unknowns, from the planted feet."""
     calibration_frames: int = 24
     iterations: int = 3
     """The most Gauss-Newton steps in each pass over the sequence."""
@@ -87,7 +89,7 @@ class FitConfig:
         _check(self)
 
 
-_POSITIVE = ("speed", "slip", "search", "blur", "outlier", "calibration_frames", "iterations")
+_POSITIVE = ("speed", "slip", "search", "tilt", "blur", "outlier", "calibration_frames", "iterations")
 
 
 def _check(config: Any, prefix: str = "") -> None:

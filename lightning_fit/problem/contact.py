@@ -30,7 +30,6 @@ GROUND = "ground"
 """The extra that tilts the floor about two axes, in radians, and raises it, in metres."""
 
 _FLOOR_SIGMA, _NEAR_SIGMA = 0.003, 0.03
-_GROUND_SIGMAS = (0.15, 0.15, 10.0)
 _GIVE, _WRIST_RADIUS = 0.02, 0.015
 """Metres that flesh yields under weight, and from a wrist to the floor that it rests on."""
 _LIFTED = 0.025
@@ -100,14 +99,11 @@ class Floor:
 
     ground: Ground
 
-    def __call__(self, posed: Posed) -> Iterator[PointResiduals | Ridge]:
+    def __call__(self, posed: Posed) -> Iterator[PointResiduals]:
         if weight := posed.config.contact.floor:
             wrists = bone_sites(posed.body, ("left_wrist", "right_wrist"))
             for support in (_skin(posed.body), Support(wrists, self.ground.up.new_full((2,), _WRIST_RADIUS))):
                 yield _heights(posed, self.ground, support, _FLOOR_SIGMA, None, weight, Huber(3.0))
-        if columns := posed.free.columns(GROUND):
-            change = posed.state.extras[GROUND]
-            yield Ridge(change, change.new_tensor(_GROUND_SIGMAS) ** -2, columns.start)
 
 
 class Contacts(NamedTuple):
@@ -130,7 +126,7 @@ class FootContact:
         config, support, rows = posed.config.contact, feet(posed.body), posed.frames.numpy()
         points = posed.points(support.sites)
         planted, grounded, belt = (torch.from_numpy(values[rows]).to(points) for values in self.contacts)
-        if config.floor:
+        if config.floor and GROUND not in posed.state.extras:
             loss = Huber(2.0) if self.slack > 1 else Cauchy(3.0)
             yield _heights(posed, self.ground, support, self.slack * _FLOOR_SIGMA, grounded, config.floor, loss)
         if config.weight and posed.stage.sequential:
@@ -146,11 +142,13 @@ class NearFloor:
 
     ground: Ground
 
-    def __call__(self, posed: Posed) -> Iterator[PointResiduals]:
+    def __call__(self, posed: Posed) -> Iterator[PointResiduals | Ridge]:
+        if columns := posed.free.columns(GROUND):
+            yield Ridge(posed.state.extras[GROUND][:, :2], posed.config.contact.tilt**-2, columns.start)
         support = feet(posed.body)
         heights = self.ground.heights(posed.points(support.sites))
         lowest = (heights == heights.amin(dim=1, keepdim=True)).to(heights)
-        yield _heights(posed, self.ground, support, _NEAR_SIGMA, lowest, posed.config.contact.floor, Cauchy(2.0))
+        yield _heights(posed, self.ground, support, _NEAR_SIGMA, lowest, 1.0, Cauchy(2.0))
 
 
 def _heights(

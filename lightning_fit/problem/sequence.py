@@ -53,10 +53,10 @@ from lightning_fit.problem.terms import BodyTerm, Stage
 from lightning_fit.solvers.smoothing import windows
 
 _ANCHORS_PER_SECOND, _ANCHORS_AT_ONCE = 6, 64
-_WINDOW_COLUMNS, _LOOK_AHEAD = 24_000, 24
-"""A window holds this many columns over all its frames, and looks this many frames past its end."""
+_WINDOW, _LOOK_AHEAD = 128, 16
+"""Frames. Larger windows would no longer fit in memory that the allocator keeps at hand."""
 _SLACK = 4.0
-_LEVELLING_SPANS, _LEVELLING_FRAMES = 4, 80
+_LEVELLING_SPANS, _LEVELLING_FRAMES, _LEVELLING_SMOOTHING = 3, 80, 0.01
 
 FloorSpec = float | Literal["find"] | None
 
@@ -199,9 +199,9 @@ def refine(
         return SequenceFit(problem, state, placement, None)
 
     # A convex loss lets limbs that interpolation left far from their observations come back to them.
-    state = _sweep(problem, state, problem.stage(convex=True), min(steps, 2), "Fitting every frame")
+    state = sweep(problem, state, problem.stage(convex=True), min(steps, 2), "Fitting every frame")
     if floor is None:
-        state = _sweep(problem, state, problem.stage(), steps, "Refining every frame")
+        state = sweep(problem, state, problem.stage(), steps, "Refining every frame")
         return SequenceFit(problem, state, Placement.upright(up), None)
 
     def planted(search: float) -> Contacts:
@@ -218,7 +218,7 @@ def refine(
         if config.level:
             problem, state, ground = _level(problem, state, ground, found, slack)
         footed = problem.including(Floor(ground), FootContact(found, ground, slack))
-        state = _sweep(footed, state, problem.stage(), iterations, "Planting the feet")
+        state = sweep(footed, state, problem.stage(), iterations, "Planting the feet")
     placement = Placement.upright(ground.up.numpy(force=True), float(ground.up @ ground.origin))
     return SequenceFit(problem, state, placement, planted(1.0).planted & found.planted)
 
@@ -246,11 +246,11 @@ def _each_alone(problem: Problem, state: BodyState) -> BodyState:
     return solved.interpolate(problem.observed.to(device), torch.arange(len(problem), device=device))
 
 
-def _sweep(problem: Problem, state: BodyState, stage: Stage, iterations: int, description: str) -> BodyState:
+def sweep(problem: Problem, state: BodyState, stage: Stage, iterations: int, description: str) -> BodyState:
     """Each window holds on to the last two frames that are final, and looks a little past its own end."""
     every, moving = torch.arange(len(problem)), ("rotations", "translation", "expression")
     state = state.updated(**{name: state.fields[name].clone() for name in moving})
-    stretches = list(windows(len(every), _WINDOW_COLUMNS // len(stage.free), _LOOK_AHEAD))
+    stretches = list(windows(len(every), _WINDOW, _LOOK_AHEAD))
     for window, pinned in with_progress(stretches, len(stretches), description):
         part = problem.smooth(state.take(window), every[window], stage, iterations, pinned)
         for name in moving:
@@ -261,14 +261,16 @@ def _sweep(problem: Problem, state: BodyState, stage: Stage, iterations: int, de
 def _level(
     problem: Problem, state: BodyState, ground: Ground, contacts: Contacts, slack: float
 ) -> tuple[Problem, BodyState, Ground]:
-    """Solve the floor, the shape and the observations' unknowns together with a few stretches of the motion."""
+    """Solve the floor and the observations' unknowns together with a few stretches of the motion."""
     frames = torch.arange(len(problem))
     if len(frames) > _LEVELLING_SPANS * _LEVELLING_FRAMES:
         firsts = torch.linspace(0, len(frames) - _LEVELLING_FRAMES, _LEVELLING_SPANS).long()
         frames = (firsts[:, None] + torch.arange(_LEVELLING_FRAMES)).flatten()
     unknowns = problem.unknowns() | {GROUND: 3}
-    footed = problem.including(Floor(ground), NearFloor(ground), FootContact(contacts, ground, slack))
-    stage = problem.stage(coarse=True, identity=True, extras=unknowns)
+    footed = problem.including(NearFloor(ground), FootContact(contacts, ground, slack))
+    # Smoothness favours whatever shrinks the motion, such as a shorter lens, so it has almost no say here.
+    footed = replace(footed, config=replace(footed.config, smoothing=_LEVELLING_SMOOTHING))
+    stage = problem.stage(coarse=True, extras=unknowns)
     solved = footed.smooth(with_extras(state.take(frames), unknowns), frames, stage, problem.config.iterations)
     ground = ground.moved(solved.extras[GROUND][0])
     problem, solved = problem.calibrated(solved)
@@ -280,6 +282,6 @@ def _level(
     rotations = state.rotations.index_copy(0, rows, solved.rotations)
     return (
         problem,
-        state.updated(rotations=rotations, translation=state.translation + moves, betas=solved.betas[:1]),
+        state.updated(rotations=rotations, translation=state.translation + moves),
         ground,
     )

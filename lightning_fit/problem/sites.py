@@ -55,9 +55,14 @@ class Patch:
     """Some points, and which joints and coefficients move any of them."""
 
     def __init__(self, body: BodyModel, points: PointSet, places: Int[Tensor, " points"]) -> None:
+        used = points.correctives.ne(0).flatten(0, 1).any(dim=0)
+        if not used.any():
+            points = PointSet(
+                points.template, points.basis, points.correctives[..., :0], points.weights, points.regressor
+            )
         self.points, self.places = points, places
         self.carriers, self.facial = influences(body, points)
-        bending = body.corrective_features[points.correctives.ne(0).flatten(0, 1).any(dim=0)] // 9
+        bending = body.corrective_features[used.nonzero()[:, 0]] // 9
         self._joints: list[int] = sorted({*self.carriers.any(dim=0).nonzero()[:, 0].tolist(), *bending.tolist()})
         self._coefficients = COEFFICIENTS if self.facial.any() else COEFFICIENTS[:1]
 

@@ -100,11 +100,9 @@ def smooth_sequence(
         tension = velocity * moves
         if len(moves) > 1:
             tension = tension + _undo_difference(acceleration * moves.diff(dim=0))
-        system = _BandedSystem(model.hessian(), model.gradient() + _undo_difference(tension), shared)
+        system = _BandedSystem(model.hessian(), model.gradient() + _undo_difference(tension), shared, coupled)
         system.add_diagonal(VELOCITY, velocity)
         system.add_diagonal(ACCELERATION, acceleration)
-        for term in coupled:
-            system.add(term)
         step = system.solve(pinned).to(moves)
         for length in _STEP_LENGTHS:
             trial = retract(state, length * step)
@@ -132,68 +130,69 @@ class _BandedSystem:
         hessian: Float[Tensor, "frames parameters parameters"],
         gradient: Float[Tensor, "frames parameters"],
         shared: int,
+        coupled: Sequence[Coupled],
     ) -> None:
         hessian, self.gradient = hessian.cpu(), gradient.cpu().double()
         self.size = size = gradient.shape[1] - shared
-        # panels[t, p, lag, q] ties column p of frame t to column q of frame t + lag. The last lag stays zero.
-        self.panels = self.gradient.new_zeros(len(gradient), size, len(ACCELERATION) + 1, size)
-        self.panels[:, :, 0] = hessian[:, :size, :size]
+        linear = [(term, *term.jacobian()) for term in coupled if len(term.stencil) <= len(gradient)]
+        width = 2 * size + 1
+        for term, columns, _ in linear:
+            own = columns[columns < size]
+            width = max(width, (len(term.stencil) - 1) * size + int(own.max() - own.min()) + 1)
+        # bands[t, p, k] is the entry k rows below the diagonal in the column of frame t and parameter p.
+        self.bands = self.gradient.new_zeros(len(gradient), size, width)
+        self._block(0, range(size)).add_(hessian[:, :size, :size].triu())
+        self.bands[..., 0] += _DAMPING * self.bands[..., 0].amax(dim=1, keepdim=True) + _DAMPING**2
         self.border, self.corner = hessian[:, :size, size:].double(), hessian[:, size:, size:].double().sum(0)
-        self.width = 2 * size + 1
-        diagonal = self.panels[:, :, 0].diagonal(dim1=1, dim2=2)
-        diagonal += _DAMPING * diagonal.amax(dim=1, keepdim=True) + _DAMPING**2
+        for term, columns, jacobian in linear:
+            self._add(term, columns.cpu(), jacobian.flatten(1, 2).cpu())
+
+    def _block(self, lag: int, columns: range) -> Float[Tensor, "frames columns columns"]:
+        """A view of what ties these columns of each frame to those of a later one. At lag 0, of its upper triangle."""
+        frames, size, width = self.bands.shape
+        shape, first = (frames - lag, len(columns), len(columns)), columns.start * width + lag * size
+        return self.bands.as_strided(shape, (size * width, width - 1, 1), first)
 
     def add_diagonal(self, stencil: tuple[float, ...], weights: Float[Tensor, "*spans parameters"]) -> None:
         """A penalty on finite differences of each column alone."""
-        spans, weights = max(len(self.panels) - len(stencil) + 1, 0), weights.cpu().double()[..., : self.size]
+        spans, weights = max(len(self.bands) - len(stencil) + 1, 0), weights.cpu().double()[..., : self.size]
         for first, share in enumerate(stencil):
             for lag, other in enumerate(stencil[first:]):
-                self.panels[first : first + spans, :, lag].diagonal(dim1=1, dim2=2).add_(share * other * weights)
+                self.bands[first : first + spans, :, lag * self.size] += share * other * weights
 
-    def add(self, term: Coupled) -> None:
+    def _add(
+        self, term: Coupled, columns: Int[Tensor, " columns"], jacobian: Float[Tensor, "frames rows columns"]
+    ) -> None:
         """The blocks of a stiff term all but cancel, so they are formed in double precision."""
-        residuals, frames, stencil = term.residuals(), len(self.panels), term.stencil
-        if not len(residuals):
-            return
-        squared = residuals.square().sum(-1)
+        residuals, frames, stencil = term.residuals(), len(self.bands), term.stencil
+        squared, spans = residuals.square().sum(-1), len(residuals)
         weights = term.weights * (torch.ones_like(squared) if term.loss is None else term.loss.weight(squared))
         weights = weights[..., None].expand_as(residuals).flatten(1).cpu().double()
-        columns, jacobian = term.jacobian()
-        columns, order = columns.cpu().sort()
-        jacobian = jacobian.flatten(1, 2).cpu()[..., order].double()
-        count, spans = int((columns < self.size).sum()), len(residuals)
-        own, common = columns[:count], columns[count:] - self.size
+        own = range(int(columns.min()), int(columns[columns < self.size].max()) + 1)
+        dense = jacobian.new_zeros(*jacobian.shape[:2], self.gradient.shape[1]).index_copy_(2, columns, jacobian)
+        moving, common = dense[..., own.start : own.stop].double(), dense[..., self.size :].double()
 
         def scattered(values: Tensor, first: int) -> Tensor:
             """From a row for each span to a row for the frame that is `first` within it."""
             return pad(values, (0, 0) * (values.ndim - 1) + (first, frames - spans - first))
 
-        def transposed(values: Float[Tensor, "spans rows n"]) -> Float[Tensor, "frames columns n"]:
-            loads = torch.stack([share * scattered(values, k) for k, share in enumerate(stencil)]).sum(0)
-            return jacobian.mT @ loads
-
-        self.gradient[:, columns] += transposed((weights * residuals.flatten(1).cpu())[..., None])[..., 0]
-        if len(common):
-            rates = torch.stack([s * jacobian[k : k + spans, :, count:] for k, s in enumerate(stencil)]).sum(0)
-            across = transposed(weights[..., None] * rates)
-            self.border[:, own[:, None], common] += across[:, :count]
-            self.corner[common[:, None], common] += across[:, count:].sum(0)
-
-        first, last = int(own[0]), int(own[-1]) + 1
-        dense = jacobian.new_zeros(frames, jacobian.shape[1], last - first)
-        dense.index_copy_(2, own - first, jacobian[..., :count])
+        # The residuals, and then their derivatives in the shared columns.
+        rates = torch.stack([share * common[k : k + spans] for k, share in enumerate(stencil)]).sum(0)
+        weighted = weights[..., None] * torch.cat([residuals.flatten(1).cpu()[..., None], rates], dim=-1)
+        loads = torch.stack([share * scattered(weighted, k) for k, share in enumerate(stencil)]).sum(0)
+        on_own, on_common = moving.mT @ loads, common.mT @ loads
+        self.gradient[:, own.start : own.stop] += on_own[..., 0]
+        self.gradient[:, self.size :] += on_common[..., 0]
+        self.border[:, own.start : own.stop] += on_own[..., 1:]
+        self.corner += on_common[..., 1:].sum(0)
         for lag in range(len(stencil)):
             shares = [stencil[k] * stencil[k + lag] * scattered(weights, k) for k in range(len(stencil) - lag)]
-            left = (torch.stack(shares).sum(0)[..., None] * dense)[: frames - lag]
-            self.panels[: frames - lag, first:last, lag, first:last] += left.mT @ dense[lag:]
-        self.width = max(self.width, (len(stencil) - 1) * self.size + last - first)
+            block = (torch.stack(shares).sum(0)[..., None] * moving)[: frames - lag].mT @ moving[lag:]
+            self._block(lag, own).add_(block if lag else block.triu_())
 
     def solve(self, pinned: int) -> Float[Tensor, "frames parameters"]:
         """The Gauss-Newton step, or no step if the system is not positive definite."""
-        size, panels = self.size, self.panels[pinned:]
-        frames, row = len(panels), panels.stride(1)
-        # A column's band starts on the diagonal, so each one begins one entry further along its panel.
-        bands = panels.as_strided((frames, size, self.width), (panels.stride(0), row + 1, 1)).flatten(0, 1).numpy()
+        size, bands = self.size, self.bands[pinned:].flatten(0, 1).numpy()
         bands[:, 0] *= 1 + _DAMPING**2  # where no frame sees anything, the penalties alone are singular
         border = self.border[pinned:].flatten(0, 1).numpy()
         right = np.column_stack([self.gradient[pinned:, :size].flatten().numpy(), border])
@@ -203,5 +202,5 @@ class _BandedSystem:
             common = -np.linalg.solve(corner, self.gradient[:, size:].sum(0).numpy() - border.T @ solved[:, 0])
         except LinAlgError:
             return torch.zeros_like(self.gradient)
-        own = torch.from_numpy(-solved[:, 0] - solved[:, 1:] @ common).view(frames, size)
-        return torch.cat([pad(own, (0, 0, pinned, 0)), torch.from_numpy(common).expand(frames + pinned, -1)], dim=1)
+        own = pad(torch.from_numpy(-solved[:, 0] - solved[:, 1:] @ common).view(-1, size), (0, 0, pinned, 0))
+        return torch.cat([own, torch.from_numpy(common).expand(len(own), -1)], dim=1)

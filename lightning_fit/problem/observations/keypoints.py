@@ -24,7 +24,7 @@ from lightning_fit.problem.state import BodyState, Frames
 from lightning_fit.problem.terms import PointResiduals, Posed
 from lightning_fit.solvers.terms import Ridge, Term
 
-_PRIOR_SIGMAS = {"pose": (0.03, 0.03, 0.03, 0.05, 0.05, 0.05), "focal": (1.5,)}
+_PRIOR_SIGMAS = {"pose": (0.03, 0.03, 0.03, 0.05, 0.05, 0.05), "focal": (0.5,)}
 """In each frame: radians and then metres, and the logarithm of a focal length's factor."""
 _YAWS = 12
 _RIGID_PARTS = ("pelvis", "hip", "knee", "ankle", "spine3", "head", "shoulder", "elbow", "wrist")
