@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.profilers import PassThroughProfiler
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.timing import Bench
-from lightning_fit.datasets.base import DataModule
 from lightning_fit.experiment.config import Experiment, load_config
 from lightning_fit.experiment.trainer import make_trainer, quiet_lightning
 
@@ -26,6 +27,16 @@ OTHERS = {
 _STEPS = "trainer.max_steps=24"
 _COUNTED_EVERY = 4
 _PRODUCT_SIZE = {"cpu": 1024}
+_WAITING = {
+    "_local_scalar_dense",
+    "nonzero",
+    "masked_select",
+    "_unique2",
+    "equal",
+    "_linalg_check_errors",
+    "_linalg_svd",
+}
+"""Operations whose result, or its shape or error status, is needed on the host."""
 _STAGES = {"SdfBatch": "sdf", "FlowBatch": "flow", "ViewBatch": "view"}
 """`npm` has a row for each kind of batch."""
 
@@ -35,10 +46,16 @@ class Throughput:
     batch: int
     samples_per_second: float
     data_share: float
-    """Of the time, with batches made in the training process itself."""
+    """Of the time, with the shipped settings. Where they prefetch, that takes a second core."""
     peak_share: float
     """The step's matrix products and convolutions per second, as a share of what one large product reaches."""
     gradient_mb: float
+    operations: int
+    """In the forward and backward pass, views aside. A GPU launches about one kernel for each."""
+    synchronisations: int
+    """Among them, those for which the host must wait. The training loop adds two: its NaN check and progress bar."""
+    host_copies: int
+    """Small tensors that the step makes from Python numbers, and so would copy to a GPU."""
 
 
 @dataclass
@@ -47,35 +64,63 @@ class _Steps:
     seconds: list[float] = field(default_factory=list)
     flops: list[int] = field(default_factory=list)
     gradient_bytes: int = 0
+    counts: tuple[int, int, int] = (0, 0, 0)
+
+
+class _Operations(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations = self.synchronisations = self.host_copies = 0
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = function.overloadpacket.__name__
+        indices = args[1] if name in ("index", "index_put", "index_put_") else ()
+        masked = any(index is not None and index.dtype == torch.bool for index in indices)
+        self.host_copies += name == "lift_fresh"
+        self.operations += not function.is_view
+        self.synchronisations += masked or name in _WAITING
+        return function(*args, **kwargs or {})
+
+
+class _Waiting(PassThroughProfiler):
+    """How long the training loop last waited for a batch."""
+
+    def __init__(self, bench: Bench) -> None:
+        super().__init__()
+        self.bench, self.seconds = bench, 0.0
+
+    def start(self, action_name: str) -> None:
+        if action_name.endswith("train_dataloader_next"):
+            self._start = self.bench.clock()
+
+    def stop(self, action_name: str) -> None:
+        if action_name.endswith("train_dataloader_next"):
+            self.seconds = self.bench.clock() - self._start
 
 
 class _Meter(Callback):
-    """Counts the operations of every fourth step, the first included, and times the others with their draws."""
+    """Counts the operations of every fourth step, the first included, and times the others with their waits."""
 
-    def __init__(self, bench: Bench, data: DataModule[Any]) -> None:
-        self.bench, self.kinds = bench, defaultdict(_Steps)
-        self._draw, data.draw = data.draw, self._timed_draw
-
-    def _timed_draw(self, number: int) -> Any:
-        start = self.bench.clock()
-        batch = self._draw(number)
-        self._wait = self.bench.clock() - start
-        return batch
+    def __init__(self, bench: Bench) -> None:
+        self.bench, self.kinds, self.waiting = bench, defaultdict(_Steps), _Waiting(bench)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         self._steps = steps = self.kinds[_STAGES.get(type(batch).__name__)]
         counted = (len(steps.flops) + len(steps.seconds)) % _COUNTED_EVERY == 0
         self._counter = FlopCounterMode(display=False).__enter__() if counted else None
+        self._operations = _Operations().__enter__() if counted else None
         self._start = self.bench.clock()
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
-        if self._counter is not None:
+        if (counted := self._operations) is not None:
+            counted.__exit__(None, None, None)
+            self._steps.counts = counted.operations, counted.synchronisations, counted.host_copies
             self._steps.gradient_bytes = sum(p.grad.nbytes for p in pl_module.parameters() if p.grad is not None)
 
     def on_train_batch_end(self, *_: Any) -> None:
         if self._counter is None:
-            self._steps.waits.append(self._wait)
-            self._steps.seconds.append(self._wait + self.bench.clock() - self._start)
+            self._steps.waits.append(self.waiting.seconds)
+            self._steps.seconds.append(self.waiting.seconds + self.bench.clock() - self._start)
         else:
             self._counter.__exit__(None, None, None)
             self._steps.flops.append(self._counter.get_total_flops())
@@ -92,19 +137,18 @@ def training(bench: Bench) -> dict[str, Throughput]:
 def throughput(bench: Bench, config: Experiment) -> dict[str | None, Throughput]:
     torch.manual_seed(0)
     method, data = config.build_method(), config.build_data()
-    meter, device = _Meter(bench, data), bench.device
+    meter, device = _Meter(bench), bench.device
     placement = {"accelerator": device.type, "devices": 1 if device.index is None else [device.index]}
     with quiet_lightning():
-        trainer = make_trainer(
-            config.trainer | placement | {"limit_val_batches": 0, "enable_progress_bar": False}, [meter]
-        )
+        settings = {"limit_val_batches": 0, "enable_progress_bar": False, "profiler": meter.waiting}
+        trainer = make_trainer(config.trainer | placement | settings, [meter])
         trainer.fit(method, datamodule=data)
 
     rows, peak = {}, _peak_flops(bench, torch.bfloat16 if "bf16" in trainer.precision else torch.float32)
     for stage, steps in meter.kinds.items():
         size, seconds = getattr(config.data, f"{stage}_batch", config.data.batch_size), statistics.median(steps.seconds)
         shares = statistics.median(steps.waits) / seconds, statistics.median(steps.flops) / seconds / peak
-        rows[stage] = Throughput(size, size / seconds, *shares, steps.gradient_bytes / 1e6)
+        rows[stage] = Throughput(size, size / seconds, *shares, steps.gradient_bytes / 1e6, *steps.counts)
     return rows
 
 

@@ -12,6 +12,6 @@ method:
     dropout: 0.5
   loss: {edges: null}
   augment: {mixed: 0, jittered: 0, arms: 0, legs: 0, leaning: 0}
-data: {name: amass, batch_size: 128, random_hands: false}
+data: {name: amass, batch_size: 128, random_hands: false, prefetch: true}
 optim: {lr: 1.0e-4, schedule: step, decay_epochs: 400, decay_factor: 0.1}
 trainer: {max_epochs: 500}

@@ -36,5 +36,6 @@ data:
   view_batch: 2
   view_points: 20000
   val_samples: 3
+  prefetch: true
 optim: {lr: 5.0e-4, schedule: step, decay_factor: 0.5, warmup_steps: 0}
 trainer: {max_steps: 5118000}

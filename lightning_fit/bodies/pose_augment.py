@@ -5,6 +5,7 @@ Angles follow the rest pose, a T: a positive turn about X swings a leg backwards
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from jaxtyping import Float
@@ -53,20 +54,24 @@ class PoseAugmentConfig:
 
 def augment_poses(rotations: Rotations, draws: Draws, config: PoseAugmentConfig) -> Rotations:
     """New poses of the 22 body joints from a batch of recorded ones."""
-    rotations = rotations.clone()
+    by_joint = list(rotations.unbind(1))  # indexing by a list would copy it to the device each time
+
+    def of(joints: list[int]) -> Rotations:
+        return torch.stack([by_joint[joint] for joint in joints], dim=1)
 
     def put(joints: list[int], new: Rotations, chosen: Tensor) -> None:
-        rotations[:, joints] = new.where(chosen[:, None, None, None], rotations[:, joints])
+        for joint, rotation in zip(joints, new.where(chosen[:, None, None, None], of(joints)).unbind(1), strict=True):
+            by_joint[joint] = rotation
 
     for shift, group in enumerate(_GROUPS, start=1):
-        put(group, rotations[:, group].roll(shift, dims=0), draws.uniform() < config.mixed)
+        put(group, of(group).roll(shift, dims=0), draws.uniform() < config.mixed)
 
     # Both limbs often do the same thing, so half of the time they share their angles.
     arms, legs = _paired(draws, 4), _paired(draws, 5)
     seated = draws.uniform() < config.legs
     lean = torch.where(seated, draws.between(-0.5, 0.6), 0.0)
-    facing = about_y(heading(rotations[:, 0]))
-    put([0], (facing @ _turn(x=lean))[:, None], seated)
+    facing = about_y(heading(by_joint[0]))
+    put([0], (facing @ _turn("x", lean))[:, None], seated)
     both = draws.uniform() < config.arms / 2 + 0.2 * seated
     for side, sign in enumerate((1, -1)):
         put(_ARMS[side][:3], _random_arm(arms[:, side], sign), both | (draws.uniform() < config.arms / 2))
@@ -74,11 +79,12 @@ def augment_poses(rotations: Rotations, draws: Draws, config: PoseAugmentConfig)
 
     deviations = rotations.new_tensor([_JITTER[name.split("_")[-1]] for name in BODY_JOINTS])
     strength = (draws.uniform(1, 1) < config.jittered) * draws.uniform(1, 1)
-    rotations = rotations @ from_rotvec(strength * deviations * draws.normal(len(BODY_JOINTS), 3))
+    rotations = torch.stack(by_joint, dim=1) @ from_rotvec(strength * deviations * draws.normal(len(BODY_JOINTS), 3))
 
     direction, angle = draws.between(0, 2 * math.pi), draws.between(0.2, 1.7)
-    fall = _turn(x=angle * direction.cos(), z=angle * direction.sin())
-    put([0], (fall @ rotations[:, 0])[:, None], draws.uniform() < config.leaning)
+    fall = from_rotvec(angle[:, None] * torch.stack([direction.cos(), torch.zeros_like(angle), direction.sin()], -1))
+    leans = draws.uniform() < config.leaning
+    rotations[:, 0] = (fall @ rotations[:, 0]).where(leans[:, None, None], rotations[:, 0])
     return rotations
 
 
@@ -92,21 +98,22 @@ def _random_arm(shares: Float[Tensor, "batch 4"], sign: int) -> Rotations:
     """Collar, shoulder and elbow."""
     raised, forward, twist, bend = shares.unbind(-1)
     lift, swing = -1.4 + 2.7 * raised.pow(1.4), -0.4 + 2.1 * forward
-    collar = _turn(z=sign * 0.3 * lift.clamp_min(0))
+    collar = _turn("z", sign * 0.3 * lift.clamp_min(0))
     # The higher the arm, the farther it turns outwards, so that a bent forearm points up.
-    roll = _turn(x=1.6 * (twist - 0.5) - 0.5 * lift.clamp_min(-0.6))
-    shoulder = collar.mT @ _turn(y=-sign * swing * lift.cos().sqrt()) @ _turn(z=sign * lift) @ roll
-    return torch.stack([collar, shoulder, _turn(y=-sign * 2.4 * bend)], dim=1)
+    roll = _turn("x", 1.6 * (twist - 0.5) - 0.5 * lift.clamp_min(-0.6))
+    shoulder = collar.mT @ _turn("y", -sign * swing * lift.cos().sqrt()) @ _turn("z", sign * lift) @ roll
+    return torch.stack([collar, shoulder, _turn("y", -sign * 2.4 * bend)], dim=1)
 
 
 def _random_leg(shares: Float[Tensor, "batch 5"], sign: int) -> Rotations:
     """Hip, knee and ankle."""
     raised, spread, twist, bend, point = shares.unbind(-1)
     flexion, outward = -0.3 + 2.3 * raised.sqrt(), -0.15 + 0.9 * spread.square()
-    hip = _turn(x=-flexion) @ _turn(z=sign * outward) @ _turn(y=sign * (0.6 * (twist - 0.5) + twist * outward))
-    return torch.stack([hip, _turn(x=2.4 * bend.pow(0.8)), _turn(x=point - 0.4)], dim=1)
+    hip = _turn("x", -flexion) @ _turn("z", sign * outward) @ _turn("y", sign * (0.6 * (twist - 0.5) + twist * outward))
+    return torch.stack([hip, _turn("x", 2.4 * bend.pow(0.8)), _turn("x", point - 0.4)], dim=1)
 
 
-def _turn(x: Tensor | None = None, y: Tensor | None = None, z: Tensor | None = None) -> Float[Tensor, "batch 3 3"]:
-    zero = torch.zeros_like(next(part for part in (x, y, z) if part is not None))
-    return from_rotvec(torch.stack([zero if part is None else part for part in (x, y, z)], dim=-1))
+def _turn(axis: Literal["x", "y", "z"], angle: Float[Tensor, " batch"]) -> Float[Tensor, "batch 3 3"]:
+    """A turn about X or Z is one about Y with the axes renamed."""
+    shift = "xyz".index(axis) - 1
+    return about_y(angle).roll((shift, shift), dims=(-2, -1)) if shift else about_y(angle)

@@ -10,6 +10,8 @@ shares: a rank that has run out gets ``None``, which keeps it in step with the o
 
 import hashlib
 import math
+import multiprocessing
+import os
 import signal
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +19,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
+import torch
 from filelock import FileLock
 from jaxtyping import Int
 from lightning.pytorch import LightningDataModule
@@ -57,6 +60,8 @@ class DataConfig:
     epoch_samples: int | None = None
     """Samples in an epoch, over all processes. Unset, it is the size of the training split."""
     num_workers: int = 0
+    prefetch: bool = False
+    """Without workers, draw training batches in one other process, where it can be forked and has a core to itself."""
 
 
 @dataclass(frozen=True)
@@ -155,7 +160,9 @@ class DataModule(LightningDataModule, Generic[BatchT]):
 
     def train_dataloader(self) -> DataLoader[BatchT]:
         stream = _Stream(self)
-        return self._loader(self.draw, stream if self.world_size == 1 else _Share(stream), repeated=True)
+        keys = stream if self.world_size == 1 else _Share(stream)
+        prefetches = self.config.prefetch and self._in_training and _may_fork_worker(self.trainer)
+        return self._loader(self.draw, keys, max(self.config.num_workers, int(prefetches)), repeated=True)
 
     def val_dataloader(self) -> DataLoader[BatchT]:
         return self._eval_loader(self.validation_set(), repeated=True)
@@ -204,18 +211,19 @@ class DataModule(LightningDataModule, Generic[BatchT]):
     ) -> DataLoader[BatchT]:
         chunks = [None if number in skipped else chunk for number, chunk in enumerate(samples.chunks)]
         share = (chunks + [None] * (-len(chunks) % self.world_size))[self.rank :: self.world_size]
-        return self._loader(samples.load, share if self.world_size == 1 else _Share(share), repeated)
+        keys = share if self.world_size == 1 else _Share(share)
+        return self._loader(samples.load, keys, self.config.num_workers, repeated)
 
-    def _loader(self, load: Callable[[Any], BatchT], keys: Any, repeated: bool) -> DataLoader[BatchT]:
+    def _loader(self, load: Callable[[Any], BatchT], keys: Any, workers: int, repeated: bool) -> DataLoader[BatchT]:
         # Only a running trainer is sure to end its workers, and knows the device.
         trainer = self.trainer if getattr(getattr(self.trainer, "state", None), "stage", None) else None
-        has_workers = trainer is not None and self.config.num_workers > 0
+        has_workers = trainer is not None and workers > 0
         return DataLoader(
             _Batches(load),
             sampler=keys,
             batch_size=None,
             collate_fn=_unchanged,
-            num_workers=self.config.num_workers,
+            num_workers=workers,
             worker_init_fn=_ignore_stop_signals if has_workers else None,
             persistent_workers=has_workers and repeated,
             pin_memory=trainer is not None and trainer.strategy.root_device.type in _PINNED_DEVICES,
@@ -309,6 +317,15 @@ class _Batches(Dataset[Any]):
 
     def __getitem__(self, key: Any) -> Any:
         return None if key is None else self.load(key)
+
+
+def _may_fork_worker(trainer: Any) -> bool:
+    """A spawned worker would run the user's script again, and one without a core would slow the step down."""
+    method = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
+    if method != "fork" or multiprocessing.current_process().daemon or not hasattr(os, "sched_getaffinity"):
+        return False
+    busy = torch.get_num_threads() * trainer.num_devices if trainer.strategy.root_device.type == "cpu" else 1
+    return len(os.sched_getaffinity(0)) > busy
 
 
 def _ignore_stop_signals(_worker: int) -> None:

@@ -21,7 +21,7 @@ RUNS = Path("runs")
 
 _MAY_CHANGE_ON_RESUME = re.compile(
     r"trainer\..*|wandb\..*|name|evaluate|checkpoint_every|early_stopping"
-    r"|data\.(root|num_workers|split|max_samples|val_samples)"
+    r"|data\.(root|num_workers|prefetch|split|max_samples|val_samples)"
 )
 
 

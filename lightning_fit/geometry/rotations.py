@@ -17,11 +17,12 @@ Rotation = Float[Tensor, "*batch 3 3"]
 def from_rotvec(rotvec: Float[Tensor, "*batch 3"]) -> Rotation:
     """Rodrigues' formula, by way of the unit quaternion. Smooth at zero, to any order."""
     half_angle = 0.5 * (rotvec.square().sum(-1) + 1e-16).sqrt()
-    x, y, z = (rotvec.movedim(-1, 0) * (0.5 * half_angle.sin() / half_angle)).contiguous()
+    vector = (rotvec.movedim(-1, 0) * (0.5 * half_angle.sin() / half_angle)).contiguous()
     w = half_angle.cos()
-    xx, yy, zz, xy, xz, yz, wx, wy, wz = x * x, y * y, z * z, x * y, x * z, y * z, w * x, w * y, w * z
-    halves = [0.5 - yy - zz, xy - wz, xz + wy, xy + wz, 0.5 - xx - zz, yz - wx, xz - wy, yz + wx, 0.5 - xx - yy]
-    return transposed(2 * torch.stack(halves).view(9, -1)).view(*rotvec.shape, 3)
+    turn, diagonal = w * vector, w * w - 0.5
+    (x, y, z), (minus_x, minus_y, minus_z) = turn, -turn
+    halves = torch.stack([diagonal, minus_z, y, z, diagonal, minus_x, minus_y, x, diagonal]).view(3, *vector.shape)
+    return transposed(2 * halves.addcmul(vector[:, None], vector).view(9, -1)).view(*rotvec.shape, 3)
 
 
 def to_rotvec(rotation: Rotation) -> Float[Tensor, "*batch 3"]:

@@ -103,16 +103,19 @@ class KeypointFitter(Method[Batch, Parameters]):
 
     @torch.no_grad()
     def _example(self, batch: MotionBatch, training: bool = False) -> _Example:
-        """Photograph the scored frames. In evaluation, the view and the noise depend on the frame's number alone."""
-        config, index = self.config, batch.index[batch.scored]
+        """Photograph the frames. In evaluation, the view and the noise depend on the frame's number alone."""
+        config, frames = self.config, batch.index.shape[1]
+        index, poses = batch.index.flatten(), batch.poses[:, :, :JOINTS].flatten(0, 1)
+        betas = batch.betas[:, None].expand(-1, frames, -1).flatten(0, 1)
+        if not training:  # selecting by a mask makes the host wait for a GPU, and training needs none
+            index, poses, betas = (rows[batch.scored.flatten()] for rows in (index, poses, betas))
         draws = Draws(torch.randint_like(index, 2**31) if training else index)
         with full_precision(batch.poses):
-            rotations = from_rotvec(batch.poses[:, :, :JOINTS][batch.scored])
+            rotations = from_rotvec(poses)
             if training:
                 rotations = augment_poses(rotations, draws, config.augment)
             view = viewpoint(draws, varied=training)
             rotations[:, 0] = view.view_from_world @ rotations[:, 0]
-            betas = batch.betas[batch.scored.nonzero()[:, 0]]
             points = self.task.camera.pose(rotations, betas).sites
 
             if training:

@@ -61,9 +61,10 @@ class KeypointObservation(NamedTuple):
         pixels: Float[Tensor, "batch given 2"], confidence: Float[Tensor, "batch given"], names: Sequence[str]
     ) -> "KeypointObservation":
         """From points in any layout, matched by name."""
-        columns = [names.index(name) if name in names else len(names) for name in NAMES]
-        pixels = torch.nn.functional.pad(pixels, (0, 0, 0, 1))[:, columns]
-        confidence = torch.nn.functional.pad(confidence, (0, 1))[:, columns]
+        if names is not NAMES:
+            columns = [names.index(name) if name in names else len(names) for name in NAMES]
+            pixels = torch.nn.functional.pad(pixels, (0, 0, 0, 1))[:, columns]
+            confidence = torch.nn.functional.pad(confidence, (0, 1))[:, columns]
         crop = Crop.around(pixels, confidence)
         return KeypointObservation(crop.from_pixels(pixels).where(confidence[..., None] > 0, 0.0), confidence, crop)
 
