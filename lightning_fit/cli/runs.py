@@ -50,11 +50,14 @@ def evaluate(
     overrides: Overrides = None,
     save_predictions: Annotated[Path | None, typer.Option(help="Also write the predictions to this .npz file.")] = None,
     as_json: AsJson = False,
+    export_inputs: Annotated[
+        Path | None, typer.Option(help="Also write all that a method may see to this .npz file.")
+    ] = None,
 ) -> None:
     """Score a model, and save the result for the leaderboard."""
     from lightning_fit.experiment import evaluation
 
-    result = evaluation.evaluate(model, overrides or (), save_predictions)
+    result = evaluation.evaluate(model, overrides or (), save_predictions, export_inputs=export_inputs)
     if _is_first_rank():
         if as_json:
             typer.echo(result.to_json(previews=False))

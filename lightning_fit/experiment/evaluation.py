@@ -159,8 +159,10 @@ class _Recorder(Callback):
                 "Raise data.max_samples, or leave it out."
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-        last = {key.partition("/")[0]: key for key in method.summaries}  # of a curve, the last iteration
-        errors = {name: metrics[name if name in metrics else last[name]].by_sequence() for name in plain}
+        # A curve's plain name stands for its last iteration.
+        aliases = {key.partition("/")[0]: key for key in method.summaries if "/" in key}
+        keys = {name: key for name, key in aliases.items() if method.summaries[key] is plain[name]}
+        errors = {name: metrics[keys.get(name, name)].by_sequence() for name in plain}
         names = data.test_set().names
         label = names.__getitem__ if len(set(names)) == len(names) > 0 else str
         timed = method.saved_rows is None
@@ -216,7 +218,7 @@ def _work_digest(
     """The same for two evaluations exactly when a batch of one can stand for that of the other."""
     saved = method.saved_rows
     source = _file_digest(saved.path) if isinstance(saved, SavedPredictions) else _weights_digest(method.state_dict())
-    samples = dataclasses.asdict(dataclasses.replace(data.config, root=None, num_workers=0))
+    samples = dataclasses.asdict(dataclasses.replace(data.config, root=None, num_workers=0, prefetch=False))
     limit = trainer.get("limit_test_batches")
     settings = trainer if limit is not None else trainer.get("precision")  # a limit holds for each rank
     config, files = dataclasses.asdict(method.config), [writer.content for writer in writers]

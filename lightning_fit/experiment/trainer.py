@@ -70,7 +70,8 @@ def quiet_lightning() -> Iterator[None]:
     with warnings.catch_warnings(), redirect_stdout(sys.stderr):
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
         warnings.filterwarnings("ignore", message=".*LeafSpec")  # Lightning's use of torch
-        warnings.filterwarnings("ignore", message=".*did not find any unused parameters")
+        warnings.filterwarnings("ignore", message=".*did not find any unused parameters")  # as in some of npm's steps
+        warnings.filterwarnings("ignore", message="Checkpoint directory .* exists and is not empty")
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:

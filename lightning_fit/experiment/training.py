@@ -31,7 +31,8 @@ from lightning_fit.experiment.checkpoints import find_model, read_checkpoint, sa
 from lightning_fit.experiment.config import Experiment, load_config
 from lightning_fit.experiment.csv_log import CsvLog
 from lightning_fit.experiment.evaluation import score
-from lightning_fit.experiment.folders import RunFolder, file_name, find_run, new_run
+from lightning_fit.experiment.folders import RUNS, RunFolder, file_name, find_run, new_run
+from lightning_fit.experiment.jobs.launch import launch, listed_seeds
 from lightning_fit.experiment.previews import Previews, wandb_of
 from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.trainer import late_refusals, make_trainer, quiet_lightning
@@ -66,17 +67,24 @@ def train(
 
     Args:
         experiment: A shipped name or a YAML file.
-        overrides: ``key=value`` changes to its config.
+        overrides: ``key=value`` changes to its config. With ``seed=0,1,2`` the folder holds a run for each seed.
         callbacks: Lightning callbacks, for the training and the closing evaluation.
         logger: Lightning loggers, beside ``metrics.csv`` and wandb. A ``WandbLogger`` replaces the usual wandb run,
             and False turns all logging off.
     """
     overrides = list(overrides)
+    if listed_seeds(overrides) is not None:
+        if callbacks or logger is not None:
+            raise InputError("Callbacks and loggers cannot reach the jobs of several seeds. Train one seed a call.")
+        return launch(experiment, overrides)
     config = load_config(experiment, overrides)
     if not config.kind.trainable:
         raise InputError(f"{experiment} is a baseline, with nothing to train. Run 'lightning-fit eval {experiment}'.")
     _make_paths_absolute(config)
     body, stem = load_body(config.body), file_name(config.name or Path(experiment).stem)
+    if config.out is None and {"WANDB_SWEEP_ID", "WANDB_RUN_ID"} <= os.environ.keys():
+        # wandb hands a pre-empted trial out again under the same id, and it must then find its checkpoint.
+        config.out, config.resume = str(RUNS / f"{stem}-{file_name(os.environ['WANDB_RUN_ID'])}"), True
     run = find_run(config.out, stem, config.to_tree(), body.data.identity) if config.resume else None
     checkpoint = None if run is None else _checkpoint_to_resume(run, config)
 
@@ -262,6 +270,10 @@ class _Finish(Callback):
             return
         if run.read_record().get("steps") != trainer.global_step:
             run.result.unlink(missing_ok=True)  # the run was made longer, and that result is of older weights
+        else:
+            with suppress(InputError):
+                if find_model(run.weights).tree == self.config.to_tree():  # it had finished before this start
+                    return
         save_weights(run.weights, pl_module.state_dict(), self.config.to_tree())
         seconds = round(self.safeguard.seconds, 1)
         hardware = provenance.hardware(trainer)

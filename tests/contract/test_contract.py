@@ -1,27 +1,33 @@
 """What every registered method must do. A new method joins by adding `tiny/<method>.yaml`."""
 
+import csv
+import dataclasses
 import math
 import os
 import sys
+import typing
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning_utilities.core.apply_func import apply_to_collection
 
+from benchmarks.timing import Bench
+from benchmarks.training import throughput
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.experiment.config import load_config
 from lightning_fit.experiment.evaluation import evaluate
 from lightning_fit.experiment.registry import BASELINES, METHODS
 from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.trainer import quiet_lightning
-from lightning_fit.experiment.training import train
+from lightning_fit.experiment.training import build, train
 from tests.contract.pretend_device import DEVICE, PretendDevice
 from tests.contract.two_processes import ODD_COUNT, QUIET, first_step
 from tests.experiment.support import (
+    COMMAND,
     PLUGIN,
     TOY,
     Job,
@@ -35,6 +41,7 @@ from tests.experiment.support import (
 # The toy is an outside package's method, written to have an inner gradient and an unused parameter.
 EXPERIMENTS = {name: Path(__file__).parent / "tiny" / f"{name}.yaml" for name in METHODS.built_in} | {"toy": TOY}
 TRAINING = [*QUIET, "trainer.max_steps=3", "trainer.log_every_n_steps=1", "evaluate=false"]
+SILENT = {"enable_progress_bar": False, "enable_checkpointing": False, "enable_model_summary": False}
 
 every_method = pytest.mark.parametrize("name", EXPERIMENTS)
 every_trainable = pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name not in BASELINES])
@@ -55,6 +62,16 @@ def model(name, folder):
         return EXPERIMENTS[name]
     run = folder / "runs" / name  # in the working directory itself, it would hide the shipped model of that name
     return run if run.exists() else train(EXPERIMENTS[name], [*TRAINING, f"out={run}"])
+
+
+@pytest.fixture
+def result(name, model, folder):
+    """Its evaluation on the CPU, made once for all tests, with the predictions and inputs beside it."""
+    path = folder / f"{name}.json"
+    if not path.exists():
+        settings = [*QUIET, ODD_COUNT, "out=results"]
+        evaluate(model, settings, save_predictions=f"{name}.npz", export_inputs=f"{name}-inputs.npz").save(path)
+    return Result.load(path)
 
 
 def tensors(value):
@@ -83,7 +100,14 @@ def test_resumes_exactly(name, model):
     settings = [*TRAINING, f"out={name}-stopped", "resume=true", "trainer.limit_val_batches=0"]
     with sigterm_during_step(2):
         train(EXPERIMENTS[name], settings)
-    assert_same_model(train(EXPERIMENTS[name], settings), model)
+    resumed = train(EXPERIMENTS[name], settings)
+    assert_same_model(resumed, model)
+    assert training_rows(resumed) == training_rows(model)
+
+
+def training_rows(run):
+    with (run / "metrics.csv").open() as file:
+        return [{key: text for key, text in row.items() if text} for row in csv.DictReader(file) if row["train/loss"]]
 
 
 @every_trainable
@@ -96,8 +120,7 @@ def test_trains_in_mixed_precision_with_accumulation(name):
 
 
 @every_method
-def test_evaluates_and_scores_its_saved_predictions(name, model):
-    result = evaluate(model, [*QUIET, ODD_COUNT, "out=results"], save_predictions=f"{name}.npz")
+def test_evaluates_and_scores_its_saved_predictions(name, result):
     assert result.samples == 11 and result.previews and result.seconds_per_sample > 0
     assert result.metrics and all(map(math.isfinite, result.metrics.values()))
     assert {"task", "body", "data", "split", "generated", "fingerprint"} <= result.protocol.keys()
@@ -105,6 +128,74 @@ def test_evaluates_and_scores_its_saved_predictions(name, model):
     headline = next(iter(result.metrics))
     assert scored.protocol == result.protocol and headline in scored.metrics
     assert scored.metrics == pytest.approx({key: result.metrics[key] for key in scored.metrics}, rel=1e-3, abs=1e-3)
+
+
+@every_method
+def test_a_result_keeps_its_seed_and_every_sequence(name, result):
+    assert result.seed == (None if name in BASELINES else 0) and result.sequences.keys() == result.metrics.keys()
+    for metric, sequences in result.sequences.items():
+        means, weights = zip(*sequences.values(), strict=True)
+        assert np.average(means, weights=weights) == pytest.approx(result.metrics[metric])
+
+
+@every_method
+def test_exports_an_input_for_every_scored_sample(name, result):
+    inputs, predictions = np.load(f"{name}-inputs.npz"), np.load(f"{name}.npz")
+    assert set(predictions["index"]) <= set(inputs["index"]) and not {"poses", "translation"} & set(inputs)
+
+
+@every_trainable
+def test_protocol_keys_reach_training(name, model):
+    """Any setting that changes the protocol must change the losses, unless it is only about scoring."""
+    method, batch = (
+        load_model(model).train(),
+        load_config(EXPERIMENTS[name], ["data.batch_size=8"]).build_data().draw(0),
+    )
+
+    def loss():
+        torch.manual_seed(0)
+        return float(sum(method.losses(batch).values()).detach())
+
+    protocol, usual = method.protocol(), loss()
+    for section, key, other in other_settings(method.config):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(section, key, other)
+            if method.protocol() != protocol and key not in method.scoring_keys:
+                assert loss() != usual, f"{key}={other} changes the protocol, and training ignores it"
+
+
+def other_settings(section):
+    """Another value for each key of a config."""
+    for key, hint in typing.get_type_hints(type(section)).items():
+        value = getattr(section, key)
+        if dataclasses.is_dataclass(value):
+            yield from other_settings(value)
+        elif typing.get_origin(hint) is typing.Literal:
+            yield from ((section, key, other) for other in typing.get_args(hint) if other != value)
+        elif isinstance(value, bool | int | float):
+            yield section, key, not value if isinstance(value, bool) else type(value)(value / 2 or 0.5)
+
+
+@pytest.mark.parametrize("name", ["hmd", "hmd-temporal", "keypoints"])
+def test_a_fitters_step_never_makes_the_host_wait(name):
+    config = load_config(EXPERIMENTS[name], ["trainer.max_steps=2"])
+    (row,) = throughput(Bench(torch.device("cpu")), config).values()
+    assert row.operations > 100 and row.synchronisations == 0
+
+
+@every_trainable
+def test_a_plain_trainers_checkpoint_opens_everywhere(name, folder):
+    method, data = build(EXPERIMENTS[name])
+    with quiet_lightning():
+        trainer = Trainer(max_steps=3, limit_val_batches=0, accelerator="cpu", logger=False, **SILENT)
+        trainer.fit(method, datamodule=data)
+        trainer.save_checkpoint(path := folder / f"{name}-plain.ckpt")
+    loaded = type(method).load_from_checkpoint(path)
+    torch.testing.assert_close(loaded.state_dict(), method.state_dict(), rtol=0, atol=0)
+    assert loaded.hparams.method == method.hparams.method and loaded.hparams.data["name"] == data.config.name
+    if not method.has_unused_parameters:
+        sum(method.losses(data.draw(0)).values()).backward()
+        assert all(parameter.grad is not None for parameter in method.parameters() if parameter.requires_grad)
 
 
 @every_method
@@ -117,24 +208,51 @@ def test_reloads_and_runs_under_a_plain_trainer(name, model):
         predictions = trainer.predict(method, datamodule=data)
     assert metrics and all(map(math.isfinite, metrics.values()))
     with torch.no_grad():
-        direct = load_model(model).predict(next(iter(data.test_dataloader())))
+        direct = load_model(model)(next(iter(data.test_dataloader())))
     torch.testing.assert_close(tensors(predictions[0]), tensors(direct))
 
 
+class Placement(Callback):
+    """Notes where the module and its batches were."""
+
+    def __init__(self):
+        self.devices = set()
+
+    def on_train_batch_end(self, trainer, method, outputs, batch, batch_idx):
+        self.devices |= {tensor.device for tensor in [*method.parameters(), *tensors([outputs, batch])]}
+
+
+@every_trainable
+def test_trains_on_an_accelerator(name, model, accelerator):
+    """Set-up, batch transfer, later batches, the optimiser and the checkpoint, all through the real `train`."""
+    placement, out = Placement(), f"out={name}-{accelerator.device.type}"
+    with accelerator.active():
+        settings = [*TRAINING, *accelerator.overrides, "trainer.limit_val_batches=0", out]
+        run = train(EXPERIMENTS[name], settings, callbacks=placement)
+    assert placement.devices == {accelerator.device}
+    found, expected = ([loss for _, loss in logged(folder)] for folder in (run, model))
+    # A GPU draws other random numbers for dropout and augmentation.
+    assert found == pytest.approx(expected, rel=1e-4 if accelerator.device == DEVICE else 0.5)
+
+
 @every_method
-def test_tensors_follow_the_module_and_the_batch(name, model):
-    method, data = load_model(model), load_config(EXPERIMENTS[name], [ODD_COUNT]).build_data()
-    batch, metrics = next(iter(data.test_dataloader())), method.configure_metrics()
-    training_batch = data.draw(0) if method.trainable else None
-    method.to(DEVICE)
-    with PretendDevice([*method.parameters(), *method.buffers(), *tensors([batch, training_batch])]):
-        with torch.no_grad():
-            prediction = method.predict(batch)
-            method.update_metrics(metrics, batch, prediction)
-            previews = method.previews(batch, prediction)
-        assert all(tensor.device == DEVICE for tensor in tensors(prediction)) and previews
-        if method.trainable:
-            assert all(loss.device == DEVICE for loss in method.train().losses(training_batch).values())
+def test_evaluates_on_an_accelerator(name, model, result, accelerator):
+    with accelerator.active():
+        found = evaluate(model, [*QUIET, *accelerator.overrides, ODD_COUNT, "out=accelerated"])
+    assert found.previews and found.protocol == result.protocol
+    assert found.metrics == pytest.approx(result.metrics, rel=accelerator.tolerance, abs=accelerator.tolerance)
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="this machine has fewer than two GPUs")
+@every_trainable
+def test_trains_and_evaluates_on_two_gpus(name, folder):
+    settings = [*TRAINING, ODD_COUNT, "evaluate=true", "trainer.accelerator=cuda", "trainer.devices=2", "out=run"]
+    with Job([*COMMAND, "train", EXPERIMENTS[name], *settings], folder / f"{name}-gpus", **loopback()) as job:
+        job.finish()
+    run = folder / f"{name}-gpus" / "run"
+    on_cpu = evaluate(run, [*QUIET, "out=results"])
+    assert Result.load(run / "result.json").metrics == pytest.approx(on_cpu.metrics, rel=2e-2, abs=2e-2)
 
 
 def test_the_pretend_device_catches_what_a_gpu_would():
@@ -194,6 +312,11 @@ def test_two_processes_count_each_sample_once(name, nodes, folder):
     (written,) = (folder / "node0" / "runs" / name).glob("result*.json")
     assert (Result.load(written).protocol, Result.load(written).samples) == (alone.protocol, 11)
     assert np.array_equal(np.load(folder / "node0" / f"{name}.npz")["index"], np.load("alone.npz")["index"])
+
+
+def test_a_plain_trainer_shares_the_data_once_and_a_refusal_reaches_every_rank(nodes):
+    for rank in nodes("toy"):
+        assert (rank["steps"], rank["samples"]) == (6, 23) and "already holds a run" in rank["refusal"]
 
 
 def test_only_rank_zero_writes_and_a_cache_is_built_once(nodes, folder):

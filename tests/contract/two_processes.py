@@ -7,12 +7,13 @@ import sys
 from pathlib import Path
 
 import torch
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
 
+from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.config import load_config
 from lightning_fit.experiment.evaluation import evaluate
 from lightning_fit.experiment.trainer import make_trainer, quiet_lightning
-from lightning_fit.experiment.training import train
+from lightning_fit.experiment.training import build, train
 
 QUIET = ["wandb.mode=disabled", "trainer.enable_progress_bar=false", "trainer.accelerator=cpu"]
 ODD_COUNT = "data.max_samples=11"
@@ -52,7 +53,24 @@ def observe(experiment, shared):
     return {**seen, "metrics": result.metrics, "intervals": result.intervals}
 
 
+def observe_toy(experiment):
+    """What does not depend on the method: a plain Trainer's ranks, and a refusal that only rank 0 can see."""
+    (method, data), seen = build(experiment), {}
+    with quiet_lightning():
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        trainer = Trainer(max_epochs=2, accelerator="cpu", devices=1, num_nodes=2, strategy="ddp", **quiet)
+        trainer.fit(method, datamodule=data)
+        trainer.test(method, datamodule=data, verbose=False)
+    seen["steps"], seen["samples"] = trainer.global_step, method.summaries["centre_mm"].samples
+    try:
+        train(experiment, [*QUIET, *TWO_NODES, "out=runs/toy"])
+    except InputError as error:
+        seen["refusal"] = str(error)
+    return seen
+
+
 if __name__ == "__main__":
     for experiment in map(Path, sys.argv[1:]):
         seen = observe(experiment, shared=Path.cwd().with_name("node0"))
+        seen |= observe_toy(experiment) if experiment.stem == "toy" else {}
         torch.save(seen, f"{Path.cwd()}-{experiment.stem}.pt")

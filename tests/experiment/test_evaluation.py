@@ -1,18 +1,23 @@
 import json
+import math
 import shlex
 import shutil
+import signal
 
 import numpy as np
 import pytest
 import torch
+from markdown_it import MarkdownIt
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.datasets.base import DataModule
+from lightning_fit.experiment import evaluation_progress
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.experiment.config import load_config
 from lightning_fit.experiment.evaluation import evaluate
+from lightning_fit.experiment.registry import METHODS
 from lightning_fit.experiment.results import RESULT_PATTERN, Result
 from lightning_fit.experiment.training import train
 
@@ -102,6 +107,66 @@ def test_packing_halves_the_weights_and_drops_local_paths(cli, toy, tmp_path):
     result = evaluate(packed, ["data.root=private"])
     assert result.model == "small" and f"{result.metrics['centre_mm']:.2f}" in card
     assert "lightning-fit train toy.yaml data=recorded-clouds data.root=PATH" in card and "12 steps" in card
+
+
+def test_packing_replaces_only_its_own_files(cli, toy, tmp_path):
+    run = train(toy, ["name=a`b\nc", "trainer.max_steps=1", "evaluate=false", "out=run"])
+    for name in ("README.md", "notes.safetensors"):
+        (tmp_path / name).write_text("# Mine\n")
+    for target in ("README.safetensors", "notes.safetensors", "run/model.safetensors"):
+        assert cli("pack", run, target).exit_code == 2
+    assert (tmp_path / "README.md").read_text() == (tmp_path / "notes.safetensors").read_text() == "# Mine\n"
+    assert [cli("pack", run, "small.safetensors").exit_code for _ in range(2)] == [0, 0]
+    tokens = MarkdownIt().parse((tmp_path / "small.md").read_text())
+    spans = [child.content for token in tokens for child in token.children or () if child.type == "code_inline"]
+    assert any(span.startswith("lightning-fit train") and "'name=a`b\\nc'" in span for span in spans)
+
+
+@pytest.mark.parametrize(("given", "name"), [("null", "toy"), ("{a}", "{a}"), ("{a: 1}", "{a: 1}")])
+def test_a_name_is_text(toy_run, given, name):
+    assert evaluate(toy_run, [f"name={given}", "out=results", "data.max_samples=1"]).model == name
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGUSR1, "crash"])
+def test_a_stopped_evaluation_carries_on(toy_run, tmp_path, monkeypatch, stop):
+    whole = evaluate(toy_run, ["out=whole"], save_predictions="whole.npz")
+    kind, seen = METHODS["toy"], []
+    predict = kind.predict
+
+    def interrupted(self, batch):
+        seen.append(int(batch.index[0]))
+        if len(seen) == 3:
+            signal.raise_signal(stop) if stop != "crash" else 1 / 0
+        return predict(self, batch)
+
+    monkeypatch.setattr(kind, "predict", interrupted)
+    monkeypatch.setattr(evaluation_progress, "SAVE_SECONDS", 0 if stop == "crash" else math.inf)
+    with pytest.raises(ZeroDivisionError if stop == "crash" else SystemExit) as stopped:
+        evaluate(toy_run, ["out=parts"], save_predictions="parts.npz")
+    assert stop == "crash" or stopped.value.code == 128 + stop
+    result = evaluate(toy_run, ["out=parts"], save_predictions="parts.npz")
+    assert seen == [0, 5, 10, 10, 15, 20]
+    assert (result.metrics, result.intervals, result.sequences) == (whole.metrics, whole.intervals, whole.sequences)
+    assert np.array_equal(np.load("parts.npz")["centre"], np.load("whole.npz")["centre"]) and result.previews
+    assert [path.suffix for path in (tmp_path / "parts").iterdir()] == [".json"]
+
+
+def test_per_sequence_errors_and_the_training_seed_are_kept(toy, baseline, truth):
+    errors = 1000 * (truth.points.mean(dim=1) - truth.centre[:, 0]).norm(dim=-1)
+    expected = {str(n): pytest.approx((float(part.mean()), len(part))) for n, part in enumerate(errors.split(4))}
+    assert evaluate(baseline).sequences == {"centre_mm": expected}
+    run = train(toy, ["seed=7", "trainer.max_steps=1"])
+    assert Result.load(run / "result.json").seed == evaluate(run, ["seed=1"], "ours.npz").seed == 7
+    assert evaluate("ours.npz").seed == 7
+
+
+def test_inputs_and_predictions_replace_no_other_file(cli, toy_run):
+    np.savez("mine.npz", poses=np.zeros(3))
+    assert cli("eval", toy_run, "method.visible=half", "out=x", "--export-inputs", "inputs.npz").exit_code == 0
+    assert np.load("inputs.npz")["points"].shape == (23, 3, 3) and "centre" not in np.load("inputs.npz")
+    for arguments in (["inputs.npz"], *([toy_run, "--save-predictions", name] for name in ("mine.npz", "inputs.npz"))):
+        assert cli("eval", *arguments, "out=x").exit_code == 2
+    assert list(np.load("mine.npz")) == ["poses"]
 
 
 class Payload:

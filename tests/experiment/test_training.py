@@ -4,12 +4,15 @@ import resource
 import shutil
 import signal
 
+import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Callback
 from torch.nn.utils import parameters_to_vector
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.checkpoints import load_model, read_checkpoint
+from lightning_fit.experiment.evaluation import evaluate
 from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.training import train
 from lightning_fit.methods.base import Method
@@ -99,6 +102,7 @@ def test_a_new_run_never_overwrites_an_old_one(toy):
         (["trainer.max_epochs=3"], [5, 10, 15]),
         (["trainer.accumulate_grad_batches=2", "trainer.val_check_interval=4"], [2, 3, 6, 12]),
         (["data.num_workers=1"], [7]),
+        (["trainer.val_check_interval=3", "trainer.log_every_n_steps=2"], [3, 4, 12]),
     ],
 )
 def test_resuming_after_sigterm_is_exact(toy, settings, stops):
@@ -108,8 +112,83 @@ def test_resuming_after_sigterm_is_exact(toy, settings, stops):
             train(toy, [*settings, "out=stopped"])
     run, whole = train(toy, [*settings, "out=stopped"]), train(toy, [*settings, "out=whole"])
     assert_same_model(run, whole)
-    assert set(logged(run, "epoch")) <= set(logged(whole, "epoch"))
-    assert len(logged(run)) >= len(logged(whole)) - len(stops) and set(logged(run)) <= set(logged(whole))
+    assert (run / "metrics.csv").read_text() == (whole / "metrics.csv").read_text()
+
+
+@pytest.mark.parametrize("step", [6, 12])
+def test_a_crash_in_a_validation_does_not_lose_it(toy, step):
+    class Crash(Callback):
+        def on_validation_start(self, trainer, method):
+            if trainer.global_step == step:
+                raise MemoryError
+
+    settings = ["trainer.val_check_interval=6", "checkpoint_every=2", "evaluate=false", "resume=true"]
+    with pytest.raises(MemoryError):
+        train(toy, settings, callbacks=Crash())
+    assert [step for step, _ in logged(train(toy, settings), "val/centre_mm")] == [5, 11]
+
+
+@pytest.mark.parametrize("schedule", ["step", "cosine"])
+def test_the_schedule_keeps_to_epochs_when_the_global_batch_changes(toy, schedule):
+    """Accumulation enters as the number of devices does. Epochs have 8 steps, and after the change 4."""
+    settings = [f"optim.schedule={schedule}", "optim.decay_epochs=4", "optim.warmup_steps=0", "data.epoch_samples=64"]
+    settings += ["trainer.max_epochs=5", "trainer.limit_val_batches=0", "evaluate=false", "resume=true"]
+    with sigterm_during_step(20):
+        train(toy, settings)
+    run = train(toy, [*settings, "trainer.accumulate_grad_batches=2"])
+    epochs = np.r_[np.arange(20) / 8, 2.5 + np.arange(10) / 4]
+    factors = 0.1 ** (epochs // 4) if schedule == "step" else 0.01 + 0.99 * (1 + np.cos(np.pi * epochs / 5)) / 2
+    assert [rate for _, rate in logged(run, "lr")] == pytest.approx(0.01 * factors)
+
+
+def test_resuming_never_replaces_a_finished_model(cli, toy, toy_run, tmp_path):
+    run = shutil.copytree(toy_run, tmp_path / "run")
+
+    def resume(*more):
+        before = {path.name: path.read_bytes() for path in run.iterdir() if path.name != "run.json"}
+        done = cli("train", toy, "out=run", "resume=true", "name=toy", *more)
+        assert {path.name: path.read_bytes() for path in run.iterdir() if path.name != "run.json"} == before
+        return done.exit_code, done.stderr
+
+    assert resume() == (0, "")
+    status, message = resume("trainer.max_steps=2")
+    assert status == 2 and "has trained for 12 steps" in message
+    for name, cause in [("last.ckpt", "finished run, but no last.ckpt"), ("config.yaml", "config.yaml is missing")]:
+        (run / name).unlink()
+        status, message = resume()
+        assert status == 2 and cause in message
+
+
+def test_a_live_run_cannot_be_joined(toy, toy_run):
+    class Intruder(Callback):
+        def on_validation_end(self, trainer, method):
+            with pytest.raises(InputError, match="still going"):
+                train(toy, ["resume=true"])
+
+    run = train(toy, callbacks=Intruder())
+    assert (run / "metrics.csv").read_text() == (toy_run / "metrics.csv").read_text()
+
+
+class Spoil(Callback):
+    """Makes the model worse from step 5 on."""
+
+    def on_train_batch_start(self, trainer, method, batch, batch_idx):
+        if trainer.global_step >= 4:
+            method.rate.data -= 0.2
+
+
+def test_the_best_model_is_kept_and_an_early_stop_holds_across_resumes_and_moves(toy, tmp_path):
+    settings = ["keep=best", "early_stopping=2", "trainer.val_check_interval=2", "resume=true"]
+    with sigterm_during_step(7):
+        train(toy, [*settings, "out=first"], callbacks=Spoil())
+    shutil.move("first", "moved")
+    for _ in range(2):
+        run = train(toy, [*settings, "out=moved"], callbacks=Spoil())
+        steps, errors = zip(*logged(run, "val/centre_mm"), strict=True)
+        record = json.loads((run / "run.json").read_text())
+        assert (steps, record["kept_step"], record["steps"]) == ((1, 3, 5, 7), 4, 8)
+    assert evaluate(run, ["data.split=val"]).metrics["centre_mm"] == pytest.approx(min(errors))
+    assert Result.load(run / "result.json").metrics["centre_mm"] == pytest.approx(min(errors))  # the toy has one split
 
 
 @pytest.mark.parametrize("steps", [5, 7])
@@ -168,6 +247,7 @@ def test_a_damaged_checkpoint_is_named_and_kept(cli, toy, toy_run, tmp_path):
         ("trainer.max_steps=-1", "needs to know when the run ends"),
         ("data.split=tset", "data.split"),
         ("data.batch_size=0", "at least 1"),
+        ("early_stopping=0", "a number of validations"),
     ],
 )
 def test_bad_input_leaves_nothing_behind(cli, toy, tmp_path, override, message):

@@ -43,6 +43,7 @@ class Acap(Method[Any, MeshPrediction]):
     Config = AcapConfig
     config: AcapConfig
     tunable = False
+    has_unused_parameters = False
     template_faces: Tensor
 
     def __init__(self, config: AcapConfig, body: BodyModel) -> None:

@@ -26,6 +26,7 @@ class Mocap(ClipTask):
 
     Config = MocapConfig
     config: MocapConfig
+    has_unused_parameters = False
 
     def __init__(self, config: MocapConfig, body: BodyModel) -> None:
         super().__init__(config, body, config.adapt.vertices)
@@ -43,7 +44,7 @@ class Mocap(ClipTask):
         evidence = batch.evidence
         with full_precision(evidence.keypoints):
             pretrained = decode(self.network(evidence), evidence).rows(batch.scored)
-            if self._trainer is not None and self.trainer.state.fn == "fit":  # too slow to repeat while pretraining
+            if self.fitting:  # too slow to repeat while pretraining
                 return Prediction(None, pretrained)
             return Prediction(self.adapt(evidence).capture.rows(batch.scored), pretrained)
 

@@ -124,6 +124,9 @@ class ToyMean(Method[Batch, Tensor]):
     def export_prediction(self, batch, prediction):
         return {"index": batch.index, "centre": prediction[-1, :, 0]}
 
+    def export_inputs(self, batch):
+        return {"index": batch.index, "points": self.seen(batch)}
+
     def import_prediction(self, batch, saved):
         return saved("centre", batch.index)[None, :, None]
 

@@ -105,6 +105,12 @@ class FaceMethod(Method[FaceBatch, Parameters]):
         pose = {"poses": to_rotvec(prediction.rotations[-1]), "translation": UNIT * translation}
         return {"index": batch.sequence, **pose, "identity": identity, "expression": expression}
 
+    def export_inputs(self, batch: FaceBatch) -> dict[str, Tensor]:
+        """The landmarks in pixels, and the camera's focal length and principal point."""
+        pixels = batch.landmarks[:, : self.config.landmarks]
+        camera = pixels.new_tensor([FOCAL, CENTRE, CENTRE]).expand(len(pixels), -1)
+        return {"index": batch.sequence, "landmarks": pixels, "camera": camera}
+
     def import_prediction(self, batch: FaceBatch, saved: SavedRows) -> Parameters:
         poses, translation, *shape = (
             saved(k, batch.sequence) for k in ("poses", "translation", "identity", "expression")

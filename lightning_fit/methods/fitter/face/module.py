@@ -29,6 +29,7 @@ class FaceFitter(FaceMethod):
 
     Config = FaceConfig
     config: FaceConfig
+    has_unused_parameters = False
 
     def __init__(self, config: FaceConfig, body: BodyModel) -> None:
         super().__init__(config, body, config.loss)
@@ -43,4 +44,6 @@ class FaceFitter(FaceMethod):
     def losses(self, batch: FaceBatch) -> dict[str, Float[Tensor, ""]]:
         sparse, pupils = torch.rand(2, len(batch.sequence), 1, device=batch.sequence.device)
         counts = torch.where(sparse < self.config.sparse_share, 68 + 2 * (pupils < 0.5), self.config.landmarks)
-        return self.task.losses(self.fit(self.observe(batch, counts)), self.truth(batch))
+        return self.task.losses(
+            self.fit(self.observe(batch, counts.clamp(max=self.config.landmarks))), self.truth(batch)
+        )
