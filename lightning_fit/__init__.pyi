@@ -1,3 +1,4 @@
+from .bodies.joint_angles import joint_angles as joint_angles
 from .bodies.load import load_body as load_body
 from .bodies.model import BodyModel as BodyModel
 from .bodies.motion import Motion as Motion
@@ -11,6 +12,7 @@ from .experiment.results import Result as Result
 from .experiment.sweep.runner import sweep as sweep
 from .experiment.training import build as build
 from .experiment.training import train as train
+from .exporting.cast import read_people as read_people
 from .exporting.write import export as export
 from .fitting.depth.fit import fit_depth as fit_depth
 from .fitting.embedding.meshes import fit_mesh_embedding as fit_mesh_embedding

@@ -12,7 +12,7 @@ RELEASED = {
     *("interpolate_meshes", "sample_bodies", "transfer_pose", "register_scan", "build_mesh_dataset"),
     *("fit_mesh_embedding", "fit_marker_embedding", "fit_joint_embedding"),
     *("fit_depth", "fit_multiview", "fit_video", "transfer_npm", "interpolate_npm"),
-    *("build", "Method"),
+    *("build", "Method", "joint_angles", "read_people"),
     *("synthesize", "open_labelled", "LandmarkDetector", "transfer_body", "graft_face", "map_shapes"),
 }
 

@@ -7,10 +7,10 @@ import torch
 from lightning_fit.bodies.keypoints import LAYOUTS, keypoint_set
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.checkpoints import load_model
-from lightning_fit.fitting.keypoints import refine as keypoints_refine
 from lightning_fit.fitting.keypoints.fit import fit_keypoints
 from lightning_fit.geometry.procrustes import align
 from lightning_fit.geometry.rotations import from_rotvec
+from lightning_fit.problem import sequence
 from tests.fakes.bodies import write_body
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fit.common.errors.InputWarning")
@@ -82,7 +82,7 @@ def test_noise_is_smoothed_and_faults_are_repaired_and_named(body, model, tmp_pa
 def test_windows_join_without_a_seam(body, model, tmp_path, monkeypatch):
     path = save(tmp_path / "walk.json", walk(body)[1])
     whole = joints(fit_keypoints(path, model=model, fps=30))
-    monkeypatch.setattr(keypoints_refine, "_WINDOW", 23)
+    monkeypatch.setattr(sequence, "_WINDOW", 23)
     assert (joints(fit_keypoints(path, model=model, fps=30)) - whole).norm(dim=-1).max() < 0.01
 
 

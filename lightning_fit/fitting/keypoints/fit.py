@@ -14,33 +14,45 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from PIL import Image
-from torch import Tensor
 
-from lightning_fit.bodies.keypoints import keypoint_set
-from lightning_fit.bodies.load import load_body
+from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
-from lightning_fit.experiment.checkpoints import load_model
-from lightning_fit.fitting.keypoints.refine import Problem, refine_rows, refine_video
-from lightning_fit.fitting.keypoints.sequence import agrees_with_neighbours, bridge, unswap
-from lightning_fit.fitting.keypoints.world import Cameras, in_chunks, upright_motion
-from lightning_fit.fitting.result import FitResult, Observations, records_warnings
+from lightning_fit.fitting.inputs import (
+    BodySpec,
+    Changes,
+    DeviceSpec,
+    PersonSpec,
+    as_body,
+    check_options,
+    configured,
+    load_method,
+)
+from lightning_fit.fitting.keypoints.monocular import (
+    MIN_POINTS,
+    FitInView,
+    MonocularConfig,
+    PersonInView,
+    fit_in_view,
+    fit_photographs,
+    usual_camera,
+)
+from lightning_fit.fitting.keypoints.sides import unswap
+from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
+from lightning_fit.formats.cameras import read_camera
 from lightning_fit.formats.keypoints.detections import Detections, extent
 from lightning_fit.formats.keypoints.read import read_keypoints
-from lightning_fit.formats.keypoints.tracking import choose_person
+from lightning_fit.formats.keypoints.tracking import Track, choose_person, every_person
+from lightning_fit.geometry.cameras import Camera, project
 from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
-from lightning_fit.methods.fitter.keypoints.task import NAMES
-from lightning_fit.methods.fitter.keypoints.weak_perspective import Crop, Unknowns, WeakPerspective
-from lightning_fit.methods.fitter.task import Parameters
-
-MIN_POINTS = 6
+from lightning_fit.synth.view import View
 
 _DEFAULT_FPS = 30.0
-_GAP_TRUST = 0.05
 # Points that the 22 body joints do not place: expressions and fingers. OpenPose's neck only repeats the shoulders.
-_NOT_FITTED = re.compile(r"neck|face_\d+|\w+_(thumb|index|middle|ring|pinky)([23]|_tip)")
+_DETAILS = re.compile(r"neck|face_\d+|\w+_(thumb|index|middle|ring|pinky)([23]|_tip)")
+_ADVICE = "Check the layout (--layout), and that the points follow one person."
 
 
 class Rows(NamedTuple):
@@ -51,6 +63,13 @@ class Rows(NamedTuple):
     frame: Int[np.ndarray, " rows"]
     person: int | None
 
+    @staticmethod
+    def of(track: Track) -> "Rows":
+        return Rows(track.points, track.confidence, track.start + np.arange(len(track.points)), track.person)
+
+    def in_view(self, detections: Detections) -> PersonInView:
+        return PersonInView(detections.names, self.pixels, self.confidence, int(self.frame[0]))
+
 
 @records_warnings
 @torch.no_grad()
@@ -58,72 +77,87 @@ def fit_keypoints(
     source: str | Path,
     *,
     model: str | Path | KeypointFitter = "keypoints",
-    body: str | Path | BodyModel | None = None,
+    body: BodySpec = None,
     layout: str | None = None,
-    person: int | None = None,
+    person: PersonSpec = None,
     fps: float | None = None,
     image_size: tuple[int, int] | None = None,
     independent: bool | None = None,
     min_confidence: float = 0.2,
     smoothing: float = 1.0,
+    camera: str | Path | Camera | None = None,
+    height: float | None = None,
+    device: DeviceSpec = None,
+    config: Changes = None,
 ) -> FitResult:
     """Fit a keypoint file, or a folder with one file a frame.
 
     A video gives one person's smooth motion with one shape. COCO annotations and other unrelated photographs give a
     row, with its own shape, for every person. `motion.extras["keypoints"]` holds the body's own points, projected.
+
+    Args:
+        source: The detections.
+        model: The network that gives the first estimate: a shipped name, a run folder or a checkpoint.
+        body: The body to fit, in place of the model's.
+        layout: The order of the points, where the file does not settle it.
+        person: Whom to follow in a video, or `"all"` for everyone in one world. By default, the most prominent.
+        fps: Frames a second. By default 30 is assumed, with a warning.
+        image_size: Width and height in pixels.
+        independent: Whether the images are unrelated photographs. By default their names decide.
+        min_confidence: Points below this count as missing.
+        smoothing: Multiplies the penalties on speed and acceleration.
+        camera: A calibration, of which the lens is used. By default the focal length is estimated.
+        height: The person's height in metres. Of several people, the most prominent one's.
+        device: Where to compute.
+        config: Changes to the weights, such as `{"contact.weight": 0}`.
     """
-    if not ((fps is None or 0.1 <= fps <= 1000) and 0 <= min_confidence <= 1 and 0 <= smoothing <= 1000):
-        raise InputError("--fps must lie between 0.1 and 1000, --min-confidence 0 and 1, and --smoothing 0 and 1000.")
-    detections = read_keypoints(source, layout, image_size=image_size, independent=independent)
-    rows, video = choose_rows(detections, person, min_confidence), not detections.independent
-    known = enough_points(rows, detections, min_confidence)
-    moving = video and len(known) > 1
+    check_options(fps=fps, smoothing=smoothing, min_confidence=min_confidence, height=height)
+    settings = configured(MonocularConfig(smoothing=smoothing), config)
+    detections = read_keypoints(source, layout, "whole", image_size=image_size, independent=independent)
+    moving = not detections.independent and len(detections.frame_names) > 1
     if fps is None and moving:
         _warn(f"{source} does not state its frame rate, so {_DEFAULT_FPS:g} a second is assumed. Set it with --fps.")
     fps = fps or _DEFAULT_FPS
-    if moving and smoothing:
-        pixels, confidence, swapped = unswap(rows.pixels, rows.confidence, detections.names, fps)
-        rows = rows._replace(pixels=pixels, confidence=confidence)
-        if swapped.any():
-            _warn(f"{source}: left and right were swapped in {_name(swapped, rows, detections)}, and are put back.")
-
-    fitter = model if isinstance(model, KeypointFitter) else load_model(model)
-    if not isinstance(fitter, KeypointFitter):
-        raise InputError(f"{model} is a model for {fitter.config.name}, not for keypoints. Try --model keypoints.")
-    if not isinstance(body, BodyModel):
-        body = fitter.body if body is None else load_body(body).to(fitter.device)
-    require_whole_body(body)
-
-    problem, crop = _first_estimate(fitter, body, rows, detections.names)
+    everyone = _choose(detections, person, fps, min_confidence)
+    if moving and settings.smoothing:
+        everyone = [_with_sides_restored(rows, detections, fps) for rows in everyone]
+    people = [rows.in_view(detections) for rows in everyone]
     if moving:
-        problem, crop = _as_video(problem, crop, torch.as_tensor(known, device=fitter.device), fps)
-    state = refine_video(problem, fps, smoothing) if moving else refine_rows(problem)
+        _check_orientation(people[0], source)
 
-    cameras = Cameras.of(state, crop)
-    motion = upright_motion(state, cameras, body, fps, video)
-    points = keypoint_set(body, detections.names)
-    keypoints = cameras.project(in_chunks(motion, body, lambda posed: posed.points(points) - posed.joints[:, :1]))
-    extras = {
-        "keypoints": keypoints,
-        "keypoint_names": np.array(detections.names),
-        "frame_names": np.array(detections.frame_names)[rows.frame],
-    }
-    if detections.annotated:
-        extras["annotation_id"] = detections.identity
+    fitter = load_method(model, KeypointFitter, "keypoints", device=device)
+    body = fitter.body if body is None else as_body(body, fitter.device)
+    require_whole_body(body)
+    size = image_size or detections.image_size or (_picture(detections, 0)[1] if moving else None)
+    lens = _lens(camera, size, Path(source), fitter.device)
+    if detections.independent:
+        fits = [fit_photographs(people[0], fitter, body, settings, camera=lens, height=height, fps=fps)]
+    else:
+        seen_by = lens or usual_camera(people, fitter, size)
+        fits = fit_in_view(people, seen_by, fps, fitter, body, settings, calibrated=bool(lens), height=height)
 
-    pelvis = in_chunks(motion, body, lambda posed: posed.joints[:, 0])
-    return FitResult(
-        replace(motion, extras=extras),
-        body,
-        model=fitter.config.name if isinstance(model, KeypointFitter) else str(model),
-        metrics=reprojection_metrics(keypoints[known], rows.pixels[known], rows.confidence[known] > 0),
-        protocol={"format": detections.format, "layout": detections.layout}
-        | {"person": "all" if rows.person is None else str(rows.person)},
-        observations=_observations(rows, detections, cameras, pelvis, image_size),
-    )
+    name = fitter.config.name if isinstance(model, KeypointFitter) else str(model)
+    results = [
+        _result(fit, rows, detections, body, name, image_size, height if rows is everyone[0] else None)
+        for fit, rows in zip(fits, everyone, strict=True)
+    ]
+    return FitResult.together(results) if person == "all" and not detections.independent else results[0]
 
 
-def choose_rows(detections: Detections, person: int | None, min_confidence: float) -> Rows:
+def _choose(detections: Detections, person: PersonSpec, fps: float, min_confidence: float) -> list[Rows]:
+    """Those to be fitted, with the most prominent first."""
+    everyone = []
+    if person == "all" and not detections.independent:
+        everyone = [_confident(Rows.of(track), min_confidence) for track in every_person(detections, fps)]
+        everyone = [rows for rows in everyone if rows.in_view(detections).known.any()]
+    everyone = everyone or [choose_rows(detections, None if person == "all" else person, min_confidence, details=True)]
+    for rows in everyone:
+        enough_points(rows, detections, min_confidence)
+    return everyone
+
+
+def choose_rows(detections: Detections, person: int | None, min_confidence: float, *, details: bool = False) -> Rows:
+    """One person's frames, or everyone in unrelated images. Fingers and the face count only with `details`."""
     if detections.independent:
         if person is not None:
             remedy = "Leave it out" if detections.annotated else "Leave it out, or pass --video"
@@ -132,15 +166,17 @@ def choose_rows(detections: Detections, person: int | None, min_confidence: floa
             _warn(f"{detections.path}: every person in every image is fitted alone. For a video, pass --video.")
         rows = Rows(detections.points, detections.confidence, detections.frame, None)
     else:
-        track = choose_person(detections, person)
-        rows = Rows(track.points, track.confidence, np.arange(len(track.points)), track.person)
-    fitted = np.array([not _NOT_FITTED.fullmatch(name) for name in detections.names])
-    return rows._replace(confidence=rows.confidence * (fitted & (rows.confidence >= min_confidence)))
+        rows = Rows.of(choose_person(detections, person))
+    wanted = np.array([details or not _DETAILS.fullmatch(name) for name in detections.names])
+    return _confident(rows._replace(confidence=rows.confidence * wanted), min_confidence)
+
+
+def _confident(rows: Rows, min_confidence: float) -> Rows:
+    return rows._replace(confidence=rows.confidence * (rows.confidence >= min_confidence))
 
 
 def enough_points(rows: Rows, detections: Detections, min_confidence: float) -> Bool[np.ndarray, " rows"]:
-    seen = (rows.confidence > 0) & np.isin(detections.names, NAMES)
-    known = (seen.sum(axis=1) >= MIN_POINTS) & (extent(rows.pixels, seen) > 0)
+    known = rows.in_view(detections).known
     if not known.any():
         raise InputError(
             f"{detections.path}: the person never has {MIN_POINTS} distinct body points with a confidence of "
@@ -153,39 +189,81 @@ def enough_points(rows: Rows, detections: Detections, min_confidence: float) -> 
     return known
 
 
-def _first_estimate(
-    fitter: KeypointFitter, body: BodyModel, rows: Rows, names: tuple[str, ...]
-) -> tuple[Problem, Crop]:
-    """The network's answer for each row, in that row's crop."""
-    pixels, confidence = (torch.as_tensor(part, device=fitter.device) for part in (rows.pixels, rows.confidence))
-    observation = fitter.observe(pixels, confidence, names)
-    estimate = Parameters(*(part[-1] for part in fitter.fit(observation)))
-    if body.data.family != fitter.body.data.family or body.data.gender != fitter.body.data.gender:
-        # Rotations carry over between bodies with this tree, and shapes do not.
-        unknowns = Unknowns.of(estimate)
-        betas = torch.zeros_like(unknowns.betas[:, : body.num_betas])
-        estimate = Parameters(estimate.rotations, unknowns._replace(betas=betas).vector())
-    used = confidence.any(dim=0).nonzero()[:, 0].tolist()
-    camera = WeakPerspective(body, [names[index] for index in used])
-    points, confidence = observation.crop.from_pixels(pixels[:, used]), confidence[:, used]
-    return Problem(camera, points, confidence, estimate, torch.ones_like(confidence[:, :1])), observation.crop
+def _with_sides_restored(rows: Rows, detections: Detections, fps: float) -> Rows:
+    pixels, confidence, swapped = unswap(rows.pixels, rows.confidence, detections.names, fps)
+    if swapped.any():
+        where = _name(swapped, rows, detections)
+        _warn(f"{detections.path}: left and right were swapped in {where}, and are put back.")
+    return rows._replace(pixels=pixels, confidence=confidence)
 
 
-def _as_video(problem: Problem, crop: Crop, known: Bool[Tensor, " frames"], fps: float) -> tuple[Problem, Crop]:
-    """All frames in one crop, whose unit is a metre, with one shape and one tilt, and with the gaps filled."""
-    known = agrees_with_neighbours(problem.prior.rotations[:, 0], known, fps)
-    each = Unknowns.of(problem.prior)
-    scale = each.log_scale.exp()[..., None] * crop.unit
-    whole = Crop(crop.centre[known].mean(0, keepdim=True), scale[known].median(0, keepdim=True).values)
-    unknowns = Unknowns(
-        shift=whole.from_pixels(crop.to_pixels(each.shift[:, None]))[:, 0],
-        log_scale=(scale / whole.unit)[..., 0].log(),
-        tilt=each.tilt[known].median(0).values.expand_as(each.tilt),
-        betas=each.betas[known].mean(0).expand_as(each.betas),
+def _check_orientation(person: PersonInView, source: str | Path) -> None:
+    """A trunk that never points up the picture is seldom the person's doing."""
+    ends = [np.isin(person.names, (f"left_{part}", f"right_{part}")) for part in ("shoulder", "hip")]
+    seen = (person.confidence[:, ends[0] | ends[1]] > 0).all(axis=1)
+    if not (all(end.any() for end in ends) and seen.any()):
+        return
+    across, down = (person.pixels[seen][:, ends[0]].mean(axis=1) - person.pixels[seen][:, ends[1]].mean(axis=1)).T
+    if np.mean(down > np.abs(across)) > 0.9:
+        _warn(f"{source}: the person is upside down throughout. If y counts up from the bottom, make it count down.")
+    elif np.mean(np.abs(across) > 2 * np.abs(down)) > 0.9:
+        _warn(
+            f"{source}: the person lies sideways throughout. If not so, x and y are exchanged or the video is turned."
+        )
+
+
+def _lens(
+    camera: str | Path | Camera | None, size: tuple[int, int] | None, source: Path, device: torch.device
+) -> Camera | None:
+    """A calibration's camera, at the origin. Its file does not say which way is up in its world, or in what unit."""
+    if camera is None:
+        return None
+    found = camera if isinstance(camera, Camera) else read_camera(camera, size, source)
+    if found.fisheye.ndim:
+        raise InputError("The camera has a batch axis. Give one camera, such as cameras[0].")
+    return replace(found, rotation=torch.eye(3), translation=torch.zeros(3)).to(device)
+
+
+def _result(
+    fit: FitInView,
+    rows: Rows,
+    detections: Detections,
+    body: BodyModel,
+    model: str,
+    image_size: tuple[int, int] | None,
+    height: float | None,
+) -> FitResult:
+    """OpenPose's lists of hands and face are fitted, but only the layout's own points are stored."""
+    stored = slice(len(LAYOUTS.get(detections.layout, detections.names)))
+    extras = {
+        "keypoints": fit.keypoints[:, stored],
+        "keypoint_names": np.array(detections.names[stored]),
+        "frame_names": np.array(detections.frame_names)[rows.frame],
+    }
+    if detections.annotated:
+        extras["annotation_id"] = detections.identity
+    known, seen = rows.in_view(detections).known, (rows.confidence > 0) & fit.used
+    protocol = {"format": detections.format, "layout": detections.layout}
+    protocol["person"] = "all" if rows.person is None else str(rows.person)
+    if not detections.independent:
+        protocol["focal_px"] = f"{float(fit.camera.focal.mean()):.0f}"
+    return FitResult(
+        replace(fit.motion, extras=extras),
+        body,
+        model=model,
+        metrics=reprojection_metrics(fit.keypoints[known], rows.pixels[known], seen[known]),
+        protocol=protocol,
+        observations=_observations(rows, detections, fit.camera.to("cpu"), image_size),
+        diagnostics=Diagnostics(
+            errors=fit.errors(rows.pixels, seen),
+            tolerance=0.08,
+            advice=_ADVICE,
+            continuous=not detections.independent,
+            height=height,
+        ),
+        person=rows.person,
+        first_frame=0 if detections.independent else int(rows.frame[0]),
     )
-    prior = bridge(Parameters(problem.prior.rotations, unknowns.vector()), known)
-    points, trust = whole.from_pixels(crop.to_pixels(problem.points)), problem.trust.where(known[:, None], _GAP_TRUST)
-    return replace(problem, points=points, prior=prior, trust=trust), whole
 
 
 def reprojection_metrics(
@@ -194,35 +272,34 @@ def reprojection_metrics(
     seen: Bool[np.ndarray, "rows points"],
 ) -> dict[str, float]:
     """Medians, over the rows, of each one's mean distance: in pixels, and as a share of the box around its points."""
-    errors = (np.linalg.norm(fitted - pixels, axis=-1) * seen).sum(axis=1) / seen.sum(axis=1)
+    errors = np.where(seen, np.linalg.norm(fitted - pixels, axis=-1), 0).sum(axis=1) / seen.sum(axis=1)
     share = errors / extent(pixels, seen)
     return {"reprojection_px": float(np.median(errors)), "reprojection_percent": 100 * float(np.median(share))}
 
 
 def _observations(
-    rows: Rows,
-    detections: Detections,
-    cameras: Cameras,
-    pelvis: Float[np.ndarray, "rows 3"],
-    image_size: tuple[int, int] | None,
+    rows: Rows, detections: Detections, camera: Camera, image_size: tuple[int, int] | None
 ) -> Observations:
-    """What previews draw: the points, each row's camera, and any photograph that lies beside the keypoint file."""
-    width, height = image_size or np.ceil(detections.points.max(axis=(0, 1))).clip(min=1).astype(int).tolist()
-    views, backgrounds = [], []
+    """What previews draw: the points and each row's camera without distortion, and any photograph beside the file."""
+    pixels = project(camera.unproject(torch.from_numpy(rows.pixels).float()), camera.focal, camera.centre).numpy()
+    rigid = torch.cat([camera.rotation, camera.translation[..., None]], dim=-1).expand(len(pixels), 3, 4).numpy()
+    matrices, views, backgrounds = camera.matrix.expand(len(pixels), 3, 3).numpy(), [], []
+    width, height = image_size or camera.size.reshape(-1, 2)[0].tolist()
     for row, frame in enumerate(rows.frame):
-        picture = detections.path.parent / PureWindowsPath(detections.frame_names[frame]).name
-        size = _picture_size(picture) if picture.suffix else None
-        views.append(cameras.view(row, pelvis[row], size or (width, height)))
+        picture, size = _picture(detections, frame)
+        views.append(View(matrices[row], np.vstack([rigid[row], [0, 0, 0, 1]]), size or (width, height)))
         backgrounds.append(picture if size else None)
-    return Observations(np.where(rows.confidence[..., None] > 0, rows.pixels, np.nan), views, backgrounds)
+    return Observations(np.where(rows.confidence[..., None] > 0, pixels, np.nan), views, backgrounds)
 
 
-def _picture_size(path: Path) -> tuple[int, int] | None:
+def _picture(detections: Detections, frame: int) -> tuple[Path, tuple[int, int] | None]:
+    """Where a frame's photograph would lie, and its size if it does."""
+    path = detections.path.parent / PureWindowsPath(detections.frame_names[frame]).name
     try:
         with Image.open(path) as picture:
-            return picture.size
+            return path, picture.size
     except (OSError, ValueError, Image.DecompressionBombError):
-        return None
+        return path, None
 
 
 def _name(chosen: Bool[np.ndarray, " rows"], rows: Rows, detections: Detections) -> str:
