@@ -62,6 +62,13 @@ class ClipTask(Method[Batch, Prediction]):
                 for name, points in self._compared(capture, batch).items():
                     metrics[f"{name}{stage}_mm"].update(*points, sequence=batch.sequence[batch.scored])
 
+    def update_joint_metrics(self, metrics: dict[str, SequenceMean], batch: Batch, saved: SavedRows) -> None:
+        """The joints are in the camera's axes, anywhere: they are compared about the first."""
+        assert isinstance(batch, ClipBatch)
+        joints, true = saved("joints", batch.index[batch.scored]), batch.truth.joints[batch.scored]
+        for name in ("mpjpe", "reconstruction", "pa_mpjpe"):
+            metrics[f"{name}_mm"].update(joints - joints[:, :1], true, sequence=batch.sequence[batch.scored])
+
     def _compared(self, capture: Capture, batch: ClipBatch) -> dict[str, tuple[Tensor, Tensor]]:
         """The predicted and the true points of each error that the truth allows."""
         posed, truth = self.figure(capture), batch.truth
@@ -97,6 +104,12 @@ class ClipTask(Method[Batch, Prediction]):
         rotations, betas, pelvis, focal, _ = prediction.final
         rows = {"poses": to_rotvec(rotations), "betas": betas, "pelvis": pelvis, "focal": focal}
         return {"index": batch.index[batch.scored], **rows}
+
+    def export_inputs(self, batch: Batch) -> dict[str, Tensor]:
+        """Every frame of the clips, scored or not."""
+        assert isinstance(batch, ClipBatch)
+        seen = {name: rows for name, rows in batch.evidence._asdict().items() if rows is not None}
+        return {"index": batch.index, "sequence": batch.sequence, "scored": batch.scored, **seen}
 
     def import_prediction(self, batch: Batch, saved: SavedRows) -> Prediction:
         assert isinstance(batch, ClipBatch)
