@@ -34,11 +34,13 @@ Turns = dict[int, Float[np.ndarray, "frames 3 3"]]
 _SPINE = ("pelvis", "spine1", "spine2", "spine3")
 _NEAR_PELVIS = 0.3
 """In legs' lengths. A joint above the pelvis in the tree and nearer than this is in the body, not on the floor."""
-_ANKLE_HEIGHTS = (0.03, 0.3)
+_HIGHEST_ANKLE = 0.3
+_SOLE = 0.015
+"""Between a foot's lowest joint and the floor, where only joints are known."""
 _HEEL = 0.04
 """How far behind the ankle a foot meets the floor."""
 _PLANTED_SPEED = 0.25
-_MOST_SWING = np.radians(4)
+_MOST_SWING = np.radians(3.5)
 """How far a thigh or a shin may leave the body's direction to keep a foot in place."""
 _RETURN_SECONDS, _SWING_STIFFNESS = 3.0, 0.01
 """A held foot returns to its natural place slowly, and a lifted one ten times as fast."""
@@ -130,11 +132,13 @@ class CharacterRetargeter:
         joints, ankle, foot = self.humanoid.joints, f"{side}_ankle", f"{side}_foot"
         our_ball, our_height = rest[foot] - rest[ankle], rest[ankle][1] - floor
         levers = (standing.positions[0] - standing.positions[0, joints[ankle]]) @ at_rest
-        their_height = np.percentile(sample.positions[:, self.humanoid.pair("ankle"), 1].min(axis=1), 25)
-        if not _ANKLE_HEIGHTS[0] < their_height < _ANKLE_HEIGHTS[1]:  # the file's figure does not stand on its floor
-            their_height = our_height
         their_ball = levers[joints[foot]] if foot in joints else our_ball
-        their_height = max(their_height, -their_ball[1])
+        below = [joint for joint in range(len(levers)) if joints[ankle] in self._sample.ancestry(joint)]
+        depth = -levers[below, 1].min()
+        their_height = depth + _SOLE if depth > _SOLE else our_height
+        # A model stands on its floor, boots and all. A recorded take may hover, or sink.
+        if len(sample.positions) == 1 and _SOLE < sample.positions[0, joints[ankle], 1] < _HIGHEST_ANKLE:
+            their_height = sample.positions[0, joints[ankle], 1]
 
         def sole(ball: np.ndarray, height: float) -> Float[np.ndarray, "2 3"]:
             return np.array([[0, -height, -_HEEL], [ball[0], -height, ball[2]]])
