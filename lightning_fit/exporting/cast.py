@@ -69,8 +69,7 @@ class Cast:
             if clip.contacts is None:
                 yield vertices, clip.faces, colour
             else:
-                planted = np.append(clip.contacts[row], False)[clip.contact_regions]
-                yield vertices, clip.faces, np.where(planted[:, None], CONTACT_COLOUR, colour)
+                yield vertices, clip.faces, np.where(clip.planted_vertices(row)[:, None], CONTACT_COLOUR, colour)
 
 
 def presence(person: Performer) -> Bool[np.ndarray, " frames"]:

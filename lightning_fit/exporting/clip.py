@@ -83,8 +83,13 @@ class Clip:
             isinstance(self.source, Motion) and self.source.betas.ndim == 2
         )
 
+    def planted_vertices(self, frame: int) -> Bool[np.ndarray, " vertices"]:
+        """Those of the heels and toes that are in contact. The motion must have `contacts`."""
+        assert self.contacts is not None
+        return np.append(self.contacts[frame], False)[self._contact_regions]
+
     @cached_property
-    def contact_regions(self) -> Int[np.ndarray, " vertices"]:
+    def _contact_regions(self) -> Int[np.ndarray, " vertices"]:
         """For each vertex, the column of `Motion.contacts` that it shows, or -1."""
         x, y, z = self.rigged()[1].data.template.T
         low = y < y.min() + _SHOE_HEIGHT

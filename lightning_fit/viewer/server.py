@@ -51,7 +51,7 @@ def open_viewer(
     viser = require("viser", "view")
     take = open_take(source, body, fps)
     known = None if truth is None else Truth(take, open_take(truth, body))
-    take.mesh(0)  # a bad file is refused before anything listens
+    take.mesh(take.first_frame)  # a bad file is refused before anything listens
 
     with redirect_stdout(io.StringIO()):
         server = viser.ViserServer(HOST, port, label=take.path.resolve().name, verbose=False)

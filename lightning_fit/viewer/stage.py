@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int, UInt8
-from matplotlib import colormaps
 from scipy.spatial.transform import Rotation
 
+from lightning_fit.exporting.cast import CONTACT_COLOUR
 from lightning_fit.exporting.observed import Seen
 from lightning_fit.formats.meshes import Mesh
 from lightning_fit.synth.preview import BLUE, GREEN, ORANGE, floor_under
@@ -16,7 +16,14 @@ from lightning_fit.synth.view import View
 if TYPE_CHECKING:
     import viser
 
-ERROR_COLOURS: UInt8[np.ndarray, "bands 3"] = colormaps["RdYlBu_r"](np.linspace(0.05, 0.95, 8), bytes=True)[:, :3]
+ERROR_COLOURS: UInt8[np.ndarray, "bands 3"] = np.array(
+    [
+        list(bytes.fromhex(rgb))
+        for rgb in ("3b56a5", "6a9fca", "a9d8e8", "e8f6e8", "feeca2", "fdb063", "ed5f3c", "bd1726")
+    ],
+    np.uint8,
+)
+"""From blue through yellow to red."""
 
 _SEE_THROUGH = 0.55
 _THREE_QUARTER_VIEW = 0.45
@@ -56,6 +63,7 @@ class Stage:
         self._plain = _Surface(scene, "/world/body", BLUE, size)
         self._bands = [_Surface(scene, f"/world/error{n}", rgb / 255, size) for n, rgb in enumerate(ERROR_COLOURS)]
         self._truth = _Surface(scene, "/world/truth", GREEN, size)
+        self._contacts = _Surface(scene, "/world/contacts", CONTACT_COLOUR, size, dot=_DOT)
         count = len(seen.points) + sum(len(pixels) for _, pixels in seen.views)
         self._dots = _Surface(scene, "/world/observed", ORANGE, size, dot=_DOT if count <= _FEW_DOTS else _DOT / 2)
         self._pins = scene.add_line_segments(
@@ -75,7 +83,8 @@ class Stage:
 
     def follow(self, mesh: Mesh) -> None:
         """Slide the world, so that the mesh stays before every browser's camera however that was turned."""
-        self._world.position = mesh.vertices.mean(axis=0) * (-1, 0, -1)
+        if len(mesh.vertices):
+            self._world.position = mesh.vertices.mean(axis=0) * (-1, 0, -1)
 
     def draw_body(self, mesh: Mesh, shares: Float[np.ndarray, " vertices"] | None, see_through: bool) -> None:
         """`shares` are errors, as parts of the colour scale. viser gives a mesh one colour, so each band is a mesh."""
@@ -84,6 +93,9 @@ class Stage:
         parts = [None] * len(self._bands) if shares is None else split_by_error(mesh, shares)
         for surface, part in zip(self._bands, parts, strict=True):
             surface.draw(part, opacity)
+
+    def draw_contacts(self, planted: Points | None) -> None:
+        self._contacts.draw(None if planted is None else _cloud(planted))
 
     def draw_truth(self, mesh: Mesh | None) -> None:
         self._truth.draw(mesh, _SEE_THROUGH)

@@ -1,15 +1,19 @@
 """Any motion or mesh sequence, opened so that a frame is posed or read only when it is shown."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Bool
 
+from lightning_fit.bodies.motion import CONTACT_NAMES, Motion
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.pickles import npz_keys
-from lightning_fit.exporting.clip import Clip
+from lightning_fit.exporting.cast import Cast
+from lightning_fit.exporting.characters import ANIMATION_SUFFIXES
+from lightning_fit.exporting.clip import Clip, Performer
 from lightning_fit.exporting.observed import Y_FROM_Z_UP, Rigid, StoredObservations, transformed, world_from_file
 from lightning_fit.formats.anime import Anime
 from lightning_fit.formats.meshes import MESH_SUFFIXES, Mesh, mesh_paths, read_mesh, read_mesh_sequence
@@ -29,6 +33,27 @@ class Take:
     to_upright: Rigid | None = None
     """For bare meshes, the way from their own axes to Y up. A motion is posed upright."""
     unrelated_rows: bool = False
+    cast: Cast | None = None
+    """The motions that make up the mesh, where it comes from any."""
+
+    @property
+    def first_frame(self) -> int:
+        """The first in which somebody is there."""
+        return 0 if self.cast is None else int((self.cast.rows >= 0).any(axis=0).argmax())
+
+    @property
+    def has_contacts(self) -> bool:
+        return self.cast is not None and all(clip.contacts is not None for clip in self.cast.clips)
+
+    def planted(self, frame: int) -> tuple[list[str], Bool[np.ndarray, " vertices"]]:
+        """Of a take that has contacts: the planted heels and toes of each person, and their vertices in `mesh`."""
+        assert self.cast is not None
+        names, masks = [], [np.zeros(0, bool)]
+        for clip, row in zip(self.cast.clips, self.cast.rows[:, frame], strict=True):
+            if row >= 0 and clip.contacts is not None:
+                names.append(", ".join(np.compress(clip.contacts[row], CONTACT_NAMES)).replace("_", " ") or "none")
+                masks.append(clip.planted_vertices(row))
+        return names, np.concatenate(masks)
 
     def mesh(self, frame: int) -> Mesh:
         vertices, faces = self.read(frame)
@@ -55,26 +80,37 @@ def open_take(path: str | Path, body: str | Path | None = None, fps: float | Non
         return _bare(path, anime.frames, fps, anime.read, Y_FROM_Z_UP)
     if suffix == ".npz" and {"vertices", "faces"} <= npz_keys(path):
         meshes = read_mesh_sequence(path, mapped=True)
-        return _of_clip(path, Clip(meshes, None), fps, meshes.extras)
-    if suffix in (".npz", ".bvh", ".amc"):
+        return _of_cast(path, Cast.alone(Clip(meshes, None)), fps)
+    if suffix in (".npz", ".amc", *ANIMATION_SUFFIXES):
         result = convert(path, body=body, fps=fps)
-        return _of_clip(path, Clip(result.motion, result.body), fps, result.motion.extras)
-    remedy = "Write the fit as .npz too, and view that" if suffix in (".glb", ".mp4", ".png") else "Fit it first"
-    raise InputError(f"{path} is not an .npz, .bvh, .amc, .obj, .ply or .anime file, or a folder of meshes. {remedy}.")
+        people = [
+            Performer(one.motion, one.first_frame, present=one.present)
+            for one in result.people
+            if isinstance(one.motion, Motion)
+        ]
+        return _of_cast(
+            path, Cast.of(people, result.body) if people else Cast.alone(Clip(result.motion, result.body)), fps
+        )
+    remedy = "Write the fit as .npz too, and view that" if suffix in (".mp4", ".png") else "Fit it first"
+    raise InputError(f"{path} is not a motion, a mesh or a folder of meshes that can be shown. {remedy}.")
 
 
 def _bare(path: Path, frames: int, fps: float | None, read: Callable[[int], Mesh], to_upright: Rigid) -> Take:
     return Take(path, frames, fps or _MESH_FPS, read, StoredObservations({}, frames, to_upright, path), to_upright)
 
 
-def _of_clip(path: Path, clip: Clip, fps: float | None, arrays: Mapping[str, np.ndarray]) -> Take:
-    faces, rigid = clip.faces, world_from_file(clip.source)
-    fps = fps or (_ROWS_PER_SECOND if clip.unrelated_rows else clip.source.fps)
-    if not len(clip) or not 0 < fps < math.inf:
-        raise InputError(f"{path} has {len(clip)} frames at {fps:g} a second. Write it again, or pass --fps.")
+def _of_cast(path: Path, cast: Cast, fps: float | None) -> Take:
+    """Several people are shown as one mesh, and without their observations."""
+    clip, rigid = cast.clips[0], world_from_file(cast.clips[0].source)
+    fps = fps or (_ROWS_PER_SECOND if clip.unrelated_rows else cast.fps)
+    if not len(cast) or not 0 < fps < math.inf:
+        raise InputError(f"{path} has {len(cast)} frames at {fps:g} a second. Write it again, or pass --fps.")
 
     def read(frame: int) -> Mesh:
-        return Mesh(next(clip.vertices(range(frame, frame + 1))), faces)
+        people = [vertices for vertices, _, _ in next(cast.figures(range(frame, frame + 1)))]
+        faces = [clip.faces + number * len(vertices) for number, vertices in enumerate(people)]
+        return Mesh(np.array(people).reshape(-1, 3), np.array(faces, np.int64).reshape(-1, 3))
 
-    observations = StoredObservations(arrays, len(clip), rigid, path)
-    return Take(path, len(clip), fps, read, observations, rigid if clip.body is None else None, clip.unrelated_rows)
+    arrays = clip.source.extras if cast.rows.shape == (1, len(clip)) else {}
+    observations = StoredObservations(arrays, len(cast), rigid, path)
+    return Take(path, len(cast), fps, read, observations, None if clip.body else rigid, clip.unrelated_rows, cast)

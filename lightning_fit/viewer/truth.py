@@ -30,6 +30,9 @@ class Truth:
     """Frames are paired one to one where the counts agree, and otherwise by time. One true mesh serves all frames."""
 
     def __init__(self, take: Take, truth: Take) -> None:
+        for one in (take, truth):
+            if one.cast is not None and (one.cast.rows < 0).any():
+                raise InputError(f"People come and go in {one.path}, so it cannot be compared. Fit one person alone.")
         self._step = 1.0 if truth.frames == take.frames else truth.fps / take.fps
         slack = _SLACK_FRAMES * max(self._step, 1)
         if truth.frames > 1 and abs(take.frames * self._step - truth.frames) > slack:

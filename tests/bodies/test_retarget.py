@@ -82,6 +82,13 @@ def test_up_axis_and_unit_are_found(body, motion, up, degrees, unit):
     np.testing.assert_allclose(retargeter.motions()[0].translation, motion.translation, atol=1e-4)
 
 
+def test_a_child_s_unit_is_asked_for(body):
+    child = replace(take(2), translations=60 * take(2).translations)
+    with pytest.warns(InputWarning, match=r"legs of 0\.50 m, give --unit cm"):
+        Retargeter(body, [child])
+    assert Retargeter(body, [replace(child, unit=0.01)]).conventions.metres_per_unit == 0.01
+
+
 def test_someone_lying_along_z_is_not_taken_to_stand_in_a_z_up_world(body):
     lying = take()
     lying.rotations[:, 0], lying.translations[:, 0] = (np.pi / 2, 0, 0), (0, 0.45, 0)

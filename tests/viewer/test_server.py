@@ -12,10 +12,11 @@ import pytest
 from PIL import Image
 
 from lightning_fit.bodies.load import load_body
-from lightning_fit.exporting.clip import Observations
+from lightning_fit.exporting.clip import Observations, Performer
 from lightning_fit.exporting.write import export
 from lightning_fit.formats.meshes import write_mesh
 from lightning_fit.viewer.server import Viewer, open_viewer
+from lightning_fit.viewer.takes import open_take
 from tests.browser import open_browser
 from tests.export_samples import swaying
 
@@ -29,6 +30,7 @@ def files(tmp_path_factory):
     folder, body = tmp_path_factory.mktemp("takes"), load_body("open-reduced")
     truth = swaying(body, frames=11, joints=1)
     fit = replace(truth, translation=truth.translation + np.linspace([0, 0, 0], [0.1, 0, 0], 11, dtype=np.float32))
+    fit = replace(fit, contacts=np.outer(np.arange(11) < 5, [True, True, False, False]))
     seen = Observations(body.play(truth).joints.numpy()[:, :22])
     return *export(fit, body, folder / f"{MARKUP}.npz", seen), *export(truth, body, folder / "truth.npz")
 
@@ -46,12 +48,24 @@ def test_the_timeline_keeps_true_speed_loops_and_obeys_the_slider(files):
         player.speed.value = "2"
         player.advance(0.15)
         assert player.frame.value == 1
-        player.playing.value, player.frame.value = False, 10
+        player.frame.value = 10
         player.advance(5)
-        assert "mean 100.0 mm" in player.status.content and player.scale.value == "200"
+        assert not player.playing.value
+        assert "mean 100.0 mm" in player.status.content and player.scale.value in ("100", "150")
         player.alignment.value = "Centre"
         player.advance(0)
-        assert "mean 0.0 mm" in player.status.content and player.scale.value == "2"
+        assert "mean 0.0 mm" in player.status.content and player.scale.value == "0.1"
+
+
+def test_several_people_come_and_go(tmp_path):
+    body = load_body("open-reduced")
+    motion = swaying(body, 2, joints=1)
+    export(motion, body, tmp_path / "a.npz", people=[Performer(motion, 1), Performer(motion, 2)])
+    take = open_take(tmp_path / "a.npz")
+    assert [len(take.mesh(frame).vertices) // body.num_vertices for frame in range(take.frames)] == [0, 1, 2, 1]
+    with open_viewer(tmp_path / "a.npz") as (_, player):
+        player.advance(0.07)
+        assert player.frame.value == 2
 
 
 def test_a_bad_frame_pauses_with_its_message_as_text(tmp_path):
@@ -109,23 +123,36 @@ def test_in_chromium_the_body_is_drawn_in_its_error_s_colour(files, tmp_path):
             """How many of the scene's, left of the panel, are clearly of this colour."""
             png = base64.b64decode(browser("screenshot", method="GET"))
             red, green, blue = np.array(Image.open(io.BytesIO(png)).convert("RGB"), int)[:, :400].transpose(2, 0, 1)
-            return {"blue": blue > red + 40, "red": (red > green + 60) & (green < blue + 30)}[colour].sum()
+            masks = {"blue": blue > red + 40, "red": (red > green + 60) & (green < blue + 30)}
+            return (masks | {"green": (green > red + 60) & (green > blue + 60)})[colour].sum()
 
         viewer.player.playing.value, viewer.player.scale.value = False, "80"
         with running(viewer):
             browser("url", url=viewer.url)
             eventually(lambda: "mean 0.0 mm" in text() and pixels("blue") > 3000)
-            assert MARKUP in text()
+            assert MARKUP in text() and "Planted: left heel, left toe" in text() and pixels("green") > 30
 
             (slider,) = browser("element", using="css selector", value="[role=slider]").values()
             browser("execute/sync", script="document.querySelector('[role=slider]').focus()", args=[])
             browser(f"element/{slider}/value", text="\ue010")  # the End key
             eventually(lambda: "mean 100.0 mm" in text() and pixels("red") > 3000)
-            assert pixels("blue") < 100
+            assert pixels("blue") < 100 and not pixels("green") and "Planted: none" in text()
 
             viewer.player.playing.value = True
             eventually(lambda: "mean 100.0 mm" not in text())
-            viewer.player.playing.value = False
+
+            # The track is left of the box. A press and a drag to its start, then a typed number, each stop playback.
+            (box,) = browser("element", using="css selector", value=".mantine-NumberInput-input").values()
+            (track,) = browser("element", using="css selector", value=".mantine-Slider-track").values()
+            origin = {"element-6066-11e4-a52e-4f735466cecf": track}
+            moves = [{"type": "pointerMove", "origin": origin, "x": x, "y": 0} for x in (0, -120)]
+            drag = [moves[0], {"type": "pointerDown", "button": 0}, moves[1], {"type": "pointerUp", "button": 0}]
+            browser("actions", actions=[{"type": "pointer", "id": "mouse", "actions": drag}])
+            eventually(lambda: not viewer.player.playing.value and viewer.player.frame.value == 0)
+            viewer.player.speed.value, viewer.player.playing.value = "0.1", True
+            eventually(lambda: viewer.player.frame.value > 0)
+            browser(f"element/{box}/value", text="\ue009a\ue0007")  # select all, then type 7
+            eventually(lambda: not viewer.player.playing.value)
 
         events = [json.loads(entry["message"])["message"] for entry in browser("se/log", type="performance")]
         asked = [

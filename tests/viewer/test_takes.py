@@ -133,6 +133,6 @@ def test_each_triangle_goes_to_the_band_of_its_error():
 def test_damaged_observations_and_other_files_are_named(squares, tmp_path):
     with pytest.raises(InputError, match="observed_intrinsics is missing"):
         squares("a", [0], observed_pixels=np.zeros((1, 1, 3, 2)))
-    (tmp_path / "a.glb").touch()
+    (tmp_path / "a.mp4").touch()
     with pytest.raises(InputError, match=r"Write the fit as \.npz"):
-        open_take(tmp_path / "a.glb")
+        open_take(tmp_path / "a.mp4")

@@ -56,7 +56,7 @@ class CharacterRetargeter:
         self._sample, self._movable = sample_frames([skeleton], 0), movable
         self._later = sample_frames([skeleton], 1)
         self._leg = leg_length(self._sample, self.humanoid)
-        options = RetargetOptions(unit=likely_unit(self._leg, skeleton.unit or 1.0)[0])
+        options = RetargetOptions(unit=likely_unit(self._leg, skeleton.unit or 1.0))
         self.conventions = detect(self._sample, self.humanoid, options)
 
     def animate(self, body: BodyModel, motion: Motion) -> Animation:

@@ -122,16 +122,16 @@ def _up_axis(positions: Float[np.ndarray, "frames joints 3"], humanoid: Humanoid
     return best
 
 
-def likely_unit(leg: float, stated: float | None = None) -> tuple[float, bool]:
-    """Metres in the unit of a leg this long, and whether that is a known unit.
+def likely_unit(leg: float, stated: float | None = None) -> float:
+    """Metres in the unit of a leg this long.
 
     It is the stated unit if that gives a human leg, or else a common one that gives an adult's. In any other unit,
     the figure is given a typical leg.
     """
     if stated is not None and _HUMAN_LEG[0] < stated * leg < _HUMAN_LEG[1]:
-        return stated, True
+        return stated
     fitting = [size for size in UNITS.values() if _ADULT_LEG[0] < size * leg < _ADULT_LEG[1]]
-    return min(fitting, key=lambda size: abs(size * leg - _TYPICAL_LEG), default=_TYPICAL_LEG / leg), bool(fitting)
+    return min(fitting, key=lambda size: abs(size * leg - _TYPICAL_LEG), default=_TYPICAL_LEG / leg)
 
 
 def _unit(leg: float, options: RetargetOptions, sample: Animation) -> float:
@@ -142,12 +142,13 @@ def _unit(leg: float, options: RetargetOptions, sample: Animation) -> float:
                 "Give another unit, or none to have it worked out."
             )
         return given
-    size, known = likely_unit(leg, sample.unit)
-    if not known:
-        warnings.warn(
-            f"{sample.source}: its legs are {leg:.3g} long, which is an adult's in no common unit, so the figure was "
-            "scaled to a typical adult. For its true size, such as a child's, give --unit.",
-            InputWarning,
-            stacklevel=2,
-        )
+    size = likely_unit(leg, sample.unit)
+    for name in () if size in UNITS.values() else ("m", "cm", "mm", "cmu"):
+        if _HUMAN_LEG[0] < UNITS[name] * leg < _HUMAN_LEG[1]:
+            warnings.warn(
+                f"{sample.source}: the unit was guessed, by giving the figure a typical adult's legs. If it is in "
+                f"{name}, with legs of {UNITS[name] * leg:.2f} m, give --unit {name}.",
+                InputWarning,
+                stacklevel=2,
+            )
     return size
