@@ -76,5 +76,6 @@ def _cut_out(body: BodyModel, joints: list[int]) -> BodyData:
             "face": np.searchsorted(head, data.groups["face"]),
             "landmarks": len(head) + np.arange(len(LANDMARKS)),
         },
+        keypoints={name: {len(head) + place: 1.0} for place, name in enumerate(LANDMARKS)},
         expression_names=data.expression_names,
     )

@@ -97,7 +97,11 @@ class LandmarkSet:
         """The landmarks on a body, ready to be posed."""
         if all(name in DENSE for name in self):
             return body.select(self.vertices(body))
-        return body.regress(self.matrix(body))
+        matrix = self.matrix(body)
+        on_vertices = matrix[:, : body.num_vertices] == 1
+        if on_vertices.any(axis=1).all() and np.count_nonzero(matrix) == len(matrix):  # no regressor is needed
+            return body.select(on_vertices.argmax(axis=1))
+        return body.regress(matrix)
 
     @cached_property
     def _places(self) -> dict[str, int]:

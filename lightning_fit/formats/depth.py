@@ -4,6 +4,7 @@ Frames are 16-bit PNGs or .npy arrays. Where a sequence is opened by `open_frame
 """
 
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 from PIL import Image
 
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
 from lightning_fit.common.text import MAX_MAGNITUDE, read_json
 from lightning_fit.formats.meshes import MESH_SUFFIXES, read_mesh
@@ -70,9 +71,10 @@ class StoredFrame(NamedTuple):
 def read_depth_camera(path: str | Path, unit: float | None = None) -> DepthCamera:
     """A JSON object with the fields of `DepthCamera`, or with Open3D's or RealSense's names for them.
 
+    A calibration in TOML or YAML is read too, as for any other camera.
     No image says what its unit is, so none is assumed: it is the file's, unless `unit` replaces that.
     """
-    document = read_json(path)
+    document = read_json(path) if Path(path).suffix.lower() not in (".toml", ".yml", ".yaml") else _calibrated(path)
     values: dict[str, Any] = (
         {key.lower(): value for key, value in document.items()} if isinstance(document, dict) else {}
     )
@@ -97,6 +99,16 @@ def read_depth_camera(path: str | Path, unit: float | None = None) -> DepthCamer
     fx, fy, cx, cy, metres = fields
     width, height = number("width"), number("height")
     return DepthCamera(fx, fy, cx, cy, metres, (round(width), round(height)) if width and height else None)
+
+
+def _calibrated(path: str | Path) -> dict[str, float]:
+    from lightning_fit.formats.cameras import read_camera  # imports torch
+
+    camera = read_camera(path)
+    if camera.distortion.any():
+        message = f"{path} has lens distortion, which depth frames are taken to be free of. Undistort them first."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return dict(zip(("fx", "fy", "cx", "cy"), (*camera.focal.tolist(), *camera.centre.tolist()), strict=True))
 
 
 def depth_paths(path: str | Path, suffixes: tuple[str, ...] = (".png",)) -> list[Path]:

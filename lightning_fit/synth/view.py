@@ -1,10 +1,13 @@
-"""The camera of a preview: a given pinhole, or one placed to show some points."""
+"""A pinhole as the renderers take it: NumPy matrices, made from a `Camera` or placed to show some points."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from jaxtyping import Float, Real
+
+if TYPE_CHECKING:
+    from lightning_fit.geometry.cameras import Camera
 
 _FOCAL = 1.8  # in image heights: a portrait lens, which distorts a body little
 _FILL = 0.86  # the share of the image that framed points may take
@@ -18,6 +21,14 @@ class View:
     camera_from_world: Float[np.ndarray, "4 4"]
     size: tuple[int, int]
     """Width and height in pixels."""
+
+    @classmethod
+    def of(cls, camera: "Camera") -> Self:
+        """One camera, without its lens distortion."""
+        rigid = np.eye(4)
+        rigid[:3, :3], rigid[:3, 3] = camera.rotation.numpy(force=True), camera.translation.numpy(force=True)
+        width, height = camera.size.tolist()
+        return cls(camera.matrix.numpy(force=True).astype(float), rigid, (width, height))
 
     @classmethod
     def framing(

@@ -9,11 +9,12 @@ import torch
 from lightning_fit.bodies.keypoints import LAYOUTS, keypoint_set
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.checkpoints import load_model
-from lightning_fit.fitting.face import refine as face_refine
 from lightning_fit.fitting.face.fit import fit_face
 from lightning_fit.formats.face_landmarks import read_face_landmarks
 from lightning_fit.formats.motion_file import read_motion
+from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.rotations import from_rotvec
+from lightning_fit.problem import sequence
 from tests.fakes.bodies import write_body
 
 CAMERA = {"focal": 1500.0, "image_size": (1280, 720)}
@@ -58,7 +59,7 @@ def test_a_take_is_recovered(tmp_path, fitter, body, take, count, tolerance):
 
 
 def test_gaps_and_wild_points_are_named_and_ridden_out(tmp_path, monkeypatch, fitter, body, take):
-    monkeypatch.setattr(face_refine, "_WINDOW", 10)
+    monkeypatch.setattr(sequence, "_WINDOW", 10)
     pixels = take[0][:, :70] + np.random.default_rng(0).normal(0, 0.5, (FRAMES, 70, 2))
     pixels[9:12], pixels[4, 30], pixels[16, [8, 40]] = np.nan, (900, 100), (300, 600)
     np.savez(tmp_path / "take.npz", landmarks=pixels)
@@ -66,6 +67,18 @@ def test_gaps_and_wild_points_are_named_and_ridden_out(tmp_path, monkeypatch, fi
         fit = fit_face(tmp_path / "take.npz", model=fitter, fps=30, **CAMERA)
     assert any("too few face points are seen in frames 9-11" in warning for warning in fit.warnings)
     check_motion(fit.motion, body, take, 0.08)
+
+
+def test_a_calibrated_lens_is_taken_out(tmp_path, fitter, body, take):
+    lens = {"fx": 1500, "cx": 640, "cy": 360, "width": 1280, "height": 720, "k1": -0.6}
+    (tmp_path / "lens.json").write_text(json.dumps(lens))
+    rays = torch.nn.functional.pad(torch.tensor(take[0][:, :70] - [640, 360]).float() / 1500, (0, 1), value=1.0)
+    pixels = Camera.create((1280, 720), 1500, (640, 360), distortion=[-0.6, 0, 0, 0]).project(rays).numpy()
+    np.save(tmp_path / "take.npy", pixels)
+    fit = fit_face(tmp_path / "take.npy", model=fitter, fps=30, camera=tmp_path / "lens.json")
+    check_motion(fit.motion, body, take, 0.06)
+    assert np.abs(fit.motion.extras["keypoints"] - pixels).mean() < 0.2 and not fit.warnings
+    np.testing.assert_allclose(fit.observations.points, take[0][:, :70], atol=0.01)
 
 
 def test_the_command_fits_openpose_frames_without_a_camera(cli, tmp_path, take):

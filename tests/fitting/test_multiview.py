@@ -14,7 +14,9 @@ from lightning_fit.bodies.hands import relaxed_hands
 from lightning_fit.bodies.landmark_sets import ALL, DENSE, LandmarkSet
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.priors import load_gmm
+from lightning_fit.bodies.stature import standing_height
 from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.exporting.cast import read_people
 from lightning_fit.fitting.detectors.base import Detector
 from lightning_fit.fitting.landmarks import Sighting
 from lightning_fit.fitting.multiview.capture import load_capture
@@ -27,7 +29,9 @@ from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.procrustes import align
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.problem import sequence
+from lightning_fit.tools.file_protocol import score_export, write_camera_files
 from tests.fakes.bodies import write_body
+from tests.fakes.walker import stroll
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fit.common.errors.InputWarning")
 
@@ -124,8 +128,42 @@ def test_each_of_two_people_is_followed_across_views_and_through_a_gap(scene, tm
         load_capture(tmp_path, scene.rig, person=2)
 
 
+def test_everyone_is_fitted_in_one_world_and_only_while_they_are_there(scene, cli, tmp_path):
+    subject, apart = scene.points(NAMES), torch.tensor([-0.4, 1.1, 0])
+    people = [photograph(scene, subject), photograph(scene, subject + apart)]
+    write_openpose(tmp_path / "take", people, lambda person, frame, _: not person or frame >= 4)
+    write_cameras(scene.rig, tmp_path / "calib.toml")
+    outcome = cli("fit", "multiview", "take", "--cameras", "calib.toml", "--person", "all", "--fps", 30, "-o", "a.npz")
+    assert outcome.exit_code == 0, outcome.stderr
+    first, second = read_people(tmp_path / "a.npz")
+    assert [(one.first_frame, len(one.motion)) for one in (first, second)] == [(0, 12), (4, 8)]
+    found = (second.motion.translation - first.motion.translation[4:]) @ Y_TO_Z_UP.T
+    assert np.abs(found - apart.numpy()).max() < 0.03
+
+
+def test_a_late_camera_is_reported_and_the_feet_are_planted(body, tmp_path):
+    """By the file protocol, on a generated walk."""
+    truth = stroll(body, 45, 30)
+    fit = fit_multiview(tmp_path, write_camera_files(truth, tmp_path, late=3), body=body, fps=30, height=1.68)
+    assert fit.protocol["clock_offset_frames"] == "cam3 +3.0" and fit.metrics["clock_offset_ms"] == pytest.approx(100)
+    assert fit.motion.extras["frame_numbers"][0].tolist() == [0, 0, 3]
+    assert fit.motion.contacts.any(axis=0).all() and not fit.motion.contacts.all(axis=0).any()
+    assert standing_height(body, torch.tensor(fit.motion.betas)) == pytest.approx(1.68, abs=0.005)
+    fit.save(tmp_path / "fit.npz")
+    assert score_export(tmp_path / "fit.npz", truth)["mpjpe_mm"] < 12
+    assert 0.008 < fit.diagnostics.held_out_error < 0.025  # the noise alone is 11 mm at this distance
+
+
+def test_a_turned_and_shifted_world_in_another_unit_gives_the_same_fit(scene, body, tmp_path):
+    write_openpose(tmp_path, [photograph(scene, scene.points(NAMES))], frames=(4, 4, 4))
+    turn, shift = from_rotvec(torch.tensor([0, 0, 2.0])), torch.tensor([3.0, -5, 0])
+    moved = scaled(replace(scene.rig, cameras=scene.rig.cameras.in_world(turn, shift)), 100)
+    plain, other = (joints_of(fit_multiview(tmp_path, rig, body=body)) for rig in (scene.rig, moved))
+    assert (plain @ turn.T + shift - other).abs().max() < 0.003
+
+
 def test_smoothing_calms_the_motion_across_gaps_and_windows(scene, body, tmp_path, monkeypatch):
-    monkeypatch.setattr(sequence, "_WINDOW_COLUMNS", 5 * 69)
+    monkeypatch.setattr(sequence, "_WINDOW", 5)
     write_openpose(tmp_path, [photograph(scene, scene.points(NAMES), 3)], lambda _, frame, view: frame not in (6, 7))
     rough, calm = (fit_multiview(tmp_path, scene.rig, body=body, up="z", smoothing=amount) for amount in (0, 1))
     assert any("frames 6-7" in note for note in calm.warnings)
@@ -234,6 +272,7 @@ def test_the_real_recording(shared_data, body):
     folder = shared_data / "multiview" / "pose2sim_balancing"
     fit = fit_multiview(folder, folder / "Calib_qualisys.toml", body=body)
     assert (len(fit.motion), fit.motion.fps) == (100, 60) and fit.metrics["reprojection_px"] < 16
+    assert fit.quality.ok and all("several people" in note for note in fit.warnings)
 
     # The same figure for one camera, from the raw files and through OpenCV. It is the one with no bystander.
     calibration = tomllib.loads((folder / "Calib_qualisys.toml").read_text())["cam_04"]

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.formats.cameras import Rig, read_camera, read_cameras, write_cameras
+from lightning_fit.formats.depth import read_depth_camera
 from lightning_fit.geometry.cameras import Camera
 
 K = np.array([[900.0, 0, 630], [0, 910, 370], [0, 0, 1]])
@@ -144,6 +145,11 @@ def test_one_of_several_cameras_is_chosen_by_name(tmp_path):
     assert read_camera(f"{path}#cam_02").focal[0] == read_camera(path, source=tmp_path / "cam2.mp4").focal[0] == 60
     with pytest.raises(InputError, match=r"rig\.toml#cam_01"):
         read_camera(path, source=tmp_path / "walk.mp4")
+
+
+def test_a_depth_camera_may_come_from_any_calibration(tmp_path):
+    path = store(tmp_path / "depth.yml", camera_matrix=K)
+    np.testing.assert_array_equal(read_depth_camera(path, 0.001).matrix, K)
 
 
 def test_spare_cameras_are_left_out(tmp_path):

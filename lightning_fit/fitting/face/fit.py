@@ -12,33 +12,59 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float
 
-from lightning_fit.bodies.keypoints import keypoint_set
+from lightning_fit.bodies.head import Head
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
-from lightning_fit.datasets.faces import TO_OPENCV
-from lightning_fit.experiment.checkpoints import load_model
-from lightning_fit.fitting.face.refine import fit_recording
+from lightning_fit.fitting.face.start import estimate_faces
+from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, check_options, configured, load_method
 from lightning_fit.fitting.keypoints.fit import reprojection_metrics
-from lightning_fit.fitting.keypoints.world import in_chunks
-from lightning_fit.fitting.result import FitResult, Observations, records_warnings
+from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
+from lightning_fit.formats.cameras import for_frames, read_camera
 from lightning_fit.formats.face_landmarks import read_face_landmarks
 from lightning_fit.formats.keypoints.detections import Detections, extent
 from lightning_fit.formats.keypoints.tracking import choose_person
+from lightning_fit.formats.video import DEFAULT_FPS
+from lightning_fit.geometry.cameras import Camera
+from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.geometry.rotations import about_y, heading, to_rotvec
 from lightning_fit.methods.fitter.face.base import FaceMethod
-from lightning_fit.methods.fitter.face.task import FaceObservation, FaceTask
-from lightning_fit.methods.fitter.task import Parameters
+from lightning_fit.methods.fitter.face.task import FaceObservation
+from lightning_fit.problem import BodyState, FitConfig, Keypoints2D, NearEstimate, fit_sequence
+from lightning_fit.problem.config import MotionConfig, PriorConfig
 from lightning_fit.synth.view import View
 
 MIN_POINTS = 20
 
-_DEFAULT_FPS = 30.0
+FACE_CONFIG = FitConfig(
+    # The first estimate holds the expression, and the identity's prior counts once in each calibration frame.
+    prior=PriorConfig(shape=0.25, expression=0.0, intersection=0.0),
+    motion=MotionConfig(
+        joint_speed=2.0,
+        joint_acceleration=20.0,
+        finger_acceleration=40.0,
+        root_speed=0.5,
+        root_acceleration=3.0,
+        expression_speed=5.0,
+        expression_acceleration=100.0,
+    ),
+    outlier=3.0,
+    betas=300,
+    expressions=100,
+    estimate_noise=False,
+)
+"""To the problem, the head is a body of its own, whose betas are the face's identity."""
+
 _FACE_SIZES_AWAY = 7.0
 """Where the focal length is unknown, it is this many times the face's size, which puts the face about a metre off."""
 _JAW_LINE_TRUST = 0.35
 """Detectors mark the first 17 of the 68 points on the silhouette, which slides over the cheek as the head turns."""
+_LEAST_NOISE, _MOST_NOISE = 2e-4, 1.5e-3
+"""In metres on the face. A larger misfit is mostly bias, and taking it for noise would mute blinks and speech."""
+_NEAR_TURN, _NEAR_EXPRESSION = 0.3, 0.2
+"""Standard deviations about the first estimate."""
+_TOLERANCE = 0.006
 
 Pixels = Float[np.ndarray, "frames points 2"]
 Seen = Bool[np.ndarray, "frames points"]
@@ -50,54 +76,93 @@ def fit_face(
     source: str | Path,
     *,
     model: str | Path | FaceMethod | None = None,
-    body: str | Path | None = None,
+    body: BodySpec = None,
     person: int | None = None,
     fps: float | None = None,
     image_size: tuple[int, int] | None = None,
     focal: float | None = None,
     min_confidence: float = 0.2,
     smoothing: float = 1.0,
+    camera: str | Path | Camera | None = None,
+    config: FitConfig | Changes = None,
+    device: DeviceSpec = None,
 ) -> FitResult:
-    """Fit 68, 70 or 669 landmarks in a file, or in a folder with one file a frame.
+    """Fit one head, with one identity, to 68, 70 or 669 landmarks.
 
-    The frames share one identity and are smoothed. `motion.extras["keypoints"]` holds the head's own landmarks,
-    projected. The default model is the shipped `face`, or `face-lm` on any body but the open one.
+    Args:
+        source: A file, or a folder with one file a frame.
+        model: Gives each frame's first estimate. By default `face`, or `face-lm` on any body but the open one.
+        body: The open body, or FLAME or SMPL-X.
+        person: Whom to follow. By default the most prominent face.
+        fps: Frames a second. By default 30, with a warning.
+        image_size: Width and height in pixels. Needed with `focal`, and where points are fractions of the image.
+        focal: The focal length in pixels. By default the face is taken to be about a metre away.
+        min_confidence: Points below this are missing.
+        smoothing: Multiplies the penalties on speed and acceleration. At zero, frames are fitted alone.
+        camera: A calibration, in place of `focal`. Its lens is used, and not its pose.
+        config: Changes to `FACE_CONFIG`, such as `{"motion.expression_speed": 10}`.
+        device: Where to fit.
+
+    Returns:
+        The fit. `motion.extras["keypoints"]` holds the head's own landmarks in pixels, (frames, points, 2).
     """
-    if not ((fps is None or 0.1 <= fps <= 1000) and 0 <= min_confidence <= 1 and 0 <= smoothing <= 1000):
-        raise InputError("--fps must lie between 0.1 and 1000, --min-confidence 0 and 1, and --smoothing 0 and 1000.")
+    check_options(fps=fps, smoothing=smoothing, min_confidence=min_confidence)
     if focal is not None and not (10 <= focal <= 1e6 and image_size):
         raise InputError("--focal is in pixels, from 10 to 1,000,000, and needs --image-size to place the lens's axis.")
+    if focal is not None and camera is not None:
+        raise InputError("--camera states the focal length already. Leave out --focal.")
+    settings = configured(replace(FACE_CONFIG, smoothing=smoothing), config)
+    lens = read_camera(camera, image_size, Path(source)) if isinstance(camera, str | Path) else camera
+    if lens is not None:
+        lens = for_frames(lens.to("cpu"), image_size or tuple(lens.size.tolist()), True, str(source), "the camera")
+        image_size = tuple(lens.size.tolist())
+    elif focal and image_size:
+        lens = Camera.create(image_size, focal, np.array(image_size) / 2)
     detections = read_face_landmarks(source, image_size)
     track = choose_person(detections, person)
     weights = track.confidence * (track.confidence >= min_confidence)
     seen = weights > 0
     known = _enough_points(track.points, seen, detections, min_confidence)
     if fps is None and len(known) > 1:
-        message = f"{source} does not state its frame rate, so {_DEFAULT_FPS:g} a second is assumed. Set it with --fps."
+        message = f"{source} does not state its frame rate, so {DEFAULT_FPS:g} a second is assumed. Set it with --fps."
         warnings.warn(message, InputWarning, stacklevel=2)
-    fps = fps or _DEFAULT_FPS
+    fps, weights = fps or DEFAULT_FPS, weights * known[:, None]
     if detections.layout != "face669":
         weights[:, :17] *= _JAW_LINE_TRUST
 
-    model = model or ("face" if body in (None, "open") else "face-lm")
-    method = _method(model, body)
-    intrinsics = _intrinsics(track.points[known], seen[known], focal, image_size)
-    rays = (track.points - intrinsics[:2, 2]) / intrinsics[0, 0]
-    observation = FaceObservation(
-        *(torch.tensor(v, dtype=torch.float32, device=method.device) for v in (rays, weights))
-    )
-    fitted = fit_recording(method, observation, torch.tensor(known, device=method.device), fps, smoothing)
+    model = model or ("face" if getattr(body, "name", body) in (None, "open") else "face-lm")
+    if isinstance(model, FaceMethod) and isinstance(body, str | Path):
+        raise InputError("A model that is already loaded has its body. Leave `body` out, or give the model's path.")
+    method = load_method(model, FaceMethod, "faces", body=body, device=device)
+    assumed, lens = lens is None, lens or _aimed_camera(track.points[known], seen[known], image_size)
+    lens = replace(lens, rotation=torch.diag(torch.tensor(OPENCV_FLIP)), translation=torch.zeros(3))
 
-    motion, camera_from_world = _on_body(fitted, method.task, method.body, fps)
-    size = image_size or tuple(np.ceil(track.points.max(axis=(0, 1))).clip(min=1).astype(int).tolist())
-    view, landmarks = View(intrinsics, camera_from_world, size), keypoint_set(method.body, detections.names)
-    points = in_chunks(motion, method.body, lambda posed: posed.points(landmarks))
-    keypoints = np.stack([view.project(frame)[:, :2].astype(np.float32) for frame in points])
+    head, rays = method.task.head, lens.unproject(torch.from_numpy(track.points[known]))[..., :2]
+    start, noise = estimate_faces(
+        method, FaceObservation(rays.to(method.device), torch.tensor(weights[known]).to(method.device))
+    )
+    frames = torch.arange(len(known), device=method.device)
+    start = start.interpolate(frames[known], frames)
+    spans = start.translation.norm(dim=-1, keepdim=True).cpu().numpy() / float(lens.focal.mean())  # metres a pixel
+    sigmas = np.broadcast_to(np.clip(noise, _LEAST_NOISE, _MOST_NOISE) / spans, weights.shape)
+    terms = [
+        Keypoints2D(track.points, detections.names, lens, sigmas, weights),
+        NearEstimate(start, _NEAR_TURN, expression=_NEAR_EXPRESSION),
+    ]
+    fit = fit_sequence(head.model, terms, fps=fps, start=start, config=settings, floor=None)
+
+    points = torch.from_numpy(fit.points())
+    keypoints, observed = lens.project(points).numpy(), np.where(weights[..., None] > 0, track.points, np.nan)
+    errors = np.full(len(known), np.nan)
+    errors[known] = np.nanmedian(np.linalg.norm(keypoints - observed, axis=-1)[known], axis=1)
+    motion, shift = _on_body(fit.state, head, method.body, fps)
     extras = {
         "keypoints": keypoints,
         "keypoint_names": np.array(detections.names),
         "frame_names": np.array(detections.frame_names),
     }
+    # The preview's camera is a pinhole, so the observed points are shown as one would see them.
+    ideal = lens.unproject(torch.from_numpy(observed))[..., :2] * lens.focal + lens.centre
     return FitResult(
         replace(motion, extras=extras),
         method.body,
@@ -106,21 +171,17 @@ def fit_face(
         protocol={
             "format": detections.format,
             "layout": detections.layout,
-            "focal_px": f"{intrinsics[0, 0]:.0f}" + ("" if focal else " (assumed)"),
+            "focal_px": f"{lens.focal[0]:.0f}" + (" (assumed)" if assumed else ""),
         },
-        observations=Observations(np.where(seen[..., None], track.points, np.nan), [view]),
+        observations=Observations(ideal.numpy(), [View.of(lens.in_world(torch.eye(3), torch.from_numpy(shift)))]),
+        diagnostics=Diagnostics(
+            errors=errors * spans[:, 0],
+            tolerance=_TOLERANCE,
+            advice="Check that the points are in iBUG's order, are not mirrored, and have Y down.",
+            space="free",
+            whole_body=False,
+        ),
     )
-
-
-def _method(model: str | Path | FaceMethod, body: str | Path | None) -> FaceMethod:
-    if isinstance(model, FaceMethod):
-        if body is not None:
-            raise InputError("A model that is already loaded has its body. Leave `body` out, or give the model's path.")
-        return model
-    method = load_model(model, [] if body is None else [f"body={body}"])
-    if not isinstance(method, FaceMethod):
-        raise InputError(f"{model} is a model for {method.config.name}, not for faces. Try --model face.")
-    return method
 
 
 def _enough_points(pixels: Pixels, seen: Seen, detections: Detections, least: float) -> Bool[np.ndarray, " frames"]:
@@ -142,43 +203,37 @@ def _enough_points(pixels: Pixels, seen: Seen, detections: Detections, least: fl
     return known
 
 
-def _intrinsics(
-    pixels: Pixels, seen: Seen, focal: float | None, image_size: tuple[int, int] | None
-) -> Float[np.ndarray, "3 3"]:
+def _aimed_camera(pixels: Pixels, seen: Seen, image_size: tuple[int, int] | None) -> Camera:
     """Without a focal length, the camera is taken to be aimed at the face."""
-    if focal and image_size:
-        x, y = np.array(image_size) / 2
-    else:
-        focal, (x, y) = _FACE_SIZES_AWAY * float(np.median(extent(pixels, seen))), np.median(pixels[seen], axis=0)
-    return np.array([[focal, 0, x], [0, focal, y], [0, 0, 1]])
+    size = image_size or np.ceil(pixels.max(axis=(0, 1))).clip(min=1)
+    focal = _FACE_SIZES_AWAY * float(np.median(extent(pixels, seen)))
+    return Camera.create(size, focal, np.median(pixels[seen], axis=0))
 
 
-def _on_body(
-    fitted: Parameters, task: FaceTask, body: BodyModel, fps: float
-) -> tuple[Motion, Float[np.ndarray, "4 4"]]:
-    """The head on a body at rest, which stands at the origin and faces the way that the head mostly does."""
-    joints, head = task.head.joints, task.pose(fitted)
-    _, identity, expression = (part.numpy(force=True) for part in fitted.vector.split(task.sizes, dim=-1))
-    rotations = head.rotations.clone()
-    poses = np.zeros((len(rotations), body.num_joints, 3), np.float32)
+def _on_body(state: BodyState, head: Head, body: BodyModel, fps: float) -> tuple[Motion, Float[np.ndarray, " 3"]]:
+    """The head on a body at rest, and the shift from the camera's frame to its world.
+
+    The body stands at the origin, and faces the way that the head mostly does.
+    """
+    joints, posed, rotations = head.joints, state.pose(head.model), state.rotations.clone()
+    poses = np.zeros((state.frames, body.num_joints, 3), np.float32)
     if joints[0]:
-        trunk = about_y(heading(head.orientations[:, 1]).median())
+        trunk = about_y(heading(posed.orientations[:, 1]).median())
         poses[:, 0], rotations[:, 0] = to_rotvec(trunk).numpy(force=True), trunk.T @ rotations[:, 0]
     poses[:, joints] = to_rotvec(rotations).numpy(force=True)
-    own_basis = body.num_face_identity > 0
+    own_basis, identity = body.num_face_identity > 0, state.betas[0].numpy(force=True)
     motion = Motion(
         poses=poses,
         translation=np.zeros((len(poses), 3), np.float32),
-        betas=np.zeros(body.num_betas, np.float32) if own_basis else identity[0],
+        betas=np.zeros(body.num_betas, np.float32) if own_basis else identity,
         fps=fps,
         body=body.name,
         gender=body.data.gender,
-        face_identity=identity[0] if own_basis else None,
-        expression=expression,
+        face_identity=identity if own_basis else None,
+        expression=state.expression.numpy(force=True),
     )
-    in_camera = head.joints[:, 0].numpy(force=True) - in_chunks(motion, body, lambda posed: posed.joints[:, joints[0]])
-    lowest = float(body.play(motion, slice(1)).vertices()[..., 1].min())
-    origin = np.median(in_camera, axis=0) + np.array([0, lowest, 0], np.float32)
-    camera_from_world = np.diag([*TO_OPENCV, 1.0])
-    camera_from_world[:3, 3] = origin * TO_OPENCV
-    return replace(motion, translation=in_camera - origin), camera_from_world
+    # Only the trunk's constant turn lies between the body's root and the head's.
+    first = body.play(motion, slice(1))
+    in_camera = (posed.joints[:, 0] - first.joints[:, joints[0]]).numpy(force=True)
+    shift = -np.median(in_camera, axis=0) - np.array([0, float(first.vertices()[..., 1].min()), 0], np.float32)
+    return replace(motion, translation=in_camera + shift), shift

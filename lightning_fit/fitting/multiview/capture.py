@@ -28,6 +28,7 @@ from lightning_fit.fitting.multiview.world import choose_unit, person_size
 from lightning_fit.formats.camera_folders import CameraFiles, find_camera_files
 from lightning_fit.formats.cameras import Rig, for_frames
 from lightning_fit.formats.keypoints.detections import extent
+from lightning_fit.formats.motion_file import read_motion
 from lightning_fit.formats.video import Video, open_video
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.triangulation import Triangulation, triangulate
@@ -162,7 +163,8 @@ def load_captures(
     rig = replace(rig, names=tuple(found.camera for found in files), cameras=Camera.stack(cameras))
     if not views:
         # Our own network was trained on the pictures that `synth` makes, and gives their whole surface.
-        generated = rig.native and (source / "labels").is_dir()
+        if generated := rig.native and (source / "labels").is_dir() and (source / "motion.npz").is_file():
+            fps = fps or read_motion(source / "motion.npz").fps
         tracker = load_detector(detector or ("landmarks" if generated else None)).to(as_device(device))
         most = MOST_PEOPLE if person == "all" else max(_PEOPLE_TRACKED, (person or 0) + 1)
         views = [

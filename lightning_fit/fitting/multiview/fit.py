@@ -132,6 +132,9 @@ def fit_multiview(
         problem, state = _first_poses(body, replace(capture, rig=rig), settings, Path(source))
         floor = _floor(problem, state, world.up, world.floor)
         fits.append(refine(problem, state, up=world.up, floor=floor))
+    if world.placement.translation[1]:  # the floor was found, and the first person may have stood on something
+        lowest = min(-float(fit.placement.translation[1]) for fit in fits)
+        world = world._replace(placement=Placement.upright(world.up, lowest))
 
     protocol = {
         "views": str(len(rig.names)),
@@ -212,13 +215,8 @@ class _World(NamedTuple):
 
     up: Float[np.ndarray, " 3"]
     floor: float
-    """The height along `up` at which people stand."""
+    """The height along `up` at which the first person stands."""
     placement: Placement
-
-    @property
-    def on_floor(self) -> bool:
-        """Whether the floor is at y = 0 in the result."""
-        return abs(self.floor + self.placement.translation[1]) < _ON_FLOOR
 
 
 def _in_new_world(
@@ -250,6 +248,7 @@ def _floor(problem: Problem, state: BodyState, up: Float[np.ndarray, " 3"], like
 def _result(
     fit: SequenceFit, capture: Capture, world: _World, protocol: dict[str, str], source: Path, height: float | None
 ) -> FitResult:
+    on_floor = abs(fit.placement.translation[1] - world.placement.translation[1]) < _ON_FLOOR
     fit, views, body = replace(fit, placement=world.placement), _views(fit.problem), fit.problem.body
     names = tuple(dict.fromkeys(name for view in capture.views for name in view.reported or view.names))
     projected, observed, metres_per_pixel = _reprojection(fit.problem, fit.state, names)
@@ -284,7 +283,7 @@ def _result(
         held_out_error=_held_out_error(fit) if len(views) > 1 else None,
         tolerance=_TOLERANCE,
         advice=_ADVICE,
-        space="floor" if world.on_floor else "upright",
+        space="floor" if on_floor else "upright",
         height=height,
     )
     observations = Observations(observed[:, 0], footage=footage)

@@ -1,17 +1,29 @@
 """`face-lm`: the paper's baseline for faces, Levenberg-Marquardt on the landmarks with a quadratic prior (Eq. 9)."""
 
 from dataclasses import dataclass, field
+from typing import cast
 
+import torch
+
+from lightning_fit.bodies.head import LANDMARKS
 from lightning_fit.bodies.model import BodyModel
+from lightning_fit.datasets.faces import FOCAL
+from lightning_fit.geometry.cameras import Camera
+from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.geometry.precision import full_precision
-from lightning_fit.geometry.rotations import to_rotvec
 from lightning_fit.methods.fitter.face.base import FaceMethod, FaceProtocolConfig
-from lightning_fit.methods.fitter.face.task import PIXEL, FaceObservation, FaceTask
+from lightning_fit.methods.fitter.face.task import UNIT, FaceObservation
 from lightning_fit.methods.fitter.task import Parameters
+from lightning_fit.problem import BodyState, FitConfig, Keypoints2D, NearEstimate, Posed
+from lightning_fit.problem.config import PriorConfig
+from lightning_fit.problem.priors import expression_scale, shape_prior
+from lightning_fit.problem.state import Freedoms
+from lightning_fit.problem.terms import Stage
 from lightning_fit.solvers.levenberg_marquardt import levenberg_marquardt
-from lightning_fit.solvers.robust import RobustLoss
-from lightning_fit.solvers.state import Articulation
-from lightning_fit.solvers.terms import Residuals, Ridge, Term
+from lightning_fit.solvers.terms import Term
+
+_NO_OUTLIERS = 1e4
+"""Eq. 9 is plain least squares, which the robust loss is this far out."""
 
 
 @dataclass
@@ -32,7 +44,7 @@ class FaceLmConfig(FaceProtocolConfig):
 
 
 class FaceLm(FaceMethod):
-    """Starts from the same closed-form guess as the learned fitter, and uses the same analytic Jacobian."""
+    """Starts from the same closed-form guess as the learned fitter. It has none of the other fits' priors."""
 
     Config = FaceLmConfig
     config: FaceLmConfig
@@ -42,31 +54,32 @@ class FaceLm(FaceMethod):
         super().__init__(config, body)
 
     def fit(self, observation: FaceObservation) -> Parameters:
-        config = self.config
-        with full_precision(observation.rays):
-            start = Articulation(*self.task.first_guess(observation))
-            solution = levenberg_marquardt(
-                lambda state: face_energy(self.task, state, observation, config.prior),
+        config, head, like = self.config, self.task.head, observation.rays
+        with full_precision(like):
+            start, frames = self.task.state(self.task.first_guess(observation)), torch.arange(len(like))
+            # In pixels of the data set's camera, which is what the prior's weights are for.
+            camera = Camera.create((1, 1), FOCAL, (0, 0), torch.diag(like.new_tensor(OPENCV_FLIP)))
+            landmarks = Keypoints2D(FOCAL * like, LANDMARKS[: like.shape[1]], camera, 1.0, observation.weights)
+            free = Freedoms(range(self.task.joints), {"expression": head.num_expression, "betas": head.num_identity})
+            prior = config.prior
+            joints = like.new_tensor([0, *[prior.pose] * (self.task.joints - 1)]).rsqrt()
+            rest = BodyState.of(head.model, torch.eye(3).expand(len(like), 1, 3, 3))
+            expression = float(like.new_tensor(prior.expression).rsqrt()) / expression_scale(head.model)
+            terms = (landmarks, NearEstimate(rest, joints, expression=expression), shape_prior)
+            weights = FitConfig(PriorConfig(shape=prior.identity), outlier=_NO_OUTLIERS)
+
+            def energy(state: BodyState) -> list[Term]:
+                posed = Posed(head.model, state, frames, Stage(free), weights, 1.0, frames >= 0)
+                return cast(list[Term], posed.evaluate(terms))
+
+            state = levenberg_marquardt(
+                energy,
                 start,
-                parameters=start.freedoms,
-                retract=Articulation.retract,
+                parameters=len(free),
+                retract=free.retract,
                 iterations=config.iterations,
                 damping=config.damping,
                 tolerance=config.tolerance,
-            )
-        return Parameters.stack([Parameters(*solution.state)])
-
-
-def face_energy(
-    task: FaceTask, state: Articulation, observation: FaceObservation, prior: FacePrior, loss: RobustLoss | None = None
-) -> list[Term]:
-    """The terms of Eq. 9, in the task's units."""
-    parameters = Parameters(*state)
-    _, identity, expression = state.vector.split(task.sizes, dim=-1)
-    errors, first = task.residuals(parameters, observation).unflatten(1, (-1, 2)), 3 * task.joints + 3
-    return [
-        Residuals(errors, lambda: task.linearise(parameters, observation)[1].unflatten(1, (-1, 2)), loss=loss),
-        Ridge(to_rotvec(state.rotations[:, 1:]).flatten(1), prior.pose * PIXEL**2, start=3),
-        Ridge(identity, prior.identity * PIXEL**2, start=first),
-        Ridge(expression, prior.expression * PIXEL**2, start=first + identity.shape[-1]),
-    ]
+            ).state
+        vector = torch.cat([state.translation / UNIT, state.betas, state.expression], dim=-1)
+        return Parameters(state.rotations[None], vector[None])

@@ -21,6 +21,7 @@ from lightning_fit.geometry.cameras import project, projection_jacobian
 from lightning_fit.geometry.rotations import rotate, to_6d
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
 from lightning_fit.methods.fitter.task import Parameters, Residuals, Task
+from lightning_fit.problem import BodyState
 
 UNIT = 0.1
 """Metres in one unit of translation, which then moves the landmarks about as far as a radian does."""
@@ -67,6 +68,11 @@ class FaceTask(Task[FaceObservation]):
     def pose(self, parameters: Parameters) -> PosedBody:
         translation, identity, expression = parameters.vector.split(self.sizes, dim=-1)
         return self.head.pose(parameters.rotations, UNIT * translation, identity, expression)
+
+    def state(self, parameters: Parameters) -> BodyState:
+        """The same head, as the shared problem names it."""
+        translation, identity, expression = parameters.vector.split(self.sizes, dim=-1)
+        return BodyState.of(self.head.model, parameters.rotations, UNIT * translation, identity, expression=expression)
 
     def first_guess(self, observation: FaceObservation) -> Parameters:
         """The mean head, placed in closed form by a scaled orthographic camera that is aimed at the face."""
@@ -130,7 +136,7 @@ class FaceTask(Task[FaceObservation]):
         centre = (weights * self.landmarks.template).sum(1)
         model = self.landmarks.template - centre[:, None]
         moments = (weights * model).mT
-        affine = torch.linalg.solve(moments @ model + 1e-8 * torch.eye(3).to(model), moments @ image)
+        affine = torch.linalg.solve_ex(moments @ model + 1e-8 * torch.eye(3).to(model), moments @ image).result
         turn = roma.special_procrustes(pad(affine, (0, 1)).mT)
         flat = model @ turn.mT[..., :2]
         distance = (weights * flat.square()).sum((1, 2)) / (weights * flat * image).sum((1, 2)).clamp_min(1e-9)
