@@ -13,6 +13,7 @@ import lightning_fit
 CHECKOUT, PACKAGE = Path(sys.argv[1]), Path(lightning_fit.__file__).parent
 ASSETS = ("checkpoints", "configs", "data", "sweeps")
 RUN_BY_BLENDER = PACKAGE / "synth/cycles/worker.py"
+NOT_ON_ARM = ("cholespy", "embreex", "ezc3d")
 SMALL = [
     "data=sampled",
     "data.clips=8",
@@ -67,11 +68,16 @@ def canonical(name: str) -> str:
 
 
 def use_it() -> Iterator[str]:
-    """Train, evaluate, rank and fit, and note any file that is opened in the checkout."""
+    """Train, evaluate, rank and fit without the packages that Arm lacks, and note any file opened in the checkout."""
     opened: set[str] = set()
     sys.addaudithook(lambda event, args: event == "open" and not isinstance(args[0], int) and opened.add(args[0]))
+    sys.modules.update(dict.fromkeys(NOT_ON_ARM))  # importing one now fails
     from lightning_fit.cli.app import app
+    from lightning_fit.experiment.registry import DATA_SETS, METHODS
 
+    for registry in (METHODS, DATA_SETS):
+        for name in registry.built_in:
+            registry[name]
     heading = ",".join(f"head_{column}" for column in ("x", "y", "z", "qx", "qy", "qz", "qw"))
     Path("tête à tête.csv").write_text(f"time,{heading}\n0,0,1.6,0,0,0,0,1\n0.02,0,1.6,0,0,0,0,1\n")
     commands = {

@@ -1,15 +1,23 @@
-"""Rays against a triangle mesh, through Embree. NumPy in, NumPy out, on the CPU."""
+"""Rays against a triangle mesh, through Embree. NumPy in, NumPy out, on the CPU.
+
+Embree has no wheel for Linux on Arm. There libigl casts the rays, with the same results and more slowly.
+"""
 
 from contextlib import suppress
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from embreex.mesh_construction import TriangleMesh
-from embreex.rtcore_scene import EmbreeScene
 from jaxtyping import Bool, Float, Int
 
+try:
+    from embreex.mesh_construction import TriangleMesh
+    from embreex.rtcore_scene import EmbreeScene
+except ImportError:
+    EmbreeScene = None
+
 _KEPT_FACES = 100_000
+_STRETCH = 2.0**20
 
 
 class Hits(NamedTuple):
@@ -55,7 +63,39 @@ class RayCaster:
         return np.einsum("hk,hkc->hc", hits.barycentric, corners)
 
 
-def _scene(vertices: Float[np.ndarray, "vertices 3"], faces: Int[np.ndarray, "faces 3"]) -> EmbreeScene:
+class _IglScene:
+    """libigl's bounding-box tree, behind the part of `EmbreeScene.run` that is used here."""
+
+    def __init__(self, vertices: Float[np.ndarray, "vertices 3"], faces: Int[np.ndarray, "faces 3"]) -> None:
+        import igl
+
+        self._mesh = vertices.astype(np.float64), faces.astype(np.int64)
+        self._tree = igl.AABB()
+        if len(faces):
+            self._tree.init(*self._mesh)
+
+    def run(
+        self,
+        origins: Float[np.ndarray, "rays 3"],
+        directions: Float[np.ndarray, "rays 3"],
+        output: int = 0,
+        query: str = "INTERSECT",
+    ) -> Any:
+        face, distance, uv = np.full(len(origins), -1), np.zeros(len(origins)), np.zeros((len(origins), 2))
+        if len(origins) and len(self._mesh[1]):
+            # libigl takes a ray for parallel to a triangle below a fixed determinant, which a small triangle
+            # gives at any angle. Longer directions raise the determinant.
+            rays = origins.astype(np.float64), _STRETCH * directions.astype(np.float64)
+            face, distance, uv = self._tree.intersect_ray_first(*self._mesh, *rays)
+        if query == "OCCLUDED":
+            return face
+        u, v = uv.astype(np.float32).T
+        return {"primID": face.astype(np.int32), "u": u, "v": v, "tfar": (_STRETCH * distance).astype(np.float32)}
+
+
+def _scene(vertices: Float[np.ndarray, "vertices 3"], faces: Int[np.ndarray, "faces 3"]) -> Any:
+    if EmbreeScene is None:
+        return _IglScene(vertices, faces)
     if 0 < len(faces) <= _KEPT_FACES:
         # embreex copies `faces[i][j]` one at a time, which from an array takes longer than building the index does.
         with suppress(TypeError, ValueError, IndexError):  # a release that wants a plain array gets one below

@@ -2,9 +2,16 @@ import numpy as np
 import pytest
 import trimesh
 
+from lightning_fit.geometry import raycast
 from lightning_fit.geometry.raycast import RayCaster
 
 BOX = trimesh.creation.box((2, 2, 2))
+
+
+@pytest.fixture(params=["embree", "libigl"], autouse=True)
+def library(request, monkeypatch):
+    if request.param == "libigl":
+        monkeypatch.setattr(raycast, "EmbreeScene", None)
 
 
 def test_rays_from_inside_a_box_end_on_its_walls():
@@ -29,3 +36,10 @@ def test_faces_are_checked_before_embree_sees_them():
     assert not RayCaster(BOX.vertices, BOX.faces[:0]).occluded(np.zeros(3), np.ones((2, 3))).any()
     with pytest.raises(ValueError, match="outside"):
         RayCaster(BOX.vertices[:4], BOX.faces)
+
+
+def test_triangles_of_a_fraction_of_a_millimetre_are_hit():
+    ball = trimesh.creation.icosphere(4, radius=0.005)
+    directions = np.random.default_rng(0).normal(size=(500, 3))
+    hits = RayCaster(ball.vertices, ball.faces).cast(np.zeros(3), directions)
+    np.testing.assert_allclose(hits.distance * np.linalg.norm(directions, axis=-1), 0.005, rtol=2e-3)

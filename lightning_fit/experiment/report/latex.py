@@ -1,14 +1,15 @@
 """A table in LaTeX. It needs only the booktabs package, and text in a cell stays text."""
 
+import re
 import unicodedata
 
 from lightning_fit.experiment.report.tables import Cell, Estimate, Table, format_cell, format_number, printable
 
-_WIDTH = 78
+_WIDTH = 70
 """About how many characters of small type fit across a page of the `article` class."""
 _SYMBOLS = {
     **{symbol: f"\\{symbol}" for symbol in "#$%&_{}"},
-    **{symbol: f"{{{symbol}}}" for symbol in "[]*`-"},  # after a line break, or in pairs, these mean something else
+    "`": "{`}",
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
@@ -35,7 +36,9 @@ def latex_text(text: str) -> str:
             return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
         return f"(U+{ord(symbol):04X})"
 
-    return "".join(map(character, unicodedata.normalize("NFC", printable(text))))
+    escaped = "".join(map(character, unicodedata.normalize("NFC", printable(text))))
+    # At the start of a row, [ and * would be read as options of the line break before it. Two hyphens make a dash.
+    return re.sub(r"^(?= *[\[*])|(?<=-)(?=-)", "{}", escaped)
 
 
 def latex_table(table: Table, caption: str, label: str) -> str:
@@ -58,7 +61,7 @@ def _cell(cell: Cell) -> str:
     if cell.spread is not None:
         parts.append(rf"$\pm$ {_number(cell.spread)}")
     if cell.interval:
-        parts.append("{{[}}{}, {}]".format(*map(_number, cell.interval)))
+        parts.append("[{}, {}]".format(*map(_number, cell.interval)))
     return " ".join(parts)
 
 

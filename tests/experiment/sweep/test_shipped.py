@@ -10,8 +10,12 @@ from wandb.sdk.launch.sweeps import utils as agent
 from lightning_fit.common.assets import asset
 from lightning_fit.common.text import read_yaml
 from lightning_fit.experiment.config import load_config
+from lightning_fit.experiment.jobs import workers
+from lightning_fit.experiment.jobs.local import InProcess
 from lightning_fit.experiment.sweep.file import read_sweep
 from lightning_fit.experiment.sweep.runner import probe_values
+from lightning_fit.experiment.sweep.state import SweepState
+from lightning_fit.experiment.training import train
 from tests.experiment.support import wandb_records
 
 each_file = pytest.mark.parametrize("path", sorted(asset("sweeps").glob("*.yaml")), ids=lambda path: path.stem)
@@ -46,6 +50,18 @@ def test_a_misspelt_key_is_refused_before_anything_runs(cli):
     outcome = cli("sweep", "hmd", "optim.rl=1")
     assert outcome.exit_code == 2 and "optim.rl" in outcome.stderr
     assert not Path("runs").exists()
+
+
+def test_a_trial_that_keeps_its_best_weights_is_scored_by_them(cli, sweep_file, toy, monkeypatch):
+    monkeypatch.setattr(workers, "LocalWorkers", lambda _: InProcess(lambda words: train(words[1], words[2:])))
+    path = sweep_file(
+        command=["lightning-fit", "train", str(toy), "keep=best", "data.split=val", "${args_no_hyphens}"],
+        metric={"name": "val/centre_mm"},
+        parameters={"optim.lr": {"value": 3.0}},
+    )
+    assert cli("sweep", path, "trainer.val_check_interval=1", "optim.schedule=constant", "out=s").exit_code == 0
+    (trial,) = SweepState.load(Path("s")).trials
+    assert trial.score == min(trial.history) < trial.history[-1]
 
 
 def test_real_trials_have_their_own_wandb_runs_and_the_best_config_trains(cli, sweep_file, toy):
