@@ -2,20 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint floors bench
 
 demo: $(READY)
 	$(BIN)/lightning-fit demo
 
-# One thread for each test process: the tests are many and small.
+# One thread for each test process: the tests are many and small. There is one process more than there are cores,
+# since some tests wait for a browser or for SLURM.
 test: $(READY) tests/node_modules
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=$$(($$(getconf _NPROCESSORS_ONLN) + 1)) --maxprocesses=4 \
+		--dist=loadfile --no-loadscope-reorder -p tests.slow_first --durations=20
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+floors: $(READY)
+	$(BIN)/python .ci/floors.py
 
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

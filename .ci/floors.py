@@ -30,7 +30,7 @@ def floors(with_torch: bool) -> dict[str, str]:
 
 
 def install(pins: dict[str, str], folder: Path) -> None:
-    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--no-warn-conflicts", f"--target={folder}"]
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--no-warn-conflicts", f"-t{folder}"]
     whole = [f"{name}=={pins[name]}" for name in (*WITH_THEIR_DEPENDENCIES, "numpy", "pillow") if name in pins]
     subprocess.run([*pip, *whole, *["torchvision"] * ("torch" in pins)], check=True)
     rest = [pin for name, version in pins.items() if (pin := f"{name}=={version}") not in whole]
@@ -38,7 +38,10 @@ def install(pins: dict[str, str], folder: Path) -> None:
 
 
 def installed(folder: Path) -> dict[str, Version]:
-    return {each.name.lower().replace("_", "-"): Version(each.version) for each in metadata.distributions(path=[str(folder)])}
+    return {
+        each.name.lower().replace("_", "-"): Version(each.version)
+        for each in metadata.distributions(path=[str(folder)])
+    }
 
 
 if __name__ == "__main__":
@@ -50,4 +53,8 @@ if __name__ == "__main__":
     print("Testing with", ", ".join(f"{name} {version}" for name, version in pins.items()), flush=True)
     environment = {**os.environ, "PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1"}
     tests = [line for line in TESTS if line and not line.startswith("#")]
-    sys.exit(subprocess.run([sys.executable, "-m", "pytest", "-q", *tests], cwd=CHECKOUT, env=environment).returncode)
+    sys.exit(
+        subprocess.run(
+            [sys.executable, "-m", "pytest", "-q", "--disable-warnings", *tests], cwd=CHECKOUT, env=environment
+        ).returncode
+    )

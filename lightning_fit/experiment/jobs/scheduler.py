@@ -149,8 +149,9 @@ def last_words(*logs: Path) -> str:
         with log.open("rb") as output:
             output.seek(max(0, log.stat().st_size - 8192))
             tails.append([line.strip() for line in output.read().decode(errors="replace").splitlines() if line.strip()])
-    errors = (line for lines in tails for line in reversed(lines) if "error" in line.lower())
-    return next(errors, tails[0][-1] if tails and tails[0] else "")
+    errors = [line for lines in tails for line in reversed(lines) if "error" in line.lower()]
+    errors.sort(key=lambda line: line.startswith("srun:"))  # srun only repeats the exit status
+    return errors[0] if errors else tails[0][-1] if tails and tails[0] else ""
 
 
 @contextmanager

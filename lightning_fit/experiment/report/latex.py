@@ -49,7 +49,12 @@ def latex_table(table: Table, caption: str, label: str) -> str:
         alignment = "".join("r" if numeric[i] else "l" for i in block)
         lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *body, r"\bottomrule"]
         blocks.append("\n".join([*lines, r"\end{tabular}"]))
-    head = [r"\begin{table}[htbp]", r"\centering\small", rf"\caption{{{latex_text(caption)}}}", rf"\label{{{label}}}"]
+    head = [
+        r"\begin{table}[htbp]",
+        r"\centering\small",
+        rf"\caption{{{latex_text(caption)}}}",
+        rf"\label{{{label}}}\smallskip",
+    ]
     return "\n".join([*head, "\n\\par\\medskip\n".join(blocks), r"\end{table}"]) + "\n"
 
 
