@@ -15,7 +15,7 @@ from lightning_fit.bodies.load import load_body
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.checkpoints import find_model, load_model, save_weights
-from lightning_fit.fitting.video import fit as module
+from lightning_fit.fitting.video import adaptation
 from lightning_fit.fitting.video.fit import fit_video
 from lightning_fit.formats.video import open_video, write_video
 from lightning_fit.geometry.procrustes import align
@@ -84,7 +84,8 @@ def test_adapted_weights_serve_the_next_video(take, tmp_path):
     adapted = fit_video(**take | {"steps": 15}, save_model=tmp_path / "mine.safetensors")
     again = fit_video(**take | {"model": tmp_path / "mine.safetensors"})
     np.testing.assert_allclose(again.motion.extras["keypoints"], adapted.motion.extras["keypoints"], atol=1e-2)
-    assert again.metrics["reprojection_px"] < 0.8 * fit_video(**take).metrics["reprojection_px"]
+    apart = [np.abs(fit.motion.poses - adapted.motion.poses).max() for fit in (again, fit_video(**take))]
+    assert apart[0] < 1e-3 < 1e-2 < apart[1]
     assert take["model"].read_bytes() == before
     assert load_model(tmp_path / "mine.safetensors").config.adapt.steps > 15
     with pytest.raises(InputError, match="never altered"):
@@ -93,8 +94,8 @@ def test_adapted_weights_serve_the_next_video(take, tmp_path):
 
 def test_a_long_video_is_taken_in_parts_and_gaps_are_bridged(take, shots, tmp_path, monkeypatch):
     whole = fit_video(**take).motion.extras["keypoints"]
-    monkeypatch.setattr(module, "_PART", 2)
-    monkeypatch.setattr(module, "_OVERLAP", 1)
+    monkeypatch.setattr(adaptation, "_MOST", 2)
+    monkeypatch.setattr(adaptation, "_OVERLAP", 1)
     keypoints = [shot.keypoints * (number not in (0, 1, 4)) for number, shot in enumerate(shots)]
     with pytest.warns(InputWarning, match="nobody is seen in frames 0.*1 and 4"):
         fit = fit_video(**take | {"keypoints": write_keypoints(tmp_path / "gaps.json", keypoints)})

@@ -40,7 +40,8 @@ _LEAST_PROPOSAL, _SAME_FACE = 0.4, 0.3
 _TRIES = 2
 """Proposals of one face that the landmark network looks at."""
 _HEATMAP_REACH, _LEAST_HEAT = 3, 0.5
-_MOST_CONFIDENCE = 0.9999
+_VISIBILITIES, _CONFIDENCES = (0, 0.1, 0.2, 0.5, 1), (0, 0.1, 0.5, 0.76, 0.9999)
+"""A point that is half hidden is placed almost as well as a clear one. Below a tenth, it is a guess."""
 _LEAST_HAND, _LEAST_FACE = 48, 48
 """Pixels. A part in a smaller crop is left to the body's network."""
 _LEAST_HAND_PRESENCE = 0.3
@@ -137,7 +138,7 @@ class BlazePose(Detector):
         pixels = self._body.to_image(crop, side * _refine(values[:, :2] / side, heatmaps))
         body, (hips, top) = pixels[:count], pixels[count : count + 2]
         inside = ((body >= -0.5) & (body <= np.array(image.shape[1::-1]) - 0.5)).all(axis=1)
-        confidence = (expit(values[:count, 3:]).min(axis=1) * inside).clip(max=_MOST_CONFIDENCE)
+        confidence = inside * np.interp(expit(values[:count, 3:]).min(axis=1), _VISIBILITIES, _CONFIDENCES)
         shown = body[inside] if inside.any() else body
         (left, upper), (right, lower) = shown.min(axis=0).tolist(), shown.max(axis=0).tolist()
         # The network's own presence is near 1 for a heap of clothes too. Only people give sharp heatmaps.

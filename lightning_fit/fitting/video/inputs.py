@@ -1,118 +1,59 @@
 """A video's keypoints, masks and flow: read from the user's files, and checked against the video."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
-from lightning_fit.common.progress import with_progress
 from lightning_fit.datasets.base import spread
-from lightning_fit.datasets.video.crops import KEYPOINTS, MIN_POINTS, by_name
-from lightning_fit.datasets.video.masks_and_flow import Shot
-from lightning_fit.fitting.keypoints.fit import choose_rows
-from lightning_fit.fitting.keypoints.sequence import unswap
+from lightning_fit.fitting.inputs import PersonSpec
+from lightning_fit.fitting.video.people import LEAST_CONFIDENCE, Person
 from lightning_fit.formats.flow import read_flow
 from lightning_fit.formats.keypoints.detections import Detections
 from lightning_fit.formats.keypoints.read import read_keypoints
+from lightning_fit.formats.keypoints.tracking import choose_person, every_person
 from lightning_fit.formats.masks import read_mask
 from lightning_fit.formats.video import IMAGE_SUFFIXES, Video
 
-_LEAST_CONFIDENCE = 0.2
-_TRUST = 0.75
-"""Multiplies a detector's confidence. The network takes a confidence of 1 for exact."""
-_BEYOND, _MOST_BEYOND, _LEAST_ON_MASK = 0.02, 0.3, 0.3
+_BEYOND, _MOST_BEYOND = 0.02, 0.3
+"""Keypoints are of another video if this share of them lies further outside the picture than that share of its size."""
+_LEAST_ON_MASK = 0.3
 _FLAT_LISTS = ("AlphaPose", "COCO results")
 
 
-class Keypoints(NamedTuple):
-    """One person in every frame of the video, in the detector's own layout."""
-
-    points: Float[np.ndarray, "frames named 3"]
-    """x, y and confidence."""
-    names: tuple[str, ...]
-    source: str
-
-
-@dataclass(frozen=True, eq=False)
-class VideoInputs:
-    """Whatever has no files is computed later, from the frames."""
-
-    video: Video
-    keypoints: Float[np.ndarray, "frames keypoints 3"]
-    masks: tuple[Path, ...] = ()
-    flows: tuple[Path, ...] = ()
-
-    @staticmethod
-    def of(video: Video, keypoints: Keypoints, masks: tuple[Path, ...], flows: tuple[Path, ...]) -> "VideoInputs":
-        points = by_name(keypoints.points, keypoints.names)
-        pixels, confidence, _ = unswap(points[..., :2], points[..., 2], KEYPOINTS, video.fps)
-        inputs = VideoInputs(video, np.dstack([pixels, _TRUST * confidence]), masks, flows)
-        if not inputs.seen.any():
-            raise InputError(
-                f"No person is in view in {video.path}: {keypoints.source} never gives {MIN_POINTS} body points. Use a "
-                "video in which someone is large and clear, or give your own detector's with --keypoints."
-            )
-        if masks:
-            inputs._check_agreement(keypoints.source)
-        return inputs
-
-    @property
-    def seen(self) -> Bool[np.ndarray, " frames"]:
-        return (self.keypoints[..., 2] > 0).sum(axis=1) >= MIN_POINTS
-
-    def shots(self) -> Iterator[Shot]:
-        for number, _, image in with_progress(self.video, len(self.video), "Adapting"):
-            mask = _sized(read_mask, self.masks[number], self.video) * np.uint8(255) if self.masks else None
-            flow = _sized(read_flow, self.flows[number], self.video) if number < len(self.flows) else None
-            yield Shot(image, self.keypoints[number], mask, flow)
-
-    def _check_agreement(self, source: str) -> None:
-        """Keypoints of a resized copy of the video, or inverted masks, would otherwise give a wrong fit in silence."""
-        frames, shares = np.flatnonzero(self.seen), []
-        for frame in frames[spread(len(frames), 8)]:
-            mask, points = _sized(read_mask, self.masks[frame], self.video), self.keypoints[frame]
-            x, y = points[points[:, 2] > 0, :2].round().clip(0, np.subtract(self.video.size, 1)).astype(int).T
-            shares.append(mask[y, x].mean())
-        if max(shares) < _LEAST_ON_MASK:
-            raise InputError(
-                f"The keypoints of {source} do not lie on the masks in {self.masks[0].parent}. Make both from this "
-                "video at its own size, with the person white and the rest black."
-            )
-
-
-def read_track(path: Path, video: Video, layout: str | None, person: int | None) -> Keypoints:
+def read_people(path: Path, video: Video, layout: str | None, wanted: PersonSpec) -> list[Person]:
+    """Those of the `wanted` people of a keypoint file who have enough points to be fitted."""
     detections = read_keypoints(path, layout, image_size=video.size, independent=False)
-    rows = choose_rows(detections, person, _LEAST_CONFIDENCE)
-    points = np.zeros((len(video), len(detections.names), 3), np.float32)
-    points[_frame_numbers(detections, video)] = np.dstack([rows.pixels, rows.confidence])
+    first = _first_frame(detections, video)
+    people = []
+    for track in every_person(detections, video.fps) if wanted == "all" else [choose_person(detections, wanted)]:
+        confidence = track.confidence * (track.confidence >= LEAST_CONFIDENCE)
+        places = track.points[confidence > 0] / video.size
+        if len(places) and (np.abs(places - 0.5) > 0.5 + _BEYOND).any(axis=1).mean() > _MOST_BEYOND:
+            reach = "{:.0f} x {:.0f}".format(*places.max(axis=0) * video.size)
+            raise InputError(
+                f"The keypoints in {path} reach to {reach}, but {video.path} is {video.size[0]} x {video.size[1]} when "
+                "upright. Detect them on this video, at its own size and the same way up."
+            )
+        people.append(Person(track.person, first + track.start, detections.names, track.points, confidence))
+    return [person.trimmed() for person in people if person.seen.any()]
 
-    places = points[points[..., 2] > 0, :2] / video.size
-    if len(places) and (np.abs(places - 0.5) > 0.5 + _BEYOND).any(axis=1).mean() > _MOST_BEYOND:
-        reach = "{:.0f} x {:.0f}".format(*places.max(axis=0) * video.size)
+
+def check_masks(masks: Sequence[Path], person: Person, video: Video, source: object) -> None:
+    """Keypoints of a resized copy of the video, or inverted masks, would otherwise give a wrong fit in silence."""
+    rows, shares = np.flatnonzero(person.seen), []
+    for row in rows[spread(len(rows), 8)]:
+        points = person.pixels[row, person.confidence[row] > 0]
+        x, y = points.round().clip(0, np.subtract(video.size, 1)).astype(int).T
+        shares.append(read_sized(read_mask, masks[person.start + row], video)[y, x].mean())
+    if max(shares) < _LEAST_ON_MASK:
         raise InputError(
-            f"The keypoints in {path} reach to {reach}, but {video.path} is {video.size[0]} x {video.size[1]} when "
-            "upright. Detect them on this video, at its own size and the same way up."
+            f"The keypoints of {source} do not lie on the masks in {masks[0].parent}. Make both from this "
+            "video at its own size, with the person white and the rest black."
         )
-    return Keypoints(points, detections.names, str(path))
-
-
-def detect_track(video: Video, model: str | Path) -> Keypoints:
-    """The most prominent person, as the landmark network follows them."""
-    from lightning_fit.fitting.landmarks import LandmarkDetector  # loads timm
-
-    points = np.zeros((len(video), len(KEYPOINTS), 3), np.float32)
-    sightings = LandmarkDetector.load(model).track(with_progress(video, len(video), "Tracking"))
-    for row, sighting in zip(points, sightings, strict=True):
-        if sighting is not None:
-            row[:] = sighting.keypoints(KEYPOINTS)
-    points[points[..., 2] < _LEAST_CONFIDENCE] = 0
-    return Keypoints(points, KEYPOINTS, "the landmark network")
 
 
 def mask_files(folder: Path, video: Video) -> tuple[Path, ...]:
@@ -121,7 +62,7 @@ def mask_files(folder: Path, video: Video) -> tuple[Path, ...]:
         raise InputError(
             f"{folder} holds {len(files):,} masks, but {video.path} has {len(video):,} frames. Give one PNG a frame."
         )
-    _sized(read_mask, files[0], video)
+    read_sized(read_mask, files[0], video)
     return files
 
 
@@ -133,7 +74,7 @@ def flow_files(folder: Path, video: Video) -> tuple[Path, ...]:
             "Give the flow from each frame to the next."
         )
     if files:
-        _sized(read_flow, files[0], video)
+        read_sized(read_flow, files[0], video)
     return files
 
 
@@ -144,7 +85,7 @@ def _files(folder: Path, suffixes: tuple[str, ...]) -> tuple[Path, ...]:
     return tuple(sorted(files, key=natural_key))
 
 
-def _sized(read: Callable[[Path], np.ndarray], path: Path, video: Video) -> np.ndarray:
+def read_sized(read: Callable[[Path], np.ndarray], path: Path, video: Video) -> np.ndarray:
     values = read(path)
     if values.shape[1::-1] != video.size:
         raise InputError(
@@ -154,17 +95,17 @@ def _sized(read: Callable[[Path], np.ndarray], path: Path, video: Video) -> np.n
     return values
 
 
-def _frame_numbers(detections: Detections, video: Video) -> slice:
-    """Where the file's frames lie in the video. A flat list of detections cannot mention a frame that shows nobody."""
+def _first_frame(detections: Detections, video: Video) -> int:
+    """Where the file's frames start in the video. A flat list of detections cannot mention an empty frame."""
     names = detections.frame_names
     if len(names) == len(video):
-        return slice(None)
+        return 0
     if detections.format in _FLAT_LISTS and names[0].isdecimal() and names[-1].isdecimal():
         first, last = int(names[0]), int(names[-1])
         if last < len(video) and last - first + 1 == len(names):
             message = f"{detections.path} is taken to cover frames {first} to {last} of {len(video):,}, counted from 0."
             warnings.warn(message, InputWarning, stacklevel=2)
-            return slice(first, last + 1)
+            return first
     raise InputError(
         f"{detections.path} has keypoints for {len(names):,} frames, but {video.path} has {len(video):,}. "
         "Run the detector on every frame of this video."

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.func import functional_call
+from torch.nn.functional import normalize
 
 from lightning_fit.datasets.video.base import Capture
 from lightning_fit.datasets.video.crops import Evidence
@@ -16,7 +17,7 @@ from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.mocap.config import AdaptConfig, DescentConfig
 from lightning_fit.methods.mocap.estimate import decode
 from lightning_fit.methods.mocap.figure import Figure, visible_vertices
-from lightning_fit.methods.mocap.losses import Silhouettes, keypoint_loss, motion_loss, silhouette_loss
+from lightning_fit.methods.mocap.losses import Silhouettes, depth_loss, keypoint_loss, motion_loss, silhouette_loss
 from lightning_fit.methods.mocap.network import MocapNetwork
 
 _LEAST_COSINE = 0.4
@@ -25,19 +26,33 @@ _WARM_UP = 25
 """Steps. Adam's first ones move every weight at the full rate, which would throw away a good start."""
 
 
+class DepthHint(NamedTuple):
+    """A detector's own guess of depth. It is no part of the paper's method, and its evaluations never have one."""
+
+    depths: Float[Tensor, "frames keypoints"]
+    """Metres along the line of sight, from any origin. NaN where there is none."""
+    weight: float
+
+
 class SelfSupervision:
     """The weighted losses of a capture against one clip. Ray casting copies the coarse mesh to the CPU."""
 
-    def __init__(self, figure: Figure, evidence: Evidence, config: DescentConfig) -> None:
-        self.figure, self.evidence, self.config = figure, evidence, config
+    def __init__(
+        self, figure: Figure, evidence: Evidence, config: DescentConfig, hint: DepthHint | None = None
+    ) -> None:
+        self.figure, self.evidence, self.config, self.hint = figure, evidence, config, hint
         self.silhouettes = Silhouettes.of(evidence) if config.silhouette and evidence.masks is not None else None
         self.moving = bool(config.motion) and evidence.flow is not None and len(evidence.flow) > 1
         self.visible: Bool[Tensor, "frames vertices"] | None = None
 
     def __call__(self, capture: Capture, recast: bool = True) -> dict[str, Float[Tensor, ""]]:
         config, evidence, posed = self.config, self.evidence, self.figure(capture)
-        keypoints = capture.project(posed.points(self.figure.keypoints), evidence.principal_point)
+        points = posed.points(self.figure.keypoints)
+        keypoints = capture.project(points, evidence.principal_point)
         terms = {"keypoints": config.keypoints * keypoint_loss(keypoints, evidence)}
+        if self.hint is not None:
+            depths = (points * normalize(capture.pelvis.detach(), dim=-1)[:, None]).sum(dim=-1)
+            terms["depth"] = self.hint.weight * depth_loss(depths, self.hint.depths, evidence)
         if self.silhouettes is None and not self.moving:
             return terms
 
@@ -83,6 +98,7 @@ def adapt(
     config: AdaptConfig,
     earlier: Capture | None = None,
     focal: float | None = None,
+    hint: DepthHint | None = None,
 ) -> Adapted:
     """Tune copies of the weights of a network in evaluation mode, so that batch normalisation keeps its statistics.
 
@@ -97,5 +113,5 @@ def adapt(
             estimate = functional_call(network, weights, (evidence, features), tie_weights=False)
             return decode(estimate, evidence, earlier, focal)
 
-        descend(capture, weights.values(), SelfSupervision(figure, evidence, config))
+        descend(capture, weights.values(), SelfSupervision(figure, evidence, config, hint))
         return Adapted(capture(), {name: weight.detach() for name, weight in weights.items()})

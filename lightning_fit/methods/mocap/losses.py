@@ -1,4 +1,5 @@
 """The three self-supervised losses. Each compares projected points with `Evidence`, so none can see a 3D label.
+`depth_loss` is an addition for users' videos, whose detector may guess each point's depth.
 
 Distances are measured in half windows, which are a little over a metre for someone who stands.
 """
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.nn.functional import grid_sample
+from torch.nn.functional import grid_sample, smooth_l1_loss
 
 from lightning_fit.datasets.video.crops import KEYPOINTS, Evidence
 
@@ -23,6 +24,7 @@ _SMOOTH = 0.002
 """Below this distance a penalty is a square, so that its gradient is continuous."""
 _OUTLIER = 0.05
 """Beyond this distance a penalty's pull fades."""
+_DEPTH_NOISE = 0.15  # metres
 
 
 def penalty(squared: Float[Tensor, " *batch"]) -> Float[Tensor, " *batch"]:
@@ -35,6 +37,16 @@ def keypoint_loss(projected: Pixels, evidence: Evidence) -> Float[Tensor, ""]:
     weights = evidence.keypoints[..., 2] * evidence.seen[:, None] * projected.new_tensor(_KEYPOINT_WEIGHTS)
     offsets = (projected - evidence.keypoints[..., :2]) / evidence.windows[:, None, 2:]
     return _mean(penalty(offsets.square().sum(dim=-1)), weights)
+
+
+def depth_loss(
+    depths: Float[Tensor, "frames points"], guessed: Float[Tensor, "frames points"], evidence: Evidence
+) -> Float[Tensor, ""]:
+    """How far, in metres, the keypoints' depths about their mean are from a detector's. Small errors hardly count."""
+    weights = evidence.keypoints[..., 2] * guessed.isfinite() * depths.new_tensor(_KEYPOINT_WEIGHTS)
+    gaps = depths - guessed.nan_to_num()
+    gaps = gaps - (weights * gaps).sum(dim=1, keepdim=True) / weights.sum(dim=1, keepdim=True).clamp_min(1e-6)
+    return _mean(smooth_l1_loss(gaps, torch.zeros_like(gaps), reduction="none", beta=_DEPTH_NOISE), weights)
 
 
 def motion_loss(projected: Pixels, visible: Bool[Tensor, "frames points"], evidence: Evidence) -> Float[Tensor, ""]:
