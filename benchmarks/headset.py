@@ -70,7 +70,7 @@ def streaming(bench: Bench) -> dict[str, Latency]:
     try:
         for name in ("eager", "compiled")[: 1 + bench.compile]:
             start = bench.clock()
-            tracker = HeadsetTracker(compile=name == "compiled")
+            tracker = HeadsetTracker(compile=name == "compiled", runtime="torch")
             ticks, joints = [bench.clock()], []
             for n in range(len(poses)):
                 joints.append(tracker.step(n / fps, *poses[n], tips[n]).joints)

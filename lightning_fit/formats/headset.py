@@ -55,7 +55,7 @@ class HeadsetRecording:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, frames: int | slice) -> HeadsetFrame:
+    def __getitem__(self, frames: int | slice | np.ndarray) -> HeadsetFrame:
         return HeadsetFrame(
             self.positions[frames], self.orientations[frames], self.tracked[frames], self.fingertips[frames]
         )

@@ -46,7 +46,7 @@ _AXES_NAMES = {
 }
 
 # The stick figure, in metres. It has a left arm only: the right hand is mirrored onto it.
-_EYES_FROM_NECK, _SHOULDER_FROM_NECK, _ARM = np.array([0, 0.11, 0.11]), np.array([0.17, -0.1, -0.02]), 0.56
+EYES_FROM_NECK, _SHOULDER_FROM_NECK, _ARM = np.array([0, 0.11, 0.11]), np.array([0.17, -0.1, -0.02]), 0.56
 _ELBOW_DIRECTION = np.array([0.4, -0.6, -0.6])
 _TORSO_TURNS, _ELBOW_TURNS = np.radians([0, -45, 45]), np.radians([0, -40, 40])
 _TURN_COSTS = np.array([0, 0.8, 0.8])
@@ -256,7 +256,7 @@ def _arms_cost(frames: HeadsetFrame, tilt: float) -> float:
     heading = np.arctan2(head[:, 0, 2] - head[:, 2, 0], head[:, 0, 0] + head[:, 2, 2])
     facing = np.where(_lying(frames)[:, None, None], head, _about(1, heading))
     torso = (facing[:, None] @ _about(1, _TORSO_TURNS))[:, :, None]  # frames, turns, sides
-    from_neck = frames.positions[:, 1:] - frames.positions[:, :1] + (head @ _EYES_FROM_NECK)[:, None]
+    from_neck = frames.positions[:, 1:] - frames.positions[:, :1] + (head @ EYES_FROM_NECK)[:, None]
     arm = np.vecmat(from_neck[:, None], torso) * mirror - _SHOULDER_FROM_NECK
     hand = mirror[:, :, None] * (torso.mT @ frames.orientations[:, None, 1:]) * mirror[:, None] @ _about(1, -tilt)
 

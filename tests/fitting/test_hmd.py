@@ -95,13 +95,14 @@ def test_conventions_and_frame_rate_do_not_change_the_body(tmp_path, wearer):
     assert distance(joints_of(fast)[::3], plain) < 0.015
 
 
-def test_streaming_gives_what_the_file_does(tmp_path, wearer):
+def test_streaming_gives_what_the_causal_fit_of_the_file_does(tmp_path, wearer):
     recording, _, height = wearer
     tracker, (poses, tips) = HeadsetTracker(height=height), to_devices(recording[:], "openxr", "wrist")
     live = [
         tracker.step(1e9 + t, *pose, tip).joints[:22] for t, pose, tip in zip(recording.times, poses, tips, strict=True)
     ]
-    assert distance(np.stack(live), joints_of(fit_hmd(saved(recording, tmp_path / "a.csv"), height=height))) < 0.001
+    causal = fit_hmd(saved(recording, tmp_path / "a.csv"), height=height, causal=True)
+    assert distance(np.stack(live), joints_of(causal)) < 0.001
 
     with pytest.raises(InputError, match="Time must rise"):
         tracker.step(0.0, *poses[0])

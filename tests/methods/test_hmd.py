@@ -11,7 +11,7 @@ from lightning_fit.datasets.motion.base import MotionBatch
 from lightning_fit.geometry.rotations import about_y, from_rotvec
 from lightning_fit.methods.fitter.config import FitterConfig
 from lightning_fit.methods.fitter.hmd.base import HmdPrediction
-from lightning_fit.methods.fitter.hmd.filter import Steadier, SteadyConfig
+from lightning_fit.methods.fitter.hmd.filter import CausalFilter, SteadyConfig
 from lightning_fit.methods.fitter.hmd.history import History
 from lightning_fit.methods.fitter.hmd.module import HmdConfig, HmdFitter
 from lightning_fit.methods.fitter.hmd.signals import Signals
@@ -180,7 +180,7 @@ def test_steadying_takes_out_noise_and_keeps_the_sensors(body):
     observation = method.task.observe(method.signals(batch).at(0), batch.betas.expand(40, -1))
     poses = batch.poses[0, :, :52]
     noisy = Parameters(from_rotvec(poses + 0.02 * torch.randn_like(poses)), batch.translation[0])
-    steady = Steadier(method.task, SteadyConfig())(noisy, observation, torch.tensor([torch.inf] + 39 * [1 / 30]))
+    steady = CausalFilter(method.task, SteadyConfig())(noisy, observation, torch.tensor([torch.inf] + 39 * [1 / 30]))
     before, after, true = (body.pose(*p, batch.betas).joints for p in (noisy, steady, (from_rotvec(poses), noisy[1])))
     assert after.diff(n=3, dim=0).norm(dim=-1).mean() < 0.2 * before.diff(n=3, dim=0).norm(dim=-1).mean()
     assert (after - true)[:, [15, 20, 21]].norm(dim=-1).mean() < 0.004

@@ -5,32 +5,36 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from lightning_fit.cli.fit.shared import Body, Json, Out, run_fit
+from lightning_fit.cli.fit.shared import Body, Height, Job, fit_command
 
 if TYPE_CHECKING:
     from lightning_fit.fitting.result import FitResult
 
 
+@fit_command()
 def command(
-    source: Annotated[Path, typer.Argument(metavar="INPUT", help="CSV or JSON Lines of head and hand poses.")],
-    out: Out,
+    source: Annotated[
+        Path, typer.Argument(metavar="INPUT", help="Head and hand poses: CSV, JSON Lines, .bsor or A-Frame's JSON.")
+    ],
+    job: Job,
     model: Annotated[str, typer.Option(help="hmd-temporal, hmd, a run folder or a checkpoint.")] = "hmd-temporal",
-    height: Annotated[
-        float | None, typer.Option(help="The wearer's height in metres. Unset, it is estimated from the headset's.")
-    ] = None,
-    axes: Annotated[Literal["openxr", "unity"], typer.Option(help="The file's coordinate system.")] = "openxr",
+    height: Height = None,
+    axes: Annotated[
+        Literal["auto", "openxr", "unity", "unreal", "ros", "z-up"], typer.Option(help="The file's coordinate system.")
+    ] = "auto",
     hands: Annotated[
-        Literal["wrist", "grip"], typer.Option(help="Hand poses are tracked wrists, or controllers' grips.")
-    ] = "wrist",
+        Literal["auto", "wrist", "grip", "aim"],
+        typer.Option(help="Hand poses are tracked wrists, or controllers' grip or aim poses."),
+    ] = "auto",
+    unit: Annotated[
+        str | None, typer.Option(help="Of the positions, such as cm. By default, the hands tell it.")
+    ] = None,
     fps: Annotated[float | None, typer.Option(help="The frame rate of a file that has no times.")] = None,
+    causal: Annotated[bool, typer.Option("--causal", help="Use only the past, as the live tracker does.")] = False,
     body: Body = None,
-    as_json: Json = False,
-) -> None:
+) -> "FitResult":
     """Fit a whole body to a recording of a headset and two hands."""
+    from lightning_fit.fitting.hmd.recording import fit_hmd
 
-    def fit() -> "FitResult":
-        from lightning_fit.fitting.hmd.recording import fit_hmd
-
-        return fit_hmd(source, model=model, height=height, axes=axes, hands=hands, fps=fps, body=body)
-
-    run_fit(fit, source, out, as_json)
+    conventions = {"axes": axes, "hands": hands, "unit": unit, "fps": fps}
+    return fit_hmd(source, model=model, height=height, body=body, causal=causal, **conventions, **job.keywords)

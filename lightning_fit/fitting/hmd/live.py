@@ -5,29 +5,33 @@ for seconds, head, left, right in device:       # poses are x y z qx qy qz qw; N
     frame = tracker.step(seconds, head, left, right)
 """
 
+import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Float
-from torch import Tensor
 
-from lightning_fit.bodies.model import BodyModel
-from lightning_fit.bodies.stature import betas_for_height
+from lightning_fit.bodies.stature import betas_for_height, standing_height
 from lightning_fit.common.compiling import compiled
-from lightning_fit.common.errors import InputError
-from lightning_fit.experiment.checkpoints import load_model
-from lightning_fit.formats.headset_poses import Axes, Hands, HeadsetFrame, Pose, headset_frame
-from lightning_fit.geometry.rotations import rotate, to_rotvec
-from lightning_fit.methods.fitter.hmd.history import Recent
-from lightning_fit.methods.fitter.hmd.module import HmdFitter
-from lightning_fit.methods.fitter.hmd.signals import OWNERS, Signals
-from lightning_fit.methods.fitter.hmd.temporal import Stream, TemporalHmdFitter
+from lightning_fit.common.errors import InputError, require
+from lightning_fit.common.text import MAX_MAGNITUDE
+from lightning_fit.exporting.onnx.trace import export_onnx
+from lightning_fit.fitting.hmd.network import Wearer, load_network
+from lightning_fit.fitting.hmd.streaming import TrackerStep
+from lightning_fit.fitting.inputs import BodySpec, check_height
+from lightning_fit.formats.headset_poses import Axes, Hands, Pose, check_conventions, device_arrays
 
-HEIGHTS = (1.0, 2.4)
+FORMAT_VERSION = 1
+
+_RESULTS = ("rotation_vectors", "translation", "joints", "next_state")
+_LONGEST_PAUSE = 1e3
+
+Step = Callable[[dict[str, np.ndarray]], Sequence[np.ndarray]]
 
 
 class TrackedBody(NamedTuple):
@@ -41,9 +45,15 @@ class TrackedBody(NamedTuple):
 class HeadsetTracker:
     """Follows one wearer. Positions are in metres over a floor at y = 0, and the head's is the device's own.
 
-    `height` is the wearer's, in metres; unset, the body is an average one. `hands` says whether hand poses are those
-    of a tracked wrist or of a controller's grip. With `compile`, making the tracker takes minutes the first time,
-    and each step is several times faster.
+    Args:
+        model: `hmd-temporal`, `hmd`, a run folder or a checkpoint.
+        height: The wearer's, in metres. Unset, the body is an average one.
+        axes: Those of the poses that `step` is given.
+        hands: Whether hand poses are tracked wrists, or controllers' grip or aim poses.
+        body: The open body by default, or an SMPL, SMPL+H or SMPL-X model.
+        compile: Run through `torch.compile`, which takes minutes the first time.
+        runtime: `onnx` runs each step in ONNX Runtime, and `torch` in PyTorch. `auto` is `onnx` where it is installed.
+        lock_feet: Put the feet on the floor, and hold the planted ones still.
     """
 
     def __init__(
@@ -53,21 +63,32 @@ class HeadsetTracker:
         height: float | None = None,
         axes: Axes = "openxr",
         hands: Hands = "wrist",
-        body: str | Path | None = None,
+        body: BodySpec = None,
         compile: bool = False,
+        runtime: Literal["auto", "onnx", "torch"] = "auto",
+        lock_feet: bool = True,
     ) -> None:
-        self._method, self._axes, self._hands = load_fitter(model, body), axes, hands
-        self.body = self._method.body
-        self.betas = wearer_shape(self.body, height).numpy()
-        self._fit = compiled(Follower.fit) if compile else Follower.fit
+        check_conventions(axes, hands)
+        check_height(height)
+        if runtime not in ("auto", "onnx", "torch") or (compile and runtime == "onnx"):
+            raise InputError(f"The runtime is {runtime!r}. Use auto, torch, or (without compile) onnx.")
+        network = load_network(model, body)
+        self.body = network.body
+        betas = torch.zeros(self.body.num_betas) if height is None else betas_for_height(self.body, height)
+        self.betas = betas.numpy()
+        self._step = TrackerStep(Wearer(network, betas), axes, hands, lock_feet)
+        self._metadata = {"axes": axes, "hands": hands, "height_m": f"{standing_height(self.body, betas):.3f}"}
+        if runtime == "auto":
+            runtime = "onnx" if not compile and find_spec("onnx") and find_spec("onnxruntime") else "torch"
+        self.runtime = runtime
+        self._run = self._in_onnx_runtime() if runtime == "onnx" else self._in_torch(compile)
         self.reset()
-        if compile:  # now, and not while the first frame waits
-            self.step(0.0, [0, 1.6, 0, 0, 0, 0, 1])
-            self.reset()
+        if compile or runtime == "onnx":  # now, and not while the first frame waits
+            self._run({name: value.numpy() for name, value in self._step.inputs().items()})
 
     def reset(self) -> None:
         """Forget the past, before a new recording."""
-        self._follower, self._seconds = Follower(self._method, torch.tensor(self.betas), self._fit), -math.inf
+        self._state, self._seconds = self._step.inputs()["state"].numpy(), -math.inf
 
     def step(
         self,
@@ -77,66 +98,57 @@ class HeadsetTracker:
         right: Pose | None = None,
         fingertips: Float[np.ndarray, "2 5 3"] | None = None,
     ) -> TrackedBody:
-        """The body at time `seconds`. Fingertips are the left hand's first, thumb first, and NaN where unknown."""
+        """The body at one moment.
+
+        Args:
+            seconds: The time, on any clock that rises.
+            head: x, y, z in metres, then the quaternion's x, y, z, w.
+            left: Likewise, or None while the hand is not tracked.
+            right: Likewise.
+            fingertips: In the world. The left hand's are first, thumb first, and NaN where unknown.
+        """
         if not self._seconds < seconds < math.inf:
             raise InputError(f"Time must rise, but {seconds} follows {self._seconds}. To start again, call reset().")
-        frame = headset_frame(head, left, right, fingertips, axes=self._axes, hands=self._hands)
-        if not frame.tracked[0]:
+        poses, tips = device_arrays(head, left, right, fingertips)
+        place, turn = math.hypot(*poses[0, :3].tolist()), math.hypot(*poses[0, 3:].tolist())
+        if not (place < MAX_MAGNITUDE and abs(turn - 1) < 0.1):
             raise InputError(f"The frame at {seconds} s has no head pose. Skip such frames: the tracker bridges them.")
-        self._seconds = seconds
-        signals = self._follower.signals(HeadsetFrame(*(field[None] for field in frame)))
-        return TrackedBody(*(field[0] for field in self._follower(signals, np.array([seconds]))))
+        elapsed, self._seconds = min(seconds - self._seconds, _LONGEST_PAUSE), seconds
+        inputs = {"seconds": np.array([elapsed]), "poses": poses, "fingertips": tips}
+        with np.errstate(over="ignore"):
+            inputs = {name: values.astype(np.float32) for name, values in inputs.items()}
+        *body, self._state = self._run(inputs | {"state": self._state})
+        return TrackedBody(*body)
 
+    def to_onnx(self) -> bytes:
+        """The tracker as one ONNX graph, with its state as an input and an output. See `docs/engines.md`."""
+        rest = self.body.rest_joints(torch.tensor(self.betas))
+        skeleton = {
+            "joint_names": self.body.joint_names,
+            "parents": self.body.parents,
+            "rest_joints": rest.double().round(decimals=6).tolist(),
+            "betas": self.betas.tolist(),
+            "state_size": len(self._step.inputs()["state"]),
+        }
+        metadata = {"format_version": str(FORMAT_VERSION), **self._metadata}
+        metadata |= {key: json.dumps(value, default=int) for key, value in skeleton.items()}
+        return export_onnx(self._step, self._step.inputs(), self._step.OUTPUTS, metadata)
 
-class Follower:
-    """Fits the frames of one recording in order, any number at a time."""
+    def _in_onnx_runtime(self) -> Step:
+        runtime = require("onnxruntime", "onnx")
+        options = runtime.SessionOptions()
+        # Threads and rewriting both cost more than they gain on a graph of such small nodes.
+        options.intra_op_num_threads = 1
+        options.graph_optimization_level = runtime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        session = runtime.InferenceSession(self.to_onnx(), options, providers=["CPUExecutionProvider"])
+        return lambda inputs: session.run(_RESULTS, inputs)
 
-    @torch.inference_mode()
-    def __init__(self, method: HmdFitter, betas: Float[Tensor, " betas"], fit: "Fit | None" = None) -> None:
-        """`fit` stands in for `Follower.fit`."""
-        self.method, self.betas, self._fit = method, betas, fit or Follower.fit
-        self.device_offset = method.headset.offset(betas)
-        self.stream = Stream(method, betas) if isinstance(method, TemporalHmdFitter) else None
+    def _in_torch(self, compile: bool) -> Step:
+        step: Any = compiled(self._step.__call__) if compile else self._step
 
-    def signals(self, frames: HeadsetFrame) -> Signals:
-        """What the fitter sees of frames that all have a head pose."""
-        points = np.concatenate([frames.positions, frames.fingertips.reshape(-1, 10, 3)], axis=1)
-        visible = frames.tracked[:, OWNERS] & np.isfinite(points).all(axis=-1)
-        positions = torch.tensor(np.where(visible[..., None], points, points[:, :1])).float()
-        orientations = torch.tensor(np.where(frames.tracked[..., None, None], frames.orientations, np.eye(3))).float()
-        positions[:, 0] -= rotate(orientations[:, 0], self.device_offset)
-        return Signals(positions, orientations, torch.from_numpy(visible))
+        @torch.inference_mode()
+        def run(inputs: dict[str, np.ndarray]) -> list[np.ndarray]:
+            results = dict(zip(self._step.OUTPUTS, step(*map(torch.from_numpy, inputs.values())), strict=True))
+            return [results[name].numpy() for name in _RESULTS]
 
-    @torch.inference_mode()
-    def __call__(self, signals: Signals, seconds: Float[np.ndarray, " frames"]) -> TrackedBody:
-        times = torch.tensor(seconds, dtype=torch.float64)
-        recent = None if self.stream is None else self.stream.history.extend(signals, times)
-        rotations, translation, joints = self._fit(self, signals, recent)
-        return TrackedBody(to_rotvec(rotations).numpy(), translation.numpy(), joints.numpy())
-
-    def fit(self, signals: Signals, recent: Recent | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Rotations, translation and joints."""
-        if self.stream is None or recent is None:
-            fit = self.method.fit(self.method.task.observe(signals, self.betas.expand(len(signals.visible), -1)))
-        else:
-            fit = self.stream.fit(signals, recent)
-        posed = self.method.body.pose(fit.rotations[-1], fit.translation[-1], self.betas)
-        return posed.rotations, fit.translation[-1], posed.joints
-
-
-Fit = Callable[[Follower, Signals, Recent | None], tuple[Tensor, Tensor, Tensor]]
-
-
-def load_fitter(model: str | Path, body: str | Path | None) -> HmdFitter:
-    method = load_model(model, [] if body is None else [f"body={body}"])
-    if not isinstance(method, HmdFitter):
-        raise InputError(f"{model} is not a learned headset fitter. Use hmd-temporal, hmd, or a run of either.")
-    return method
-
-
-def wearer_shape(body: BodyModel, height: float | None) -> Float[Tensor, " betas"]:
-    if height is None:
-        return torch.zeros(body.num_betas)
-    if not HEIGHTS[0] <= height <= HEIGHTS[1]:
-        raise InputError(f"The height {height:g} is not between {HEIGHTS[0]} and {HEIGHTS[1]}. Give it in metres.")
-    return betas_for_height(body, height)
+        return run

@@ -6,10 +6,11 @@ but follows a steady movement without delay. A Gauss-Newton step with a stiff tr
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fit.bodies.joints import BODY_JOINTS
@@ -22,7 +23,6 @@ from lightning_fit.methods.fitter.task import Parameters
 
 _BODY = len(BODY_JOINTS)
 _DAMPING = {"pelvis": 1.0, "spine": 1e-2, "collar": 1e-3, "translation": 1e-3, "": 1e-4}
-"""By the first key that is part of a freedom's name."""
 
 Channels = Float[Tensor, "frames channels"]
 """The world orientations of the body joints, the translation, and the positions of the head and wrist sensors."""
@@ -42,8 +42,10 @@ class SteadyConfig:
             raise InputError(f"method.steady holds seconds, zero or more, but has {vars(self)}.")
 
 
-class Steadier:
-    """The filter's state along one recording."""
+class CausalFilter:
+    """The filter along one recording."""
+
+    STATE = ("first", "second", "seen")
 
     def __init__(self, task: HmdTask, config: SteadyConfig) -> None:
         self.task, new = task, task.trunk.template.new_tensor
@@ -61,34 +63,40 @@ class Steadier:
             )
 
         self.wrists, self.arms = of_each_side("wrist"), of_each_side("shoulder", "elbow", "hand")
-        freedoms = [*task.body.joint_names[: task.joints], "translation"]
-        self.damping = new([next(v for k, v in _DAMPING.items() if k in name) for name in freedoms for _ in range(3)])
-        self.seen = new([[0, 0]]).bool()
+        self.damping, self.seen = damping_of(task, _DAMPING), new([[0, 0]])
         self.first, self.second = torch.zeros_like(self.constants), torch.zeros_like(self.constants)
 
     def __call__(self, fit: Parameters, observation: HmdObservation, gaps: Float[Tensor, " frames"]) -> Parameters:
-        """The next frames' fits, in the world, made steady. `gaps` are the seconds since the frame before."""
-        task, tree, frame, signals = self.task, self.task.trunk.tree, observation.frame, observation.signals
+        """The next frames' fits, in the world, filtered. `gaps` are the seconds since the frame before."""
+        orientations, _ = self.task.trunk.tree(fit.rotations[:, :_BODY], observation.offsets[:, :_BODY])
+        return self.follow(orientations, fit, observation, gaps)
+
+    def follow(
+        self,
+        orientations: Float[Tensor, "frames 22 3 3"],
+        fit: Parameters,
+        observation: HmdObservation,
+        gaps: Float[Tensor, " frames"],
+    ) -> Parameters:
+        """The same, with the body joints' orientations in the world in place of their rotations in `fit`."""
+        task, frame, signals = self.task, observation.frame, observation.signals
         with full_precision(fit.vector):
-            orientations, _ = tree(fit.rotations[:, :_BODY], observation.offsets[:, :_BODY])
             sensors = frame.move_points(signals.positions[:, :3])
             readings = torch.cat([to_6d(orientations).flatten(1), fit.vector, sensors.flatten(1)], dim=1)
-            filtered = self._filter(readings, self._constants(signals.visible[:, 1:3]), gaps[:, None])
+            filtered = self._filter(readings, self._constants(signals.visible[:, 1:3].to(sensors)), gaps[:, None])
             columns, translation, sensors = filtered.split([6 * _BODY, 3, 9], dim=1)
 
             orientations = from_6d(columns.unflatten(1, (_BODY, 6)))
-            rotations = torch.cat([tree.relative(orientations), fit.rotations[:, _BODY:]], dim=1)
-            steady = task.from_world(Parameters(rotations, translation), observation)
+            rotations = torch.cat([task.trunk.tree.relative(orientations), fit.rotations[:, _BODY:]], dim=1)
             targets = signals._replace(positions=frame.inverse().move_points(sensors.unflatten(1, (3, 3))))
-            residuals, jacobian = task.linearise(steady, observation._replace(signals=targets))
-            step = task.solve(jacobian, residuals, self.damping.expand(len(gaps), -1))
-            return task.to_world(steady.moved(steady.lift(step)), observation)
+            smooth = Parameters(rotations, translation)
+            return onto_sensors(task, smooth, observation._replace(signals=targets), self.damping)
 
-    def _constants(self, seen: Bool[Tensor, "frames 2"]) -> Channels:
+    def _constants(self, seen: Float[Tensor, "frames 2"]) -> Channels:
         """A wrist in view turns as it is read, and an arm that comes back into view starts afresh."""
-        returned = seen & ~torch.cat([self.seen, seen[:-1]])
-        self.seen = seen[-1:].clone(memory_format=torch.contiguous_format)  # a new layout would compile again
-        return self.constants * (1 - seen.to(self.wrists) @ self.wrists - returned.to(self.arms) @ self.arms)
+        returned = seen * (1 - torch.cat([self.seen, seen[:-1]]))
+        self.seen = seen[-1:]
+        return self.constants * (1 - seen @ self.wrists - returned @ self.arms)
 
     def _filter(self, readings: Channels, constants: Channels, gaps: Float[Tensor, "frames 1"]) -> Channels:
         values, shares = [], torch.where(gaps <= LONGEST_GAP, (-gaps / constants).exp(), 0)
@@ -97,3 +105,20 @@ class Steadier:
             self.second = torch.lerp(self.first, self.second, kept)
             values.append(torch.lerp(self.second, self.first, self.lead))
         return torch.stack(values)
+
+
+def damping_of(task: HmdTask, table: Mapping[str, float]) -> Float[Tensor, " freedoms"]:
+    """Each degree of freedom takes the value of the first key that is part of its name."""
+    names = [*task.body.joint_names[: task.joints], "translation"]
+    values = [next(value for key, value in table.items() if key in name) for name in names]
+    return task.trunk.template.new_tensor(values).repeat_interleave(3)
+
+
+def onto_sensors(
+    task: HmdTask, fit: Parameters, observation: HmdObservation, damping: Float[Tensor, " freedoms"]
+) -> Parameters:
+    """One Gauss-Newton step that moves the head, wrists and fingertips of bodies in the world onto the signals."""
+    local = task.from_world(fit, observation)
+    residuals, jacobian = task.linearise(local, observation)
+    step = task.solve(jacobian, residuals, damping.expand(len(residuals), -1))
+    return task.to_world(local.moved(local.lift(step)), observation)

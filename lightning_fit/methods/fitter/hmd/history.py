@@ -18,6 +18,7 @@ LONGEST_GAP = 0.5
 """Signals are not interpolated across more seconds than this."""
 _ROUNDING = 1e-3
 """Times this close count as the same."""
+_FASTEST_RATE = 160
 
 
 class Recent(NamedTuple):
@@ -60,6 +61,44 @@ class History:
             earlier.visible & later.visible & known[..., None],
         )
         return Recent(trail, gaps.to(frames.positions))
+
+
+class FixedHistory:
+    """`History` for one frame at a time, in arrays of fixed size, so that it can be part of a graph.
+
+    A row holds one frame's signals. Empty rows are zero, which makes them older than any lag and not visible.
+    """
+
+    STATE = ("rows", "lifetimes")
+
+    def __init__(self, lags: Sequence[float], like: Tensor) -> None:
+        self.lags, self.span = like.new_tensor([0.0, *lags])[:, None], max(lags, default=0) + 2 * LONGEST_GAP
+        size = math.ceil(max(lags, default=0) * _FASTEST_RATE) + 3
+        self.rows, self.lifetimes = like.new_zeros(size, 13 * len(TRACKED)), like.new_zeros(size)
+
+    def extend(self, signals: Signals, seconds: Float[Tensor, " 1"]) -> Recent:
+        """Add a frame that comes `seconds` after the one before."""
+        tracked, lifetimes = len(TRACKED), self.lifetimes
+        parts = signals.positions[:, :tracked], signals.orientations, signals.visible[:, :tracked].to(seconds)
+        row = torch.cat([part.flatten(1) for part in parts], dim=1)
+        gap = torch.where(lifetimes[:1] > 0, seconds, self.span)
+        # A device that is faster than the rows allow for replaces the newest one.
+        crowded = (lifetimes[:1] - lifetimes[1:2]) * _FASTEST_RATE < 1
+        self.rows = torch.cat([row, torch.where(crowded, self.rows[1:], self.rows[:-1])])
+        older = (torch.where(crowded, lifetimes[1:], lifetimes[:-1]) - seconds).clamp(min=0)
+        self.lifetimes = torch.cat([torch.full_like(seconds, self.span), older])
+
+        early = self.span - self.lifetimes - self.lags
+        reached = (early > -_ROUNDING).to(row)
+        before = reached - torch.nn.functional.pad(reached[:, :-1], (1, 0))
+        after = torch.nn.functional.pad(before[:, 1:], (0, 1))
+        ahead, behind = (before * early).sum(1, keepdim=True), (after * early).sum(1, keepdim=True)
+        share = torch.where(ahead > _ROUNDING, ahead / (ahead - behind).clamp(min=_ROUNDING), 0)
+        values = torch.lerp(before, after, share) @ self.rows
+        known = (share == 0) | (ahead - behind <= LONGEST_GAP)
+        positions, orientations, seen = values[None].split([3 * tracked, 9 * tracked, tracked], dim=-1)
+        trail = positions.unflatten(-1, (tracked, 3)), orientations.unflatten(-1, (tracked, 3, 3))
+        return Recent(Signals(*trail, (seen > 1 - _ROUNDING) & known), gap)
 
 
 def encode_past(trail: Signals, lags: Sequence[float]) -> Float[Tensor, "batch features"]:

@@ -25,7 +25,6 @@ from lightning_fit.geometry.rotations import about_y, heading, rotate, to_6d
 from lightning_fit.methods.fitter.hmd.signals import SITES, TRACKED, TRACKED_JOINTS, Headset, Signals
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
 from lightning_fit.methods.fitter.task import Flat, Parameters, Residuals, Tangent, Task
-from lightning_fit.solvers.linear import damped_step
 
 RADIAN = 0.2
 """In the data term, an orientation error of one radian weighs as much as this many metres."""
@@ -176,7 +175,7 @@ class HmdTask(Task[HmdObservation]):
         stiff_body, stiff_fingers = damping.index_select(1, self.columns).split([width, 9 * fingers], dim=1)
         of_body, of_fingers = self._split(residuals)
         return self._gather(
-            damped_step(jacobian.body, of_body, stiff_body),
+            super().solve(jacobian.body, of_body, stiff_body),
             _finger_step(jacobian.fingers, of_fingers, stiff_fingers.unflatten(1, (fingers, 9))),
         )
 

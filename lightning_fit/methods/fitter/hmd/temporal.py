@@ -17,7 +17,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion.base import MotionBatch
 from lightning_fit.methods.fitter.hmd.base import HmdPrediction
-from lightning_fit.methods.fitter.hmd.filter import Steadier, SteadyConfig
+from lightning_fit.methods.fitter.hmd.filter import CausalFilter, SteadyConfig
 from lightning_fit.methods.fitter.hmd.history import FEATURES_PER_LAG, History, Recent, encode_past
 from lightning_fit.methods.fitter.hmd.module import CHUNK, HmdConfig, HmdFitter, frames_at
 from lightning_fit.methods.fitter.hmd.signals import Signals
@@ -90,7 +90,7 @@ class Stream:
 
     def __init__(self, method: TemporalHmdFitter, betas: Float[Tensor, " betas"]) -> None:
         self.method, self.betas = method, betas
-        self.history, self.steadier = History(method.config.lags), Steadier(method.task, method.config.steady)
+        self.history, self.filter = History(method.config.lags), CausalFilter(method.task, method.config.steady)
 
     def __call__(self, signals: Signals, seconds: Float[Tensor, " frames"]) -> HmdPrediction:
         """`seconds` rise, and are float64 on the CPU."""
@@ -101,7 +101,7 @@ class Stream:
         method, past = self.method, encode_past(recent.trail, self.method.config.lags)
         observation = method.task.observe(signals, self.betas.expand(len(past), -1))._replace(past=past)
         fit = method.fit(observation)
-        steadied = self.steadier(Parameters(fit.rotations[-1], fit.translation[-1]), observation, recent.gaps)
+        steadied = self.filter(Parameters(fit.rotations[-1], fit.translation[-1]), observation, recent.gaps)
         return HmdPrediction(*(torch.cat([iterates, last[None]]) for iterates, last in zip(fit, steadied, strict=True)))
 
 
