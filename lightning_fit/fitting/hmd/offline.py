@@ -32,7 +32,7 @@ from lightning_fit.problem.contact import Contacts, Floor, FootContact, Ground
 from lightning_fit.problem.energy import Problem
 from lightning_fit.problem.observations.headset import HeadsetPoses
 from lightning_fit.problem.priors import NearEstimate
-from lightning_fit.problem.sequence import _sweep as sweep
+from lightning_fit.problem.sequence import sweep
 from lightning_fit.problem.state import BodyState
 
 CHUNK = 512
