@@ -12,7 +12,8 @@ from lightning_fit.bodies.motion import Motion
 from lightning_fit.exporting.write import export
 
 FPS = 60
-FRAMES = {".npz": 36_000, ".bvh": 36_000, ".glb": 36_000, ".png": 36_000, ".ply": 120, ".obj": 120, ".mp4": 120}
+FRAMES = dict.fromkeys((".npz", ".bvh", ".glb", ".usdc", ".trc", ".mot", ".png"), 36_000)
+FRAMES |= dict.fromkeys((".ply", ".obj", ".mp4"), 120)
 
 
 def swinging(frames: int, joints: int) -> Motion:
@@ -32,7 +33,7 @@ def main() -> None:
         for suffix, frames in FRAMES.items():
             motion, start = swinging(frames, body.num_joints), time.process_time()
             export(motion, body, Path(folder, f"motion{suffix}"))
-            print(f"{suffix} {frames:>6} frames: {time.process_time() - start:4.1f} s, peak {peak_megabytes()} MB")
+            print(f"{suffix:<5} {frames:>6} frames: {time.process_time() - start:4.1f} s, peak {peak_megabytes()} MB")
 
 
 if __name__ == "__main__":

@@ -189,7 +189,7 @@ def test_planting_stops_a_glide(body, motion):
 )
 def test_naming_schemes(limbs):
     bones = ["clavicle", "humerus", "radius", "hand", "femur", "tibia", "foot", "toes"]
-    renamed = {"head": "Bip01 Head"}
+    renamed = {"head": "DEF-spine.006" if "DEF" in limbs else "Bip01 Head"}
     for side in ("Left", "Right"):
         names = limbs.format(Side=side, side=side.lower(), S=side[0], s=side[0].lower()).split()
         renamed |= {side[0].lower() + bone: name for bone, name in zip(bones, names, strict=True)}

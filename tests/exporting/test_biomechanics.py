@@ -124,6 +124,7 @@ def test_angles_agree_with_opencap_s_skeletons(trial, shared_data):
     options = RetargetOptions(up="y", unit="m", names={"left_elbow": "ulna_l", "right_elbow": "ulna_r"}, ground=False)
     found = joint_angles(Retargeter(BODY, [animation], options).motions()[0], BODY)
     errors = {name: np.abs(np.degrees(found[name]) - track).mean().round(1) for name, track in true.items()}
+    print(trial, {name: float(error) for name, error in errors.items()})
     assert max(errors[f"knee_angle_{side}"] for side in "lr") < 3 and max(errors.values()) < 6
     assert np.abs(np.column_stack([found[f"pelvis_t{axis}"] for axis in "xyz"]) - pelvis).mean() < 0.02
 

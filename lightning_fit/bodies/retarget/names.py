@@ -25,6 +25,7 @@ _ALIASES = {
 }
 # CMU's "wrist" (or "hand", in one release) only twists the forearm; the joint after it is the true wrist.
 _CMU_WRIST = ("fingerbase", "hand")
+_RIGIFY_HEAD = "spine.006"
 _FINGERS = {
     "index": ("index",),
     "middle": ("middle", "mid"),
@@ -72,7 +73,8 @@ def recognise(animation: Animation, given: Mapping[str, str], flag: str = "--joi
             matches = [j for stem in stems for j, name in parsed if name == (side, stem)]
             if free := [joint for joint in matches if joint not in joints.values()]:
                 joints.setdefault(f"{side}_{part}", free[0])
-    if heads := [joint for joint, name in enumerate(labels) if _words(name)[-1:] == ["head"]]:
+    heads = [joint for joint, name in enumerate(labels) if _words(name)[-1:] in (["head"], ["skull"])]
+    if heads := heads or [joint for joint, name in enumerate(labels) if name.endswith(_RIGIFY_HEAD)]:
         joints.setdefault("head", heads[0])
     _check_limbs(animation, joints, flag)
 

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.geometry.conventions import AXES, UNITS, axis_name, metres_per_unit  # noqa: F401
+from lightning_fit.geometry.conventions import axis_name, metres_per_unit
 
-UP_AXES = AXES
 REST_POSES = ("zero", "first", "mean")
 
 
