@@ -1,5 +1,6 @@
 """The learned fitter's answer for each frame, moved from its weak-perspective crop into a true camera."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from lightning_fit.bodies.model import BodyModel
+from lightning_fit.bodies.joints import BODY_JOINTS
+from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.geometry.rotations import rotate
@@ -21,6 +23,14 @@ from lightning_fit.problem.state import BodyState
 
 _NEARBY_SECONDS = 0.15
 _FLIP_RADIANS = 0.8
+_MASSES = {
+    **{"pelvis": 0.14, "spine1": 0.1, "spine2": 0.1, "spine3": 0.1, "neck": 0.02, "head": 0.07, "collar": 0.02},
+    **{"hip": 0.06, "knee": 0.07, "ankle": 0.02, "foot": 0.005, "shoulder": 0.025, "elbow": 0.02, "wrist": 0.015},
+}
+"""Roughly the share of a body's mass that lies about each joint."""
+_FEET = [BODY_JOINTS.index(f"{side}_{part}") for part in ("ankle", "foot") for side in ("left", "right")]
+_ALIKE, _UNLIKE = 0.17, 0.6
+"""Radians between two estimates of the vertical: within which both are sound, and past which one is of no use."""
 
 
 class PoseEstimate(NamedTuple):
@@ -39,10 +49,12 @@ def estimate_poses(
     confidence: Float[Tensor, "frames points"],
     names: Sequence[str],
 ) -> PoseEstimate:
-    """The network knows people who are straight ahead, so each frame is shown from a camera that is turned to them."""
+    """The network knows people who are straight ahead, and not upside down, so it sees through a camera turned to suit."""
     rays = normalize(camera.unproject(pixels), dim=-1)
     ahead = normalize((rays * (confidence > 0)[..., None]).sum(1) + rays.new_tensor([0, 0, 1e-6]), dim=-1)
     right = normalize(torch.linalg.cross(ahead.new_tensor([[0, 1, 0]]), ahead), dim=-1)
+    inverted = _upside_down(pixels, confidence, names)[:, None]
+    right = right.where(~inverted, -right)
     turned_from_camera = torch.stack([right, torch.linalg.cross(ahead, right), ahead], dim=1)
     turned = rays @ turned_from_camera.mT
     focal = camera.focal.mean(-1).view(-1, 1, 1)
@@ -60,7 +72,50 @@ def estimate_poses(
     betas = alike * unknowns.betas[:, : body.num_betas]
     translation = rotate(world_from_turned, pelvis) + camera.position - body.rest_joints(betas)[:, 0]
     up = rotate(world_from_view, view_from_level(unknowns.tilt)[..., 1])
+    up = up.where(~inverted, -camera.rotation[..., 1, :])
     return PoseEstimate(BodyState.of(body, rotations, translation, betas), up)
+
+
+def balanced_vertical(posed: PosedBody, up: Float[Tensor, " 3"]) -> Float[Tensor, " 3"]:
+    """The network's vertical, corrected by balance: on average, whoever stands has their mass above the lower foot.
+
+    The network takes a steep or rolled camera for a person who leans.
+    """
+    masses = up.new_tensor([_MASSES[name.split("_")[-1]] for name in BODY_JOINTS])
+    reach = (posed.joints[:, _FEET[:2]] - posed.joints[:, :1]).norm(dim=-1).amax(dim=1)
+    joints = posed.joints[reach > 0.85 * (posed.rest_joints[0, _FEET[0]] - posed.rest_joints[0, 0]).norm()]
+    if len(joints) < len(reach) / 5:
+        return up
+    centre, feet, balance = (masses[:, None] * joints[:, : len(masses)]).sum(1), joints[:, _FEET], up
+    for _ in range(2):
+        support = (torch.softmax(-(feet * balance).sum(-1) / 0.05, dim=1)[..., None] * feet).sum(1)
+        balance = normalize((centre / masses.sum() - support).mean(0), dim=0)
+    apart = float((balance - up).norm())
+    return up if apart > _UNLIKE else normalize(balance.lerp(up, 0.5 * math.exp(-((apart / _ALIKE) ** 2))), dim=0)
+
+
+def trunk_in_picture(
+    pixels: Float[Tensor, "frames points 2"], confidence: Float[Tensor, "frames points"], names: Sequence[str]
+) -> Float[Tensor, "frames 2"]:
+    """From the hips to the shoulders, in pixels. NaN where either is unseen."""
+    seen = pixels.where(confidence[..., None] > 0, torch.nan)
+    shoulders, hips = (
+        seen[:, [place for place, name in enumerate(names) if name in (f"left_{part}", f"right_{part}")]].nanmean(1)
+        for part in ("shoulder", "hip")
+    )
+    return shoulders - hips
+
+
+def _upside_down(
+    pixels: Float[Tensor, "frames points 2"], confidence: Float[Tensor, "frames points"], names: Sequence[str]
+) -> Bool[Tensor, " frames"]:
+    """A handstand, as opposed to a bow: the knees are above the hips too."""
+    across, down = trunk_in_picture(pixels, confidence, names).unbind(-1)
+    rows = pixels[..., 1].where(confidence > 0, torch.nan)
+    knees, hips = (
+        rows[:, [n for n, name in enumerate(names) if name.endswith(part)]].nanmean(1) for part in ("knee", "hip")
+    )
+    return (down > across.abs()) & (knees < hips)
 
 
 def agrees_with_neighbours(

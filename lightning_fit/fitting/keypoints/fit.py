@@ -30,6 +30,7 @@ from lightning_fit.fitting.inputs import (
     configured,
     load_method,
 )
+from lightning_fit.fitting.keypoints.estimate import trunk_in_picture
 from lightning_fit.fitting.keypoints.monocular import (
     MIN_POINTS,
     FitInView,
@@ -199,11 +200,10 @@ def _with_sides_restored(rows: Rows, detections: Detections, fps: float) -> Rows
 
 def _check_orientation(person: PersonInView, source: str | Path) -> None:
     """A trunk that never points up the picture is seldom the person's doing."""
-    ends = [np.isin(person.names, (f"left_{part}", f"right_{part}")) for part in ("shoulder", "hip")]
-    seen = (person.confidence[:, ends[0] | ends[1]] > 0).all(axis=1)
-    if not (all(end.any() for end in ends) and seen.any()):
+    trunk = trunk_in_picture(torch.from_numpy(person.pixels), torch.from_numpy(person.confidence), person.names).numpy()
+    across, down = trunk[np.isfinite(trunk[:, 0])].T
+    if not len(down):
         return
-    across, down = (person.pixels[seen][:, ends[0]].mean(axis=1) - person.pixels[seen][:, ends[1]].mean(axis=1)).T
     if np.mean(down > np.abs(across)) > 0.9:
         _warn(f"{source}: the person is upside down throughout. If y counts up from the bottom, make it count down.")
     elif np.mean(np.abs(across) > 2 * np.abs(down)) > 0.9:

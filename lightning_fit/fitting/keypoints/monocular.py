@@ -20,7 +20,12 @@ from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.stature import betas_for_height, standing_height
-from lightning_fit.fitting.keypoints.estimate import PoseEstimate, agrees_with_neighbours, estimate_poses
+from lightning_fit.fitting.keypoints.estimate import (
+    PoseEstimate,
+    agrees_with_neighbours,
+    balanced_vertical,
+    estimate_poses,
+)
 from lightning_fit.formats.keypoints.detections import extent
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
@@ -66,7 +71,7 @@ class MonocularConfig(FitConfig):
     level: bool = True
     point_sigma: float = 0.012
     """Of a point with full confidence, in metres at the body."""
-    network: float = 0.3
+    network: float = 0.15
     """The weight of staying near the network's poses."""
     estimate_focal: bool = True
     """Solve for the focal length, where no camera is given."""
@@ -247,12 +252,15 @@ def _first_estimate(
     state = state.updated(translation=pelvis - body.rest_joints(betas)[0], betas=betas[None])
     state = state.take(anchors).interpolate(anchors, torch.arange(state.frames, device=ups.device))
     up = normalize(ups[known].mean(0), dim=0)
-    if not _sees(person, "knee"):
+    some = anchors[:: len(anchors) // 256 + 1]
+    if _sees(person, "ankle"):
+        up = balanced_vertical(state.take(some).pose(body), up)
+    elif not _sees(person, "knee"):
         # Someone who is seen from the waist up is taken to stand.
         rotations = state.rotations.clone()
         rotations[:, _LEGS] = torch.eye(3).to(rotations)
         state = state.updated(rotations=rotations)
-        joints = state.take(anchors[:: len(anchors) // 256 + 1]).pose(body).joints
+        joints = state.take(some).pose(body).joints
         ankles = [BODY_JOINTS.index(f"{side}_ankle") for side in ("left", "right")]
         up = normalize((joints[:, BODY_JOINTS.index("neck")] - joints[:, ankles].mean(1)).mean(0), dim=0)
     return state, torch.where(known, 1.0, _GAP_WEIGHT), up
