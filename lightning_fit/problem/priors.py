@@ -44,7 +44,7 @@ def is_whole(body: BodyModel) -> bool:
 
 @per_body
 def pose_mixture(body: BodyModel, blur: float) -> GmmPrior:
-    return load_gmm(blur=blur).to(body.joint_template.device)
+    return load_gmm(blur=blur).to(body.joint_template)
 
 
 def typical_poses(body: BodyModel, blur: float) -> Float[Tensor, "components 22 3 3"]:
@@ -205,7 +205,7 @@ _height_line = per_body(height_line)
 @per_body
 def _hand_mixture(body: BodyModel, side: int, blur: float) -> GmmPrior:
     weights, means, covariances = map(torch.tensor, _hand_clusters(side))
-    return GmmPrior(weights, means, covariances, blur).to(body.joint_template.device)
+    return GmmPrior(weights, means, covariances, blur).to(body.joint_template)
 
 
 @cache

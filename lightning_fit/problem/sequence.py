@@ -53,7 +53,7 @@ from lightning_fit.problem.terms import BodyTerm, Stage
 from lightning_fit.solvers.smoothing import windows
 
 _ANCHORS_PER_SECOND, _ANCHORS_AT_ONCE = 6, 64
-_WINDOW, _LOOK_AHEAD = 128, 24
+_WINDOW, _LOOK_AHEAD = 160, 32
 """Frames. Larger windows would no longer fit in memory that the allocator keeps at hand."""
 _SLACK = 4.0
 _LEVELLING_SPANS, _LEVELLING_FRAMES, _LEVELLING_SMOOTHING = 3, 80, 0.01

@@ -1,17 +1,26 @@
 import json
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import pad
 
+from lightning_fit.bodies.floor import plant
 from lightning_fit.bodies.keypoints import LAYOUTS, keypoint_set
+from lightning_fit.bodies.layouts import SIDES
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.checkpoints import load_model
 from lightning_fit.fitting.keypoints.fit import fit_keypoints
+from lightning_fit.fitting.keypoints.sides import unswap
+from lightning_fit.formats.cameras import read_camera
+from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.procrustes import align
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.problem import sequence
 from tests.fakes.bodies import write_body
+from tests.fakes.walker import stroll
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fit.common.errors.InputWarning")
 
@@ -84,6 +93,41 @@ def test_windows_join_without_a_seam(body, model, tmp_path, monkeypatch):
     whole = joints(fit_keypoints(path, model=model, fps=30))
     monkeypatch.setattr(sequence, "_WINDOW", 23)
     assert (joints(fit_keypoints(path, model=model, fps=30)) - whole).norm(dim=-1).max() < 0.01
+
+
+def test_legs_that_stay_exchanged_are_put_back_and_others_are_left(body):
+    names, clean = LAYOUTS["body25"], walk(body, frames=90)[1]
+    clean[..., :2] += np.random.default_rng(0).normal(0, 1.5, (90, 25, 2))
+    left, right = (
+        [n for n, name in enumerate(names) if re.fullmatch(f"{s}_(knee|ankle|heel|.*toe)", name)] for s in SIDES
+    )
+    frames, seen = np.r_[20:32, 55:70][:, None], clean.copy()
+    seen[frames, left + right] = seen[frames, right + left]
+    for given in (seen, clean):
+        np.testing.assert_array_equal(unswap(given[..., :2], given[..., 2], names, 30)[0], clean[..., :2])
+
+
+def test_two_people_keep_their_distance_and_a_walk_at_the_camera_its_length(body, model, tmp_path):
+    first = plant(body, stroll(body, 45))
+    second = replace(first, poses=first.poses[:20], translation=first.translation[:20] + np.float32([3.5, 0, 0]))
+    camera = Camera.looking_at((1.5, 1.4, 6), (1.5, 0.9, 0), (1920, 1080), 1400)
+    seen = [camera.project(body.play(one).points(keypoint_set(body, LAYOUTS["body25"]))) for one in (first, second)]
+    frames = [[seen[0][n], *([seen[1][n - 25]] if n >= 25 else [])] for n in range(45)]
+    people = [[{"pose_keypoints_2d": pad(one, (0, 1), value=0.9).ravel().tolist()} for one in each] for each in frames]
+    (tmp_path / "two.json").write_text(json.dumps([{"people": each} for each in people]))
+    fit = fit_keypoints(tmp_path / "two.json", model=model, fps=30, person="all", camera=camera)
+    one, other = (person.motion.translation for person in fit.people)
+    assert [(person.first_frame, len(person.motion)) for person in fit.people] == [(0, 45), (25, 20)]
+    assert np.linalg.norm(other[0] - one[0]) == pytest.approx(3.5, rel=0.1)
+    assert one[-1, 2] - one[0, 2] == pytest.approx(first.translation[-1, 2] - first.translation[0, 2], rel=0.1)
+
+
+def test_a_steep_and_rolled_real_camera_gives_a_level_world(model, shared_data):
+    folder = shared_data / "multiview" / "pose2sim_balancing"
+    fit = fit_keypoints(folder / "pose" / "cam01_json", model=model, fps=60, image_size=(1080, 1920))
+    true_up = read_camera(f"{folder / 'Calib_qualisys.toml'}#cam01").rotation[:, 2].numpy()
+    assert np.degrees(np.arccos(fit.observations.views[0].camera_from_world[:3, 1] @ true_up)) < 10
+    assert fit.metrics["reprojection_percent"] < 2.5
 
 
 def test_annotations_are_fitted_each_alone(body, model, tmp_path):
@@ -172,7 +216,6 @@ def test_real_coco_people_are_met_within_two_percent(model, shared_data):
         ("keypoints/openpose_body25_single.json", None),
         ("keypoints/openpose_coco18_v1.json", None),
         ("keypoints/blazepose_squats_2d.json", 5),
-        ("multiview/pose2sim_balancing/pose/cam01_json", 60),
     ],
 )
 def test_real_detections_are_met(model, shared_data, name, fps):

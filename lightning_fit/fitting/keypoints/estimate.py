@@ -49,7 +49,7 @@ def estimate_poses(
     confidence: Float[Tensor, "frames points"],
     names: Sequence[str],
 ) -> PoseEstimate:
-    """The network knows people who are straight ahead, and not upside down, so it sees through a camera turned to suit."""
+    """The network knows people who are straight ahead and head up, so it sees through a camera turned to suit."""
     rays = normalize(camera.unproject(pixels), dim=-1)
     ahead = normalize((rays * (confidence > 0)[..., None]).sum(1) + rays.new_tensor([0, 0, 1e-6]), dim=-1)
     right = normalize(torch.linalg.cross(ahead.new_tensor([[0, 1, 0]]), ahead), dim=-1)
