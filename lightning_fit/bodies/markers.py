@@ -27,7 +27,7 @@ class Markers:
     points: PointSet
     normals: Float[Tensor, "markers 3"]
     homes: Float[Tensor, "markers 3"]
-    """Where the table of sites put them."""
+    """Where they are expected: on their sites, or where they were first found."""
     slide: Float[Tensor, " markers"]
     lift: Float[Tensor, " markers"]
 
@@ -35,6 +35,16 @@ class Markers:
         """The markers after a move in the rest pose, skinned as before."""
         points = self.points
         return PointSet(points.template + offsets, points.basis, points.correctives, points.weights)
+
+    def take(self, rows: Sequence[int]) -> "Markers":
+        return _of_parts([part[list(rows)] for part in self._parts()])
+
+    def join(self, other: "Markers") -> "Markers":
+        return _of_parts([torch.cat(pair) for pair in zip(self._parts(), other._parts(), strict=True)])
+
+    def _parts(self) -> tuple[Tensor, ...]:
+        skin = self.points.template, self.points.basis, self.points.correctives, self.points.weights
+        return *skin, self.normals, self.homes, self.slide, self.lift
 
     def reseated(self, body: BodyModel, offsets: Float[Tensor, "markers 3"]) -> "Markers":
         """The markers moved, then put back on the nearest skin, whose weights and normal they take."""
@@ -62,7 +72,29 @@ def place_markers(body: BodyModel, sites: Sequence[str]) -> Markers:
     origins[hits.ray] += hits.distance[:, None] * directions[hits.ray]
     points, normals = _seat(body, origins)
     slide, lift = normals.new_tensor([(site.slide, site.lift) for site in chosen]).T
+    # Markers on both sides of a knee, an ankle or an elbow are palpated so as to define that joint's centre.
+    paired = [
+        name[-5:] in ("inner", "outer") and {name[:-5] + "inner", name[:-5] + "outer"} <= {*sites} for name in sites
+    ]
+    slide = slide.where(~slide.new_tensor(paired, dtype=torch.bool), slide / 2)
     return Markers(points, normals, points.template, slide, lift)
+
+
+def markers_all_over(body: BodyModel, spacing: float, slide: float, lift: float) -> Markers:
+    """A marker on about every `spacing` metres of the skin."""
+    data, mesh = body.data, body.mesh
+    normals = vertex_normals(data.template, data.faces)
+    # Opposite sides of a thin part, such as a hand, may share a cell.
+    cells = np.c_[np.floor(data.template / spacing), normals[:, 1] > 0]
+    ids = np.unique(cells, axis=0, return_index=True)[1]
+    outwards = mesh.template.new_tensor(normals[ids])
+    centres, ones = mesh.template[ids] + STANDOFF * outwards, outwards.new_ones(len(ids))
+    points = PointSet(centres, mesh.basis[ids], mesh.correctives[ids], mesh.weights[ids])
+    return Markers(points, outwards, centres, slide * ones, lift * ones)
+
+
+def _of_parts(parts: Sequence[Tensor]) -> Markers:
+    return Markers(PointSet(*parts[:4]), *parts[4:])
 
 
 def _landmark(body: BodyModel, name: str) -> Float[np.ndarray, " 3"]:

@@ -2,161 +2,212 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from jaxtyping import Float
-from torch import Tensor
 
-from lightning_fit.bodies.hands import finger_joints, relaxed_hands
-from lightning_fit.bodies.joints import BODY_JOINTS, HAND_JOINTS
-from lightning_fit.bodies.keypoints import keypoint_matrix
-from lightning_fit.bodies.layouts import FINGERTIPS, SIDES
-from lightning_fit.bodies.load import load_body
-from lightning_fit.bodies.markers import place_markers
-from lightning_fit.bodies.model import BodyModel
-from lightning_fit.bodies.motion import Motion
-from lightning_fit.bodies.points import PointSet
-from lightning_fit.bodies.priors import load_gmm
+from lightning_fit.bodies.layouts import SIDES
+from lightning_fit.bodies.retarget import vectors
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
-from lightning_fit.fitting.points.energy import MIN_OBSERVED, PointEnergy, Targets
-from lightning_fit.fitting.points.names import Matches, listed, match_points
-from lightning_fit.fitting.points.stages import calibrate, track
-from lightning_fit.fitting.result import FitResult, Observations, records_warnings
+from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, as_body, check_options, configured
+from lightning_fit.fitting.points.calibration import Calibration, calibrate_subject, spread_frames
+from lightning_fit.fitting.points.conventions import MIRROR
+from lightning_fit.fitting.points.names import listed
+from lightning_fit.fitting.points.subject import BodyPoints, Positions, typical
+from lightning_fit.fitting.points.swaps import Swaps, find_swaps, swapped
+from lightning_fit.fitting.points.tracking import track
+from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
 from lightning_fit.formats.points import PointRecording, read_points
-from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
-from lightning_fit.solvers.state import Articulation
+from lightning_fit.geometry.precision import full_precision
+from lightning_fit.problem.config import FitConfig, MotionConfig, PriorConfig
+from lightning_fit.problem.observations.points import Points3D
+from lightning_fit.problem.state import BodyState
 
-_BETAS = 16
-_PRIOR_BLUR = 0.1
-_JOINT_NOISE = 0.003
+DEFAULTS = FitConfig(
+    prior=PriorConfig(pose=0.3, shape=0.3, pose_blur=0.1, intersection=0.0),
+    motion=MotionConfig(limb_acceleration=0.0),
+    clocks=False,
+    iterations=2,
+)
+"""Points in 3D say more than pictures do, so the priors are weaker than in other fits."""
+
+_NOISY = 0.008  # metres. Noisier points, such as those from video, also get the penalty on the limbs' acceleration.
 _STRAY = 0.08  # metres from a point to its place on the fitted body
+_HELD_OUT_FRAMES, _HELD_OUT_SHARE = 12, 6
+_LEAST_SWAP = 4  # frames. The robust loss deals with fewer.
 _LIMBS = {f"{side} {limb}": f"{side}_{top}" for limb, top in (("arm", "elbow"), ("leg", "knee")) for side in SIDES}
+_ADVICE = "Check the labels, the unit, and left against right."
+
+Source = str | Path | PointRecording
 
 
 @records_warnings
+@torch.no_grad()
 def fit_points(
-    source: str | Path | PointRecording,
+    source: Source,
     *,
-    body: str | Path = "open",
+    body: BodySpec = "open",
     labels: Mapping[str, str] | None = None,
     smoothing: float = 1.0,
     offsets: bool = True,
+    static: Source | None = None,
+    height: float | None = None,
+    device: DeviceSpec = None,
+    config: Changes | FitConfig = None,
     **reading: Any,
 ) -> FitResult:
     """Fit one shape, and a pose in every frame, to a file of points or to what `read_points` returned.
 
+    The motion stays in the recording's world, in metres with Y up, unless that world is tilted.
+
     Args:
-        source: The recording. Points are matched to the body by name, and NaN marks a gap.
-        body: What `load_body` takes.
+        source: The recording. NaN marks a gap. Points are matched to the body by name, and markers with unknown names
+            by how they move.
+        body: A `BodyModel`, or what `load_body` takes.
         labels: Known names for unknown ones, such as ``{"MyKnee": "LKNE"}``.
         smoothing: Scales the penalties on speed and acceleration. At 0 the frames are unrelated poses.
-        offsets: Whether markers may move from their standard sites to where this subject wore them.
-        reading: `up`, `unit`, `fps`, `layout` and `subject`, as `read_points` takes them.
+        offsets: Whether markers may move from their standard sites to where this subject wore them. Without that,
+            markers with unknown names are left out.
+        static: Another recording of the same person and markers, which gives the shape and the offsets.
+        height: The person's standing height in metres.
+        device: Where to compute.
+        config: Changes to `DEFAULTS`, such as ``{"contact.weight": 0}``.
+        reading: `up`, `unit`, `fps`, `layout`, `subject` and `mirror`, as `read_points` takes them.
     """
-    if not 0 <= smoothing <= 100:
-        raise InputError(f"The smoothing is {smoothing}; give a value from 0 to 100.")
-    recording = source if isinstance(source, PointRecording) else read_points(source, **reading)
-    where = "The recording" if isinstance(source, PointRecording) else str(source)
-    model = load_body(body)
+    check_options(smoothing=smoothing, height=height)
+    settings, model = configured(replace(DEFAULTS, smoothing=smoothing), config), as_body(body, device)
     require_whole_body(model)
-    matches = match_points(recording.names, model, labels or {}, where)
-    if unknown := [name for column, name in enumerate(recording.names) if column not in matches.columns]:
-        message = f"{where}: {len(unknown)} points were left out, not being known {matches.kind}: {listed(unknown, 8)}."
-        warnings.warn(f"{message} To use one, name its place with --label.", InputWarning, stacklevel=2)
-    positions = np.array(recording.positions[:, matches.columns], dtype=np.float32)
-    positions[~np.isfinite(positions).all(axis=-1)] = np.nan
-    targets = torch.from_numpy(positions)
+    recording, where = _read(source, "The recording", labels, reading)
+    options: dict[str, Any] = {"labels": labels or {}, "offsets": offsets, "height": height}
+    with full_precision(model.joint_template):
+        if static is not None:
+            options["static"] = calibrate_subject(
+                model, *_read(static, "The static trial", labels, reading), settings, **options
+            )
+        subject = calibrate_subject(model, recording, where, settings, **options)
+        points, positions = subject.points, recording.positions * MIRROR if subject.mirrored else recording.positions
 
-    markers = place_markers(model, matches.names) if matches.kind == "markers" else None
-    points = markers.points if markers else _joint_set(model, matches)
-    _check_coverage(model, points, targets, where)
-    noise = markers.slide.hypot(markers.lift) if markers else torch.full((len(points),), _JOINT_NOISE)
-    rest, joints = _rest_pose(model, matches)
-    betas = torch.zeros(min(model.num_betas, _BETAS))
-    energy = PointEnergy(model, load_gmm(blur=_PRIOR_BLUR), points, rest, betas, noise)
-    energy = calibrate(energy, targets, joints, markers if offsets else None)
-    state = track(energy, targets, joints, recording.fps, smoothing)
+        _check_coverage(points, positions, where)
+        world = subject.world
+        if points.sigma > _NOISY:
+            settings = configured(replace(DEFAULTS, smoothing=smoothing, motion=MotionConfig()), config)
+        fit = track(points, subject.subject, positions, recording.fps, world, settings)
+        if swaps := find_swaps(points, fit.state, positions, least_frames=_LEAST_SWAP):
+            _report_swaps(swaps, recording.names, where)
+            positions = swapped(positions, swaps)
+            fit = track(points, subject.subject, positions, recording.fps, world, settings)
+        errors = points.distances(fit.state, positions)
+        held_out = _held_out_error(points, fit.state, positions, settings)
 
-    poses, errors = _read_out(energy, state, targets)
-    used = [recording.names[column] for column in matches.columns]
+    order, shown = np.argsort(points.columns), positions[:, sorted(points.columns)]
+    used, errors = [recording.names[column] for column in sorted(points.columns)], errors[:, order]
     _check_fit(errors, used, where)
-    noun = "marker" if markers else "joint"
+    levelled = world.tilted and not reading.get("up")
+    if levelled:
+        tilt = np.degrees(vectors.angle(world.ground, vectors.UP))
+        message = f"{where}: the body and its floor are tilted by {tilt:.0f} degrees, so the world was levelled."
+        warnings.warn(f"{message} To keep its axes, give --up.", InputWarning, stacklevel=2)
+    motion = fit.motion if levelled else replace(fit.state.motion(model, recording.fps), contacts=fit.contacts)
+    extras = {"point_names": np.array(used), "point_errors": errors}
+    motion = replace(motion, betas=motion.betas[: max(settings.betas, DEFAULTS.betas)], extras=extras)
+    protocol = {"points": _counts(subject), "smoothing": f"{settings.smoothing:g}"}
+    if subject.kind == "markers":
+        protocol["offsets"] = "static" if static is not None else "fitted" if offsets else "none"
+    diagnostics = Diagnostics(
+        used=len(used) / (len(recording.names) - len(subject.computed)),
+        errors=np.where(np.isfinite(errors).sum(axis=1) >= Points3D.enough, typical(errors.T), np.nan),
+        held_out_error=held_out,
+        tolerance=_STRAY,
+        advice=_ADVICE,
+        space="floor" if world.has_floor_at_zero or levelled else "upright",
+        continuous=settings.smoothing > 0,
+        height=height,
+    )
+    observed = Observations(fit.placement.points(shown) if levelled else shown)
+    return FitResult(motion, model, "points", _metrics(subject, errors), protocol, observed, diagnostics=diagnostics)
+
+
+def _read(
+    source: Source, name: str, labels: Mapping[str, str] | None, reading: Mapping[str, Any]
+) -> tuple[PointRecording, str]:
+    """The recording, and what to call it."""
+    if not isinstance(source, PointRecording):
+        return read_points(source, labels=labels, **reading), str(source)
+    positions = np.array(source.positions, dtype=np.float32)
+    if positions.shape[1:] != (len(source.names), 3):
+        raise InputError(f"{name} has the shape {positions.shape}, not (frames, {len(source.names)}, 3).")
+    check_options(fps=source.fps)
+    positions[~np.isfinite(positions).all(axis=-1)] = np.nan
+    return PointRecording(tuple(source.names), positions, source.fps), name
+
+
+def _held_out_error(points: BodyPoints, state: BodyState, positions: Positions, config: FitConfig) -> float | None:
+    """Fit a few frames again, each without some of its points, and measure the median distance to those."""
+    rows = spread_frames(positions, points.columns, _HELD_OUT_FRAMES, "")
+    whole, columns = positions[rows], np.array(points.columns)
+    hidden = (np.arange(len(rows))[:, None] + np.arange(len(columns))) % _HELD_OUT_SHARE == 0
+    hidden &= np.isfinite(whole[:, columns, 0])
+    if (np.isfinite(whole[:, columns, 0]) & ~hidden).sum(axis=1).min() < 2 * _HELD_OUT_SHARE - 2 or not hidden.any():
+        return None
+    shown = whole.copy()
+    shown[:, columns] = np.where(hidden[..., None], np.nan, whole[:, columns])
+    problem, frames = points.problem(shown, config), torch.arange(len(rows))
+    again = problem.solve(state.take(torch.from_numpy(rows)), frames, problem.stage(), 5).state
+    return float(np.median(points.distances(again, whole)[hidden]))
+
+
+def _counts(subject: Calibration) -> str:
+    """Such as "41 markers of 330 points"."""
+    markers = sum(len(group.columns) for group in subject.points.groups if group.on_skin)
+    counts = {
+        "markers": markers,
+        "joints" if subject.kind == "joints" else "keypoints": len(subject.points.columns) - markers,
+    }
+    return (
+        " and ".join(f"{count} {kind}" for kind, count in counts.items() if count) + f" of {len(subject.names)} points"
+    )
+
+
+def _metrics(subject: Calibration, errors: Float[np.ndarray, "frames points"]) -> dict[str, float]:
+    noun, points = "marker" if subject.kind == "markers" else "joint", subject.points
     median, worst = 1000 * np.nanpercentile(errors, [50, 95])
     metrics = {f"median_{noun}_mm": float(median), f"p95_{noun}_mm": float(worst)}
-    if markers and offsets:
-        metrics["median_offset_mm"] = 1000 * float((energy.points.template - markers.homes).norm(dim=-1).median())
-    motion = Motion(
-        poses=poses,
-        translation=state.vector.numpy(),
-        betas=energy.betas.numpy(),
-        fps=recording.fps,
-        body=model.name,
-        gender=model.data.gender,
-        extras={"point_names": np.array(used), "point_errors": errors},
-    )
-    protocol = {"points": f"{len(used)} {matches.kind} of {len(recording.names)} points", "smoothing": f"{smoothing:g}"}
-    if markers:
-        protocol["offsets"] = "fitted" if offsets else "none"
-    return FitResult(motion, model, "points", metrics, protocol, Observations(positions))
+    if points.markers is not None and points.offsets is not None:
+        moves = points.groups[0].points.template - points.markers.homes
+        metrics["median_offset_mm"] = 1000 * float(moves.norm(dim=-1).median())
+    return metrics
 
 
-def _joint_set(body: BodyModel, matches: Matches) -> PointSet:
-    matrix = keypoint_matrix(body, matches.names)
-    for row, name in zip(matrix, matches.names, strict=True):
-        if matches.kind == "joints" and name in body.joint_names:
-            row[:] = np.arange(len(row)) == body.num_vertices + body.joint_names.index(name)
-    return body.regress(matrix)
-
-
-def _rest_pose(body: BodyModel, matches: Matches) -> tuple[Float[Tensor, "joints 3 3"], int]:
-    """The pose of what is not observed, and how many joints are fitted: the fingers only if points lie on them."""
-    poses, joints = torch.zeros(body.num_joints, 3), len(BODY_JOINTS)
-    if fingers := finger_joints(body):
-        poses[fingers] = torch.from_numpy(relaxed_hands())
-        if len({*HAND_JOINTS, *FINGERTIPS} & set(matches.names)) >= len(FINGERTIPS):
-            joints = fingers.stop
-    return from_rotvec(poses), joints
-
-
-def _read_out(
-    energy: PointEnergy, state: Articulation, targets: Targets
-) -> tuple[Float[np.ndarray, "frames joints 3"], Float[np.ndarray, "frames points"]]:
-    poses, errors = [], []
-    for rows in torch.arange(len(targets)).split(1024):
-        poses.append(to_rotvec(energy.pose(state.take(rows)).rotations))
-        errors.append(energy.distances(state.take(rows), targets[rows]))
-    return torch.cat(poses).numpy(), torch.cat(errors).numpy()
-
-
-def _check_coverage(body: BodyModel, points: PointSet, targets: Targets, where: str) -> None:
-    observed = targets[..., 0].isfinite()
-    sparse = (observed.sum(dim=1) < MIN_OBSERVED).numpy()
-    if sparse.all():
-        raise InputError(f"{where}: no frame has {MIN_OBSERVED} known points or more. Label or fill the trajectories.")
-    if sparse.any():
-        message = f"{where}: fewer than {MIN_OBSERVED} points in {list_frames(np.flatnonzero(sparse))}."
+def _check_coverage(points: BodyPoints, positions: Positions, where: str) -> None:
+    if len(sparse := np.flatnonzero(np.isfinite(positions[:, points.columns, 0]).sum(axis=1) < Points3D.enough)):
+        message = f"{where}: fewer than {Points3D.enough} points in {list_frames(sparse)}."
         warnings.warn(f"{message} The pose there is carried over from the frames around.", InputWarning, stacklevel=2)
-
-    weights = points.weights
-    if points.regressor is not None:
-        weights = points.regressor @ torch.cat([weights, torch.eye(body.num_joints)])
-    carried = (weights @ body.tree.ancestors)[observed.any(dim=0)].amax(dim=0)
-    if bare := [limb for limb, joint in _LIMBS.items() if carried[body.joint_names.index(joint)] < 0.5]:
+    if bare := [limb for limb, joint in _LIMBS.items() if not points.count_on(joint)]:
         message = f"{where}: no known point is on the {' or the '.join(bare)}, whose motion is a guess."
         warnings.warn(message, InputWarning, stacklevel=2)
 
 
+def _report_swaps(swaps: Swaps, names: tuple[str, ...], where: str) -> None:
+    pairs = [
+        f"{names[first]} and {names[second]} in {list_frames(frames)}" for (first, second), frames in swaps.items()
+    ]
+    message = f"{where}: exchanged labels were put back: {'; '.join(pairs[:4])}{' and more' * (len(pairs) > 4)}."
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
 def _check_fit(errors: Float[np.ndarray, "frames points"], names: list[str], where: str) -> None:
-    stray, seen = errors > _STRAY, np.isfinite(errors)
-    limit = f"more than {100 * _STRAY:g} cm from the fitted body"
-    if (points := stray.sum(axis=0) > seen.sum(axis=0) / 2).any():
+    distance = float(np.clip(8 * np.nanmedian(errors), _STRAY, 2 * _STRAY))
+    stray, seen = errors > distance, np.isfinite(errors)
+    limit = f"more than {100 * distance:.0f} cm from the fitted body"
+    if (points := stray.sum(axis=0) > np.maximum(seen.sum(axis=0) / 2, len(seen) / 20)).any():
         message = f"{where}: {listed(np.array(names)[points].tolist())} mostly lie {limit}."
-        warnings.warn(f"{message} Check the labels, the unit, and left against right.", InputWarning, stacklevel=2)
-    elif (frames := stray.sum(axis=1) > seen.sum(axis=1) / 5).any():
+        warnings.warn(f"{message} {_ADVICE}", InputWarning, stacklevel=2)
+    elif (frames := (stray.sum(axis=1) > seen.sum(axis=1) / 5) & (seen.sum(axis=1) >= Points3D.enough)).any():
         message = f"{where}: in {list_frames(np.flatnonzero(frames))}, over a fifth of the points lie {limit}."
-        warnings.warn(f"{message} Look for swapped labels there.", InputWarning, stacklevel=2)
+        warnings.warn(f"{message} Look for swapped labels or lost tracking there.", InputWarning, stacklevel=2)

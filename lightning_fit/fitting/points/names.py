@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from lightning_fit.bodies.marker_labels import SPINE, Meaning, read_labels
@@ -44,7 +44,7 @@ class Matches(NamedTuple):
 
 
 def labellings(labels: Sequence[str], body: BodyModel, given: Mapping[str, str], source: str) -> list[Labelling]:
-    """The likeliest reading, and then another if labels such as `L.Knee` may be markers or joints.
+    """The likeliest reading, then others: `L.Knee` may be a marker or a joint, and `Head` the top of the skull.
 
     Args:
         labels: The recording's.
@@ -81,6 +81,9 @@ def labellings(labels: Sequence[str], body: BodyModel, given: Mapping[str, str],
     else:
         is_skeleton = bool(only_joints & {*SPINE, "mid_hip"}) or len(only_joints) >= _TELLING
         found = [reading(False, False), reading(True, True)][: 1 + bool(either and not is_skeleton)]
+    if found[0].kind == "keypoints" and {"head", "head_top"} & set(found[0].joints.values()) == {"head"}:
+        on_top = {column: "head_top" if name == "head" else name for column, name in found[0].joints.items()}
+        found += [replace(found[0], joints=on_top)] * ("head_top" in body.data.keypoints)
     if usable := [labelling for labelling in found if _is_enough(labelling)]:
         return usable
     raise InputError(
