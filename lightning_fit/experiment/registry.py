@@ -88,7 +88,7 @@ METHODS: "Registry[Method[Any, Any]]" = Registry(
         "landmarks": "methods.landmarks.module:LandmarkRegressor",
         "multiview": "methods.multiview.module:MultiviewFit",
         "npm": "methods.npm.module:Npm",
-        "depth-skinned": "methods.npm.skinned:SkinnedDepthFit",
+        "depth-skinned": "methods.baselines.depth_skinned:SkinnedDepthFit",
         "mocap": "methods.mocap.module:Mocap",
         "mocap-direct": "methods.mocap.direct:DirectOptimisation",
         "mocap-keypoints": "experiment.keypoint_baseline:KeypointBaseline",

@@ -218,7 +218,7 @@ def _from_motion_file(
     """Its world is not judged again: only the fit that made it knew which way is up."""
     motion, number = replace(one.motion, fps=fps or one.motion.fps), one.name.removeprefix("person")
     return replace(
-        _restored(path, motion, read_joints(path, place) if place else read_joints(path), spec, origin, ground),
+        _restored(path, motion, read_joints(path, place), spec, origin, ground),
         diagnostics=Diagnostics(space="free", facing_known=True),
         person=int(number) if number.isdecimal() else None,
         first_frame=one.first_frame,

@@ -13,12 +13,13 @@ from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.training import train
 from lightning_fit.fitting.depth.fit import fit_depth
-from lightning_fit.fitting.depth.inputs import DepthOptions, read_sightings
+from lightning_fit.fitting.depth.inputs import DepthOptions, read_depth_sequence
 from lightning_fit.formats.depth import read_depth_camera
 from lightning_fit.formats.meshes import read_mesh_sequence, write_mesh
+from lightning_fit.geometry.conventions import Y_TO_Z_UP
 from lightning_fit.geometry.mesh import closest_points
 from lightning_fit.geometry.raycast import RayCaster
-from lightning_fit.methods.npm.skinned import SkinnedConfig, SkinnedDepthFit
+from lightning_fit.methods.baselines.depth_skinned import SkinnedConfig, SkinnedDepthFit
 
 LENS = {"intrinsics": "200,200,119.5,89.5", "depth_unit": 0.001}
 RAYS = np.stack([*(np.mgrid[:180, :240][::-1] - [[[119.5]], [[89.5]]]) / 200, np.ones((180, 240))], axis=-1)
@@ -63,7 +64,7 @@ def write_png(path, depth):
 
 def seen(source, **options):
     """Each frame's points of the subject, back in the input's coordinates, and the sightings."""
-    sightings = read_sightings(source, DepthOptions(**options), 0.4)
+    sightings = read_depth_sequence(source, DepthOptions(**options), 0.4)
     back = np.linalg.inv(sightings.to_upright)
     return [trimesh.transform_points(frame.points / 0.4, back) for frame in sightings.frames], sightings
 
@@ -227,15 +228,28 @@ def test_the_floor_and_a_person_in_a_real_kinect_frame(shared_data):
     assert 1.55 < sightings.frames[0].points[:, 1].max() / 0.4 < 1.85 and np.ptp(points[:, 0]) < 0.7
 
 
-def test_the_skinned_baseline_recovers_a_body_in_the_cameras_coordinates(tmp_path, reduced, person, room):
+def test_the_skinned_baseline_gives_a_rigged_motion_on_the_floor(tmp_path, reduced, person, room):
     baseline = SkinnedDepthFit(SkinnedConfig("depth-skinned", keyframes=1, headings=2, start_poses=2), reduced)
     for name, depth in {"0": room, "1": 0 * room, "2": shoot(at(person, 0.06), *ROOM)}.items():
         write_png(tmp_path / "frames" / f"{name}.png", depth)
     with pytest.warns(InputWarning, match="not seen in frame 1"):
         fit = fit_depth(tmp_path / "frames", model=baseline, **LENS)
     truth = np.stack([at(person, x).vertices for x in (0, 0.03, 0.06)])
-    assert np.linalg.norm(fit.motion.vertices @ TO_WORLD.T + EYE - truth, axis=-1).mean(axis=1).max() < 0.04
-    assert fit.metrics["pmd_mm"] < 6 and abs(fit.motion.upright().vertices[..., 1].min()) < 0.04
+    vertices, to_input = reduced.play(fit.motion).vertices().numpy(), fit.motion.extras["input_from_joints"]
+    in_camera = vertices @ Y_TO_Z_UP.T @ to_input[:, :3].T + to_input[:, 3]
+    assert np.linalg.norm(in_camera @ TO_WORLD.T + EYE - truth, axis=-1).mean(axis=1).max() < 0.04
+    assert fit.metrics["pmd_mm"] < 6 and abs(vertices[..., 1].min()) < 0.015 and fit.quality.ok
+    assert fit.save(tmp_path / "fit.bvh")[0].read_text().startswith("HIERARCHY")
+
+
+@pytest.mark.parametrize("model", ["npm", "depth-skinned"])
+def test_a_kick_at_the_camera_is_followed(shared_data, model):
+    source = shared_data.parent / "cases/generated/depth_kick.npy"
+    fit = fit_depth(source, intrinsics=(285.7, 285.7, 160, 120), depth_unit=0.001, model=model, upright=True)
+    vertices = fit.motion.vertices[0] if fit.body is None else fit.body.play(fit.motion).vertices()[0].numpy()
+    toe = fit.observations.points[0, :, 2].max()
+    assert vertices[:, 2].max() == pytest.approx(toe, abs=0.15) and toe > 0.75
+    assert fit.quality.measures["error_mm"] < 15
 
 
 def test_the_command_writes_meshes_and_codes(cli, tmp_path, room, request):

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lightning_fit.cli.fit.shared import Job, fit_command
+from lightning_fit.cli.fit.shared import Body, Height, Job, fit_command
 
 if TYPE_CHECKING:
     from lightning_fit.fitting.result import FitResult
 
 
-@fit_command(skeleton=False)
+@fit_command()
 def command(
     source: Annotated[
         Path,
@@ -41,10 +41,18 @@ def command(
         bool, typer.Option("--upright", help="Write with Y up and the floor at 0, not in the input's coordinates.")
     ] = False,
     fps: Annotated[float, typer.Option(help="The frame rate of a sequence.")] = 30.0,
-    model: Annotated[str, typer.Option(help="npm, depth-skinned, a run folder or a checkpoint.")] = "npm",
+    model: Annotated[
+        str,
+        typer.Option(help="npm for clothed meshes, depth-skinned for a rigged motion, a run folder or a checkpoint."),
+    ] = "npm",
+    body: Body = None,
+    height: Height = None,
 ) -> "FitResult":
-    """Fit a neural parametric model to depth frames or point clouds. It needs no landmarks."""
+    """Fit a neural parametric model, or the body, to depth frames or point clouds. It needs no landmarks."""
+    from lightning_fit.experiment.checkpoints import find_model
     from lightning_fit.fitting.depth.fit import fit_depth
+
+    job.protect(skeleton=find_model(model).configure().method.name == "depth-skinned")
 
     return fit_depth(
         source,
@@ -58,5 +66,7 @@ def command(
         upright=upright,
         fps=fps,
         model=model,
+        body=body,
+        height=height,
         **job.keywords,
     )

@@ -119,14 +119,13 @@ class Job:
         """Check the outputs, fit and write. The result holds every warning on the way."""
         self.protect(self.writing.get("rig"))
 
-        from lightning_fit.exporting import write
+        from lightning_fit.exporting.write import check_export
         from lightning_fit.fitting.result import noted_warnings
 
         # Whatever a library prints must not get into the JSON.
         with redirect_stdout(sys.stderr):
             with noted_warnings() as while_fitting:
-                if check := getattr(write, "check_export", None):
-                    check(self.out, **self.writing)
+                check_export(self.out, **self.writing)
                 result = fit()
             notes = tuple(dict.fromkeys([*result.warnings, *while_fitting]))
             if self.strict and notes:

@@ -1,29 +1,35 @@
-"""`fit depth`: a mesh sequence of constant connectivity from one depth camera.
+"""`fit depth`: a mesh sequence of constant connectivity, or a rigged motion, from one depth camera.
 
 fit_depth("frames", intrinsics=(525, 525, 319.5, 239.5), depth_unit=0.001).save("fit.glb")
 """
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
+from jaxtyping import Float
 
-from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.common.settings import as_overrides
-from lightning_fit.common.wording import list_frames
-from lightning_fit.fitting.depth.inputs import DepthOptions, Numbers, read_sightings
-from lightning_fit.fitting.inputs import Changes, DeviceSpec, load_method
-from lightning_fit.fitting.result import FitResult, Observations, records_warnings
+from lightning_fit.bodies.motion import Motion
+from lightning_fit.common.errors import InputError
+from lightning_fit.common.settings import as_overrides, parse_changes
+from lightning_fit.exporting.clip import Clip
+from lightning_fit.exporting.observed import Y_FROM_Z_UP
+from lightning_fit.fitting.depth.inputs import DepthOptions, Numbers, read_depth_sequence
+from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, check_height, load_method
+from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
 from lightning_fit.formats.meshes import MeshSequence
+from lightning_fit.geometry.partial_sdf import DepthFrame
+from lightning_fit.methods.baselines.depth_skinned import SkinnedDepthFit
 from lightning_fit.methods.npm.module import Npm
 from lightning_fit.methods.npm.task import DepthTask
 from lightning_fit.metrics.surface import error_metrics, point_mesh_distances
+from lightning_fit.problem.config import FitConfig
 
 _SHOWN_POINTS = 300
-_POOR_FIT = 0.012
-"""A frame's mean distance, in normalised units: 3 cm for a person."""
+_POOR_FIT = 0.016
+"""A frame's root mean square distance, in normalised units: 4 cm for a person."""
 
 
 @records_warnings
@@ -42,10 +48,14 @@ def fit_depth(
     fps: float = 30.0,
     model: str | Path | DepthTask = "npm",
     overrides: Iterable[str] = (),
+    body: BodySpec = None,
+    height: float | None = None,
     config: Changes = None,
     device: DeviceSpec = None,
 ) -> FitResult:
-    """Remove floor and background, and fit one shape and a pose a frame. The result is in metres, in the input's axes.
+    """Remove floor and background, and fit one shape and a pose a frame.
+
+    An NPM gives meshes in metres, in the input's axes. `depth-skinned` gives a motion, Y up and on the floor.
 
     Args:
         source: 16-bit PNG or .npy depth frames, or .ply, .obj or .npy point clouds: one file, or a folder.
@@ -60,51 +70,81 @@ def fit_depth(
         fps: The frame rate, which the result carries.
         model: A shipped name, a run folder, a checkpoint, or the baseline depth-skinned.
         overrides: Changes to the model's config, such as "method.fit.resolution=192".
-        config: The same, as a mapping or a list. The leading `method.` may be left out.
+        body: The body that depth-skinned fits.
+        height: The person's stature in metres, for depth-skinned.
+        config: As `overrides`, with or without `method.`. For depth-skinned, the keys of `FitConfig` too.
         device: Where to compute.
     """
     if not 0.1 <= fps <= 1000:
         raise InputError(f"The frame rate is {fps}; give one from 0.1 to 1000.")
-    changes = [*overrides, *as_overrides(config)]
-    method = load_method(model, DepthTask, "depth", overrides=changes, device=device)  # type: ignore[type-abstract]
+    check_height(height)
+    changes = parse_changes(config)
+    weights = {key: changes.pop(key) for key in list(changes) if hasattr(FitConfig(), key.partition(".")[0])}
+    overrides = [*overrides, *as_overrides(changes)]
+    method = load_method(model, DepthTask, "depth", body=body, overrides=overrides, device=device)  # type: ignore[type-abstract]
     name, scale = method.config.name if model is method else str(model), method.units_per_metre
+    if not isinstance(method, SkinnedDepthFit) and (weights or height is not None or body is not None):
+        given = next(iter(weights), "--body" if height is None else "--height")
+        raise InputError(f"{name} fits bare meshes, to which {given} does not apply. Add --model depth-skinned.")
     options = DepthOptions(camera, intrinsics, depth_unit, mask, box, up, viewpoint)
-    frames, to_upright, has_floor = read_sightings(source, options, scale)
+    sequence = read_depth_sequence(source, options, scale)
 
-    extras = {"to_upright": to_upright.astype(np.float32), "model": np.array(name)}
+    motion: Motion | MeshSequence
+    if isinstance(method, SkinnedDepthFit):
+        frames = [frame.scaled(1 / scale) for frame in sequence.frames]
+        fit = method.fit(frames, fps=fps, floor=0.0 if sequence.has_floor else None, height=height, config=weights)
+        from_joints = np.linalg.inv(sequence.to_upright) @ Y_FROM_Z_UP
+        motion = replace(fit.motion, extras={"input_from_joints": from_joints[:3].astype(np.float32)})
+        fitted_body = method.body
+    else:
+        motion, fitted_body = _meshes(method, sequence.frames, name, fps), None
+
+    clip, distances = Clip(motion, fitted_body), []
+    faces = torch.as_tensor(clip.faces)
+    for frame, vertices in zip(sequence.frames, clip.vertices(range(len(clip))), strict=True):
+        points = torch.from_numpy(frame.points / scale)
+        distances.append(
+            point_mesh_distances(points, torch.from_numpy(vertices), faces) if len(points) else points[:, 0]
+        )
+    if isinstance(motion, MeshSequence) and not upright:
+        motion = _in_input_axes(motion, sequence.to_upright)
+    other_model = "" if fitted_body else " For an unusual pose, try --model depth-skinned."
+    return FitResult(
+        motion,
+        fitted_body,
+        name,
+        error_metrics("pmd_mm", torch.cat(distances)),
+        protocol={"floor": "found" if sequence.has_floor else "not seen", "scored": "the subject's points"},
+        observations=Observations(np.stack([_shown(frame.points) / scale for frame in sequence.frames])),
+        diagnostics=Diagnostics(
+            # The root mean square, in which one lost limb shows.
+            errors=np.array([float(each.square().mean().sqrt()) for each in distances]),
+            tolerance=_POOR_FIT / scale,
+            advice=f"A limb may be lost. If the points include other things, pass --mask.{other_model}",
+            space="floor" if sequence.has_floor else "upright",
+            height=height,
+        ),
+    )
+
+
+def _meshes(method: DepthTask, frames: Sequence[DepthFrame], name: str, fps: float) -> MeshSequence:
+    """In metres, upright."""
+    extras = {"model": np.array(name)}
     if isinstance(method, Npm):
         fit = method.fit(frames)
         extras |= {key: values.numpy(force=True) for key, values in fit._asdict().items()}
         vertices, faces = method.meshes(fit)
     else:
         vertices, faces = method.reconstruct(frames)
+    vertices /= method.units_per_metre
+    return MeshSequence(vertices.numpy(force=True), faces.numpy(force=True), fps, extras)
 
-    distances = {
-        number: point_mesh_distances(torch.from_numpy(frame.points), vertices[number], faces)
-        for number, frame in enumerate(frames)
-        if len(frame.points)
-    }
-    if poor := [number for number, each in distances.items() if not each.mean() < _POOR_FIT]:
-        message = (
-            f"{source}: the fit is over {100 * _POOR_FIT / scale:.2g} cm from the points of {list_frames(poor)}. "
-            "If they include other things than the subject, pass --mask."
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
 
-    placed = vertices.numpy(force=True)
-    to_output = np.eye(4) if upright else np.linalg.inv(to_upright)
-    for mesh in placed:  # in place: a long sequence's meshes are most of its memory
-        mesh[:] = mesh @ to_output[:3, :3].T / scale + to_output[:3, 3]
-    if upright:
-        del extras["to_upright"]
-    return FitResult(
-        MeshSequence(placed, faces.numpy(force=True), fps, extras),
-        None,
-        name,
-        error_metrics("pmd_mm", torch.cat(list(distances.values())) / scale),
-        protocol={"floor": "found" if has_floor else "not seen", "scored": "the subject's points"},
-        observations=Observations(np.stack([_shown(frame.points) / scale for frame in frames])),
-    )
+def _in_input_axes(meshes: MeshSequence, to_upright: Float[np.ndarray, "4 4"]) -> MeshSequence:
+    to_input = np.linalg.inv(to_upright)
+    for mesh in meshes.vertices:  # in place: a long sequence's meshes are most of its memory
+        mesh[:] = mesh @ to_input[:3, :3].T + to_input[:3, 3]
+    return replace(meshes, extras=meshes.extras | {"to_upright": to_upright.astype(np.float32)})
 
 
 def _shown(points: np.ndarray) -> np.ndarray:

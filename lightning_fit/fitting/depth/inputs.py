@@ -20,13 +20,13 @@ from lightning_fit.common.wording import list_frames
 from lightning_fit.fitting.depth.subject import LENGTHS, SubjectFinder, depth_frame
 from lightning_fit.formats.depth import DepthCamera, StoredFrame, depth_paths, open_frames, read_depth_camera
 from lightning_fit.formats.masks import read_mask
+from lightning_fit.geometry.conventions import AXES, axis_vector
 from lightning_fit.geometry.mesh import unit
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.geometry.range_images import Pixels, Plane, RangeImage, Vector
 
 Numbers = str | Sequence[float]
 
-_AXES = {f"{sign}{name}": float(f"{sign}1") * np.eye(3)["xyz".index(name)] for name in "xyz" for sign in ("", "+", "-")}
 _UNITS = "0.001 for millimetres, 0.0002 for TUM, 1 for metres"
 _LEAST_POINTS = 60
 _LEANS = np.radians([15, 55])
@@ -46,7 +46,7 @@ class DepthOptions:
     viewpoint: Numbers | None = None
 
 
-class Sightings(NamedTuple):
+class DepthSequence(NamedTuple):
     """The frames, with Y up, the floor at 0 and the camera on the +Z side."""
 
     frames: list[DepthFrame]
@@ -55,7 +55,7 @@ class Sightings(NamedTuple):
     has_floor: bool
 
 
-def read_sightings(source: str | Path, options: DepthOptions, scale: float) -> Sightings:
+def read_depth_sequence(source: str | Path, options: DepthOptions, scale: float) -> DepthSequence:
     """`scale` is the model's normalised units per metre."""
     if options.depth_unit is not None and not 0 < options.depth_unit < math.inf:
         raise InputError(f"--depth-unit is {options.depth_unit}. Give the metres in one unit: {_UNITS}.")
@@ -92,7 +92,7 @@ def read_sightings(source: str | Path, options: DepthOptions, scale: float) -> S
     nothing = DepthFrame(np.zeros((0, 3)), seen[0].camera, np.zeros((1, 1)), seen[0].projection)
     frames = [(frame or nothing).moved(rigid) for frame in found]
     rigid[:3, 3] /= scale
-    return Sightings(frames, rigid, floor is not None)
+    return DepthSequence(frames, rigid, floor is not None)
 
 
 def _images(stored: list[StoredFrame], options: DepthOptions, scale: float) -> Iterator[RangeImage | None]:
@@ -171,8 +171,8 @@ def _usual_up(image: RangeImage, options: DepthOptions) -> Vector:
     """By the convention that the camera's direction suggests: OpenCV looks along +z, ROS along +x, OpenGL along -z."""
     forward = image.rotation[:, 2]
     if options.viewpoint is not None:
-        return _AXES["y"]
-    return _AXES["z" if forward[0] > abs(forward[2]) else "-y" if forward[2] > 0 else "y"]
+        return axis_vector("y")
+    return axis_vector("z" if forward[0] > abs(forward[2]) else "-y" if forward[2] > 0 else "y")
 
 
 def _along_subject(frames: list[DepthFrame], up: Vector) -> Vector:
@@ -210,8 +210,8 @@ def _no_subject(source: str | Path, largest: float | None, scale: float) -> str:
 
 
 def _direction(up: Numbers) -> Vector:
-    if isinstance(up, str) and up.strip().lower() in _AXES:
-        return _AXES[up.strip().lower()]
+    if isinstance(up, str) and up.strip().lower().removeprefix("+") in AXES:
+        return axis_vector(up)
     vector = _numbers(up, "--up", "X,Y,Z", "an axis such as -y, or ")
     if not vector.any():
         raise InputError("--up is zero. Give an axis such as -y, or a direction X,Y,Z.")

@@ -23,7 +23,7 @@ _HOLE_SIZE, _BACKGROUND, _FULL = 0.25, 1.5, 0.6
 _SAMPLE = 1500
 
 
-class Thing(NamedTuple):
+class Segment(NamedTuple):
     """One connected surface."""
 
     label: int
@@ -36,7 +36,7 @@ class Thing(NamedTuple):
     """In widths of the region that is searched."""
 
     @classmethod
-    def measure(cls, image: RangeImage, label: int, pixels: Int[np.ndarray, " pixels"], columns: range) -> "Thing":
+    def measure(cls, image: RangeImage, label: int, pixels: Int[np.ndarray, " pixels"], columns: range) -> "Segment":
         points = image.points.reshape(-1, 3)[pixels[:: -(-len(pixels) // _SAMPLE)]]
         variances, axes = np.linalg.eigh(np.cov(points.T))
         length = float(np.ptp(np.percentile(points @ axes[:, 2], [0.5, 99.5])))
@@ -80,7 +80,7 @@ class SubjectFinder:
         self._others = [each.centre for each in plausible if each.label not in parts]
         return np.isin(labels, parts)
 
-    def _choose(self, things: list[Thing]) -> Thing | None:
+    def _choose(self, things: list[Segment]) -> Segment | None:
         last = self._last
         if last is not None:
             reach = _STEP * (1 + self._missed)
@@ -103,7 +103,7 @@ def depth_frame(image: RangeImage, subject: Pixels) -> DepthFrame:
     return DepthFrame.from_image(depth, subject, image.intrinsics, image.rotation, image.camera, image.points)
 
 
-def _things(image: RangeImage, labels: Int[np.ndarray, "rows columns"], region: Pixels | None) -> list[Thing]:
+def _things(image: RangeImage, labels: Int[np.ndarray, "rows columns"], region: Pixels | None) -> list[Segment]:
     """Largest first, without specks."""
     pixels = np.flatnonzero(labels)
     if not len(pixels):
@@ -114,10 +114,12 @@ def _things(image: RangeImage, labels: Int[np.ndarray, "rows columns"], region: 
     used = np.arange(labels.shape[1]) if region is None else np.flatnonzero(region.any(axis=0))
     columns = range(used[0], used[-1] + 1)
     largest = np.argsort(-counts)[:100]
-    return [Thing.measure(image, n, pixels[ends[n] - counts[n] : ends[n]], columns) for n in largest if counts[n] >= 8]
+    return [
+        Segment.measure(image, n, pixels[ends[n] - counts[n] : ends[n]], columns) for n in largest if counts[n] >= 8
+    ]
 
 
-def _parts(subject: Thing, things: list[Thing], labels: np.ndarray, whole: np.ndarray) -> list[int]:
+def _parts(subject: Segment, things: list[Segment], labels: np.ndarray, whole: np.ndarray) -> list[int]:
     """Limbs that a jump in depth cuts off: small things close by, but not the edge of one outside the region."""
     tree, sizes = KDTree(subject.points), np.bincount(whole.ravel())
     parts = []
@@ -130,5 +132,5 @@ def _parts(subject: Thing, things: list[Thing], labels: np.ndarray, whole: np.nd
     return parts
 
 
-def _gap(thing: Thing, place: Vector) -> float:
+def _gap(thing: Segment, place: Vector) -> float:
     return float(np.linalg.norm(thing.centre - place))

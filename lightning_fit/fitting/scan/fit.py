@@ -11,10 +11,9 @@ import numpy as np
 import torch
 
 from lightning_fit.common.errors import InputError, InputWarning
-from lightning_fit.common.wording import list_frames
 from lightning_fit.fitting.embedding.meshes import ModelSpec, embedding_result, load_embedding
 from lightning_fit.fitting.inputs import Changes, DeviceSpec, as_device, configured
-from lightning_fit.fitting.result import FitResult, Observations, records_warnings
+from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
 from lightning_fit.fitting.scan.inputs import read_depth_scans, read_scans
 from lightning_fit.geometry.conventions import UNIT_NAMES, UNITS, nearest_unit
 from lightning_fit.methods.acap.fit_points import SMOOTHNESS
@@ -102,9 +101,11 @@ def fit_scan(
     ]
     if depth:
         distances = [each[each < settings.background] for each in distances]
-    if poor := [number for number, each in enumerate(distances) if not each.mean() < _POOR_FIT]:
-        where = list_frames(poor, noun="scan")
-        _warn(f"{source}: the fit is over {100 * _POOR_FIT:g} cm from {where}. Check left and right, or add landmarks.")
+    # A depth frame with no point near the body is as far from it as can be measured.
+    errors = np.array([float(each.mean()) if len(each) else settings.background for each in distances])
+    known = Diagnostics(
+        errors=errors, tolerance=_POOR_FIT, advice="Check left and right, or add landmarks.", continuous=False
+    )
     return replace(
         embedding_result(model, method, placement, fps=fps, vertices=vertices),
         metrics=error_metrics("pmd_mm", torch.cat(distances)),
@@ -113,6 +114,7 @@ def fit_scan(
             "shape": "shared" if shared_shape or depth else "separate",
             "scored": f"points within {100 * settings.background:g} cm" if depth else "all points",
         },
+        diagnostics=known,
         observations=Observations(np.stack([np.resize(scan.points, (_SHOWN_POINTS, 3)) for scan in observed.scans])),
     )
 

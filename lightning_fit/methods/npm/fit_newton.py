@@ -13,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from jaxtyping import Float
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from lightning_fit.datasets.base import spread
 from lightning_fit.geometry.partial_sdf import DepthFrame
+from lightning_fit.geometry.rotations import from_6d
 from lightning_fit.methods.npm.config import NewtonConfig
 from lightning_fit.methods.npm.latents import NpmFit
 from lightning_fit.methods.npm.model import Encoding, NeuralParametricModel
@@ -29,6 +31,9 @@ _KEYFRAMES = 10
 _PROBE = 0.1  # the step of the finite differences in the shape code, in standard deviations
 _DISTINCT = 0.08  # hypotheses nearer to each other than this lead to the same minimum
 _POLISH = 3  # iterations for a frame that is already near its minimum
+_LOST, _LOST_SHARE = 0.05, 0.03  # with this share of the points this far from the surface, a limb is lost
+_RESTART_STRIDE, _RESTART_ROUNDS, _DRAWS, _SOLVED = 8, 3, 200, 4
+_SPREAD, _LIMB_REACH = 1.5, (0.1, 0.25)  # of the prior's draws, in standard deviations; of the parts redrawn
 
 
 class Candidate(NamedTuple):
@@ -56,6 +61,9 @@ def fit_newton(
     pools = [_candidates(shape.tracker, frame, poses) for frame, poses in zip(frames, starts, strict=True)]
     for order in (slice(None), slice(None, None, -1)):
         _propagate(shape.tracker, frames[order], pools[order])
+    if _restart(shape.tracker, frames, pools):
+        for order in (slice(None), slice(None, None, -1)):
+            _propagate(shape.tracker, frames[order], pools[order])
     poses = cheapest_path(shape.tracker, pools)
 
     shape.refine([frames[key] for key in keys], [poses[key] for key in keys])
@@ -85,6 +93,46 @@ def _propagate(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[l
         if best.source is not min(pool, key=_energy).pose:  # otherwise it would only retrace its steps
             pose = tracker.solve(frame, best.pose, [best.pose])
             pool.append(Candidate(pose, tracker.energy(frame, pose), source=best.pose))
+
+
+def _restart(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[list[Candidate]]) -> bool:
+    """Search anew in frames whose points are not all explained, as when the encoder has not seen such a pose.
+
+    Each start keeps a candidate's pose, but for the parts near some point of the surface, which the prior draws.
+    """
+    rng, searched = np.random.default_rng(0), False
+    parts = len(pools[0][0].pose.rotations)
+    shares = np.abs(tracker.surface.normal_levers).reshape(-1, 3, parts).sum(axis=1)
+    at_rest = tracker.surface.posed(Pose(np.tile(np.eye(3, dtype=np.float32), (parts, 1, 1)), np.zeros(3, np.float32)))
+    centres, basis = shares.T @ at_rest / shares.sum(axis=0)[:, None], np.linalg.inv(tracker.whitening)
+
+    def redrawn(pose: Pose) -> Pose:
+        drawn = from_6d(torch.from_numpy(tracker.mean + _SPREAD * rng.standard_normal(len(basis)) @ basis).view(-1, 6))
+        near = np.linalg.norm(centres[1:] - centres[rng.integers(parts)], axis=1) < rng.uniform(*_LIMB_REACH)
+        others = np.where(near[:, None, None], pose.rotations[0] @ drawn.numpy(), pose.rotations[1:])
+        moved = pose._replace(rotations=np.concatenate([pose.rotations[:1], others]).astype(np.float32))
+        return moved._replace(
+            translation=pose.translation + np.median(tracker.surface.posed(pose) - tracker.surface.posed(moved), axis=0)
+        )
+
+    for frame, pool in zip(frames[::_RESTART_STRIDE], pools[::_RESTART_STRIDE], strict=True):
+        for _ in range(_RESTART_ROUNDS):
+            best = sorted(pool, key=_energy)[:2]
+            if np.mean(KDTree(tracker.surface.posed(best[0].pose)).query(frame.points)[0] > _LOST) < _LOST_SHARE:
+                break
+            starts = sorted(
+                (redrawn(best[n % len(best)].pose) for n in range(_DRAWS)),
+                key=lambda pose: _distance(tracker, frame, pose),
+            )
+            pool += _candidates(tracker, frame, starts[:_SOLVED])
+            searched = True
+    return searched
+
+
+def _distance(tracker: Tracker, frame: DepthFrame, pose: Pose) -> float:
+    """From the points to the surface, with no truncation, so that coming nearer to a distant limb counts."""
+    points = frame.points[:: max(len(frame.points) // 300, 1)]
+    return float(KDTree(tracker.surface.posed(pose, 600), balanced_tree=False).query(points)[0].mean())
 
 
 def cheapest_path(tracker: Tracker, pools: Sequence[list[Candidate]]) -> list[Pose]:

@@ -1,0 +1,1 @@
+"""Methods that learn nothing, against which the papers' methods are measured."""
