@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 from jaxtyping import Float
-from torch import Tensor
+from torch import Tensor, nn
 
+from lightning_fit.bodies.floor import sole_vertices
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel, PosedBody
-from lightning_fit.bodies.retarget.floor import sole_vertices
 
 RATE = 30.0
 """Speeds are measured at this frame rate, so that a fast camera's noise does not count for more."""
@@ -20,17 +20,18 @@ Soles = Float[Tensor, "frames 2 points 3"]
 Joints = Float[Tensor, "frames joints 3"]
 
 
-class SolePoints:
+class SolePoints(nn.Module):
     """Gives points spread over the left sole and the right of a posed body."""
 
     def __init__(self, body: BodyModel) -> None:
+        super().__init__()
         ids = sole_vertices(body)
         left = body.data.template[ids, 0] > 0
         count = max(left.sum(), (~left).sum())
         self.points = body.select(np.concatenate([np.resize(ids[side], count) for side in (left, ~left)]))
 
-    def __call__(self, posed: PosedBody) -> Float[Tensor, "*batch 2 points 3"]:
-        return posed.points(self.points.to(posed.joints.device)).unflatten(-2, (2, -1))
+    def forward(self, posed: PosedBody) -> Float[Tensor, "*batch 2 points 3"]:
+        return posed.points(self.points).unflatten(-2, (2, -1))
 
 
 def at_standard_rate(track: Float[Tensor, "frames *item"], fps: float) -> Float[Tensor, "steps *item"]:

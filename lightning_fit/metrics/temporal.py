@@ -117,14 +117,14 @@ def update_motion_metrics(
     metrics: Mapping[str, SequenceMean],
     joints: Tracks,
     true: Tracks,
-    soles: Float[Tensor, "clips frames 2 points 3"],
+    soles: Float[Tensor, "clips frames 2 points 3"] | None,
     fps: Float[Tensor, " clips"],
     **which: Tensor | None,
 ) -> None:
     """Update all of `motion_metrics`. `feet.SolePoints` gives the soles, and `which` is `sequence` and `scored`."""
     for name in ("wa_mpjpe_mm", "skate_mm_s"):
         metrics[name].update(joints, true, fps, **which)
-    for name in ("slide_mm_s", "hover_mm"):
+    for name in () if soles is None else ("slide_mm_s", "hover_mm"):
         metrics[name].update(soles, fps, **which)
 
 
@@ -134,4 +134,6 @@ def _median_for_each(values: Float[Tensor, " values"]) -> Float[Tensor, " values
 
 
 def _mean_derivative(tracks: Tracks, fps: Float[Tensor, " clips"], order: int) -> Float[Tensor, "clips steps"]:
-    return tracks.diff(n=order, dim=1).norm(dim=-1).mean(dim=-1) * fps[:, None] ** order
+    """One clip may come without its axis, and with its rate as a number."""
+    rates = torch.as_tensor(fps, device=tracks.device)[..., None]
+    return tracks.diff(n=order, dim=-3).norm(dim=-1).mean(dim=-1) * rates**order

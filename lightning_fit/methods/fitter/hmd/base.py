@@ -18,7 +18,8 @@ from lightning_fit.methods.fitter.hmd.signals import TRACKED, TRACKED_JOINTS, He
 from lightning_fit.methods.fitter.losses import spread_edges
 from lightning_fit.metrics.base import SequenceMean
 from lightning_fit.metrics.body import MPJPE, MPJRE, PAMPJPE, V2V, GroundPenetration, SensorError
-from lightning_fit.metrics.temporal import MPJVE, Jitter
+from lightning_fit.metrics.feet import SolePoints
+from lightning_fit.metrics.temporal import MPJVE, Jitter, motion_metrics, update_motion_metrics
 
 Joints = Float[Tensor, "samples joints 3"]
 
@@ -64,6 +65,7 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         self.headset = Headset(body)
         regions = [self._sample(groups) for groups in _REGIONS.values()]
         self.region_sizes = [len(region) for region in regions]
+        self.soles = SolePoints(body)
         self.surface = body.select(np.concatenate(regions))
 
     def _sample(self, groups: tuple[str, ...]) -> Int[np.ndarray, " vertices"]:
@@ -100,11 +102,11 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         final = {"mpjre_deg": MPJRE, "mpjve_mm_s": MPJVE, "jitter_m_s3": Jitter, "true_jitter_m_s3": Jitter}
         steps = [f"/{n}" for n in range(self.iterates)] if self.iterates > 1 else [""]
         kinds = {name + step: kind for name, kind in curves.items() for step in steps} | final
-        return {name: kind(per_sequence=equal) for name, kind in kinds.items()}
+        return {name: kind(per_sequence=equal) for name, kind in kinds.items()} | motion_metrics(equal)
 
     def update_metrics(self, metrics: dict[str, SequenceMean], batch: MotionBatch, prediction: HmdPrediction) -> None:
         sequences, visible = scored_rows(batch, batch.sequence), self.signals(batch).visible[batch.scored]
-        size, fitted, true = max(_POINTS_AT_ONCE // len(self.surface), 1), [], []
+        size, fitted, true, soles = max(_POINTS_AT_ONCE // len(self.surface), 1), [], [], []
         for rows in (slice(start, start + size) for start in range(0, len(sequences), size)):
             truth, sequence = self._truth(batch, rows), sequences[rows]
             true_surface = truth.points(self.surface).split(self.region_sizes, dim=1)
@@ -123,8 +125,9 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
             poses = (to_rotvec(each.rotations[:, _BODY]) for each in (posed, truth))
             metrics["mpjre_deg"].update(*poses, sequence=sequence)
             fitted.append(joints)
+            soles.append(self.soles(posed) - misplaced[:, None])
             true.append(truth.joints[:, _BODY])
-        self._update_motion_metrics(metrics, batch, torch.cat(fitted), torch.cat(true))
+        self._update_motion_metrics(metrics, batch, torch.cat(fitted), torch.cat(true), torch.cat(soles))
 
     def update_joint_metrics(self, metrics: dict[str, SequenceMean], batch: MotionBatch, saved: SavedRows) -> None:
         joints, true = saved("joints", batch.index[batch.scored])[:, _BODY], self._truth(batch).joints[:, _BODY]
@@ -142,10 +145,21 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         head = TRACKED_JOINTS[0]
         return (joints[:, head] - true[:, head])[:, None] * (self.config.scoring == "amass")
 
-    def _update_motion_metrics(self, metrics: dict[str, SequenceMean], batch: MotionBatch, *joints: Joints) -> None:
+    def _update_motion_metrics(
+        self,
+        metrics: dict[str, SequenceMean],
+        batch: MotionBatch,
+        joints: Joints,
+        true_joints: Joints,
+        soles: Float[Tensor, "samples 2 points 3"] | None = None,
+    ) -> None:
         """Derivatives count only where all the frames that they span were fitted."""
-        fitted, true = tracks = joints[0].new_zeros(2, *batch.scored.shape, *joints[0].shape[1:])
-        tracks[:, batch.scored] = torch.stack(joints)
+
+        def in_clips(rows: Tensor) -> Tensor:
+            return rows.new_zeros(*batch.scored.shape, *rows.shape[1:]).index_put((batch.scored,), rows)
+
+        fitted, true, feet = in_clips(joints), in_clips(true_joints), None if soles is None else in_clips(soles)
+        update_motion_metrics(metrics, fitted, true, feet, batch.fps, sequence=batch.sequence, scored=batch.scored)
         for name, inputs in (("mpjve_mm_s", (fitted, true)), ("jitter_m_s3", (fitted,)), ("true_jitter_m_s3", (true,))):
             scored = _ends_of_runs(batch.scored, metrics[name].warm_up + 1)
             if scored.any():
