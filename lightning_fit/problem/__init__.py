@@ -6,6 +6,7 @@
 The names here are public. docs/problem.md explains them.
 """
 
+from lightning_fit.geometry.cameras import Camera
 from lightning_fit.problem.cleanup import clean
 from lightning_fit.problem.config import FitConfig
 from lightning_fit.problem.observations.depth import DepthPoints
@@ -19,6 +20,7 @@ from lightning_fit.problem.terms import Posed
 
 __all__ = [
     "BodyState",
+    "Camera",
     "DepthPoints",
     "FitConfig",
     "HeadsetPoses",
