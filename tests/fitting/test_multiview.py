@@ -144,11 +144,11 @@ def test_everyone_is_fitted_in_one_world_and_only_while_they_are_there(scene, cl
 def test_a_late_camera_is_reported_and_the_feet_are_planted(body, tmp_path):
     """By the file protocol, on a generated walk."""
     truth = stroll(body, 45, 30)
-    fit = fit_multiview(tmp_path, write_camera_files(truth, tmp_path, late=3), body=body, fps=30, height=1.68)
+    fit = fit_multiview(tmp_path, write_camera_files(truth, tmp_path, late=3), body=body, fps=30, height=1.73)
     assert fit.protocol["clock_offset_frames"] == "cam3 +3.0" and fit.metrics["clock_offset_ms"] == pytest.approx(100)
     assert fit.motion.extras["frame_numbers"][0].tolist() == [0, 0, 3]
     assert fit.motion.contacts.any(axis=0).all() and not fit.motion.contacts.all(axis=0).any()
-    assert standing_height(body, torch.tensor(fit.motion.betas)) == pytest.approx(1.68, abs=0.005)
+    assert standing_height(body, torch.tensor(fit.motion.betas)) == pytest.approx(1.73, abs=0.002)
     fit.save(tmp_path / "fit.npz")
     assert score_export(tmp_path / "fit.npz", truth)["mpjpe_mm"] < 12
     assert 0.008 < fit.diagnostics.held_out_error < 0.025  # the noise alone is 11 mm at this distance
