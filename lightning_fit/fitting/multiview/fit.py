@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from jaxtyping import Float
 
-from lightning_fit.bodies.landmark_sets import LandmarkSet
-from lightning_fit.bodies.model import BodyModel
+from lightning_fit.bodies.landmark_sets import DENSE, LandmarkSet
+from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
@@ -42,13 +42,15 @@ from lightning_fit.geometry.conventions import OPENCV_FLIP, Y_TO_Z_UP, axis_vect
 from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
 from lightning_fit.methods.fitter.keypoints.task import NAMES
 from lightning_fit.problem import BodyState, FitConfig, Keypoints2D, SequenceFit
-from lightning_fit.problem.calibration import Guess, calibration_frames
+from lightning_fit.problem.calibration import Guess, calibration_frames, rest_state
 from lightning_fit.problem.energy import Problem
 from lightning_fit.problem.observations.base import Subject
 from lightning_fit.problem.placement import Placement, stand
 from lightning_fit.problem.priors import KnownHeight
 from lightning_fit.problem.sequence import FloorSpec, first_poses, refine
-from lightning_fit.problem.sites import coarse_places, named_sites
+from lightning_fit.problem.sites import bone_sites, coarse_places, named_sites
+
+MULTIVIEW_CONFIG = FitConfig(betas=32, calibration_frames=16, iterations=2)
 
 _INDEPENDENT_POINTS = 150
 """A network's neighbouring landmarks err together. However many it gives, they count as this many."""
@@ -95,7 +97,7 @@ def fit_multiview(
         min_confidence: Points below this are missing.
         smoothing: Multiplies the penalties on speed and acceleration. At zero, frames are fitted alone.
         height: The standing height in metres of the most prominent person, or of the chosen one.
-        config: Changes to `FitConfig`, such as `{"contact.weight": 0}`.
+        config: Changes to `MULTIVIEW_CONFIG`, such as `{"contact.weight": 0}`.
         device: Where to fit. By default, where the body is.
 
     Returns:
@@ -104,7 +106,7 @@ def fit_multiview(
     check_options(fps=fps, smoothing=smoothing, min_confidence=min_confidence, height=height)
     rig = cameras if isinstance(cameras, Rig) else read_cameras(cameras)
     upward = axis_vector(up or "y") if up is not None or rig.native else None
-    settings, body = configured(FitConfig(smoothing=smoothing, betas=32), config), as_body(body, device)
+    settings, body = configured(replace(MULTIVIEW_CONFIG, smoothing=smoothing), config), as_body(body, device)
     require_whole_body(body)
     captures = load_captures(
         source,
@@ -225,9 +227,9 @@ def _in_new_world(
     """Finish a fit, and find the vertical and the floor on the way. A stated `up` keeps the origin where it is."""
     stated, own_axis = up is not None, True
     if up is None:
-        some = state.take(problem.observed[:: math.ceil(len(problem.observed) / 200)]).pose(problem.body)
-        up, own_axis = find_up(named_sites(problem.body, POSTURE_POINTS).positions(some).numpy(force=True), rig)
-    fit = refine(problem, state, up=up, floor=_floor(problem, state, up, 0.0) if own_axis else "find")
+        points = named_sites(problem.body, POSTURE_POINTS).positions(_sample(problem, state))
+        up, own_axis = find_up(points.numpy(force=True), rig)
+    fit = refine(problem, state, up=up, floor=_floor(problem, state, up, 0.0 if own_axis else None))
     up, floor = fit.placement.rotation[1], -float(fit.placement.translation[1])
     if stated and abs(floor) > _NEAR_FLOOR and len(rig.names) > 1 and not rig.native:
         _warn(
@@ -239,10 +241,25 @@ def _in_new_world(
     return fit, _World(up, floor, Placement.upright(up) if keep else fit.placement)
 
 
-def _floor(problem: Problem, state: BodyState, up: Float[np.ndarray, " 3"], likely: float) -> FloorSpec:
+def _floor(problem: Problem, state: BodyState, up: Float[np.ndarray, " 3"], likely: float | None) -> FloorSpec:
     """The `likely` height if the feet bear it out, since it is then more exact than they are."""
-    found = -float(stand(state.motion(problem.body, problem.fps), problem.body, up=up).translation[1])
-    return likely if abs(found - likely) < _ON_FLOOR else "find"
+    body = problem.body
+    found: FloorSpec = "find"
+    level = -float(stand(state.motion(body, problem.fps), body, up=up).translation[1])
+    if not any(name.endswith("heel") or name in DENSE for name in _views(problem)[0].names):
+        # Feet that nothing observes may dangle through the floor, so the ankles say how low it can be.
+        ankles, rest = (
+            bone_sites(body, ("left_ankle", "right_ankle")),
+            rest_state(problem).updated(betas=state.betas[:1]).pose(body),
+        )
+        standing = float(ankles.positions(rest)[..., 1].min() - rest.vertices()[..., 1].min())
+        heights = ankles.positions(_sample(problem, state)).numpy(force=True) @ up
+        found = level = max(level, float(np.percentile(heights.min(axis=1), 10)) - standing)
+    return likely if likely is not None and abs(level - likely) < _ON_FLOOR else found
+
+
+def _sample(problem: Problem, state: BodyState) -> PosedBody:
+    return state.take(problem.observed[:: math.ceil(len(problem.observed) / 200)]).pose(problem.body)
 
 
 def _result(
