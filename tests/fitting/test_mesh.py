@@ -71,6 +71,12 @@ def test_sharply_bent_joints_are_recovered(reduced):
     assert fit_mesh(reduced.pose(from_rotvec(poses)).vertices()).metrics["v2v_mm"] < 0.05
 
 
+def test_a_sequence_gets_contacts(reduced):
+    contacts = fit_mesh(reduced.pose(torch.eye(3).expand(12, 1, 3, 3)).vertices()).motion.contacts
+    assert contacts.shape == (12, 4)
+    assert contacts.all()
+
+
 def test_a_downloaded_model_with_pose_correctives(tmp_path):
     path = write_body(tmp_path, "smpl-1.0")
     np.save(tmp_path / "smpl.npy", posed(load_body(path), 1).vertices().numpy())

@@ -230,6 +230,13 @@ def test_a_static_trial_gives_the_shape_and_a_turn_of_the_world_changes_nothing(
     assert (body.play(second.motion).joints - moved).abs().max() < 0.002
 
 
+def test_a_cut_does_not_drag_the_frames_beside_it(body, walk):
+    joints = walk[0].joints[:, :22] + (torch.arange(12) >= 6)[:, None, None] * torch.tensor([3.0, 0, 0])
+    with pytest.warns(InputWarning, match="jumps"):
+        result = fit_points(PointRecording(BODY_JOINTS, joints.numpy(), 12.0))
+    assert (body.play(result.motion).joints[:, :22] - joints).norm(dim=-1).max() < 0.015
+
+
 def test_a_fast_recording_keeps_its_detail_and_gets_contacts(body):
     truth = body.play(stroll(body, 62, 120.0))
     result = fit_points(PointRecording(BODY_JOINTS, truth.joints[:, :22].numpy(), 120.0), config={"contact.weight": 0})

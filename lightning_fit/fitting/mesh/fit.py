@@ -1,6 +1,7 @@
 """`fit mesh`: pose, shape and expression from vertices in a body's own topology."""
 
 import warnings
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -19,8 +20,10 @@ from lightning_fit.fitting.mesh.frames import MeshFrames, MeshSource, upright_re
 from lightning_fit.fitting.mesh.solver import MeshConfig, Meshes, MeshSolver, MeshState
 from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
 from lightning_fit.geometry.rotations import to_rotvec
+from lightning_fit.problem.cleanup import motion_contacts
+from lightning_fit.problem.priors import is_whole
 
-_CHUNK, _KEY_FRAMES = 64, 8
+_CHUNK, _KEY_FRAMES, _LEAST_MOTION = 64, 8, 10
 _POOR_FIT = 0.03
 _SHAPE_SPREAD = 0.003  # metres by which the shapes of one person's inexact meshes may differ
 _SHOWN_VERTICES = 150
@@ -88,8 +91,11 @@ def fit_mesh(
     )
     metrics = {"v2v_mm": 1000 * float(means.mean()), "max_vertex_mm": 1000 * float(worst.max())}
     protocol = {"shape": "separate" if identity is None else "shared"}
-    # Meshes seldom stand on a floor, and a folder of them need not be a motion.
-    diagnostics = Diagnostics(space="free", continuous=False, whole_body="left_ankle" in model.joint_names)
+    # A few meshes, or those of several people, need not be a motion or stand up.
+    is_motion = identity is not None and len(frames) >= _LEAST_MOTION and is_whole(model)
+    if is_motion:
+        motion = replace(motion, contacts=motion_contacts(motion, model))
+    diagnostics = Diagnostics(space="upright" if is_motion else "free", continuous=False, whole_body=is_whole(model))
     observed = Observations(torch.cat(shown).numpy())
     return FitResult(motion, model, "mesh", metrics, protocol, observed, diagnostics=diagnostics)
 

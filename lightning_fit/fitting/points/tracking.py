@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from jaxtyping import Float, Int
 
 from lightning_fit.fitting.points.conventions import World
-from lightning_fit.fitting.points.subject import BodyPoints, Positions
+from lightning_fit.fitting.points.subject import BodyPoints, Positions, typical
 from lightning_fit.problem.config import FitConfig
 from lightning_fit.problem.contact import Floor, FootContact, Ground, feet, find_contacts, foot_points
 from lightning_fit.problem.observations.points import Points3D
@@ -18,20 +19,34 @@ from lightning_fit.problem.sequence import SequenceFit, every_frame, refine, swe
 from lightning_fit.problem.state import BodyState
 
 _LEAST_RATE = 29.0
+_JUMP, _FASTEST = 0.3, 15.0  # metres, and metres a second
 _INTERPOLATION_ERROR = 0.02  # metres, from which one step still reaches the points
 
 
 def track(
     points: BodyPoints, subject: BodyState, positions: Positions, fps: float, world: World, config: FitConfig
 ) -> SequenceFit:
-    """`subject` is one row with the person's shape. The first and last poses are held through any empty frames."""
+    """`subject` is one row with the person's shape. Each take of a recording with cuts is fitted by itself."""
     seen = np.flatnonzero(np.isfinite(positions[:, points.columns, 0]).sum(axis=1) >= Points3D.enough)
-    fit = _track(points, subject, positions[seen[0] : seen[-1] + 1], fps, world, config)
-    rows = np.arange(len(positions)).clip(seen[0], seen[-1]) - seen[0]
-    if len(rows) == fit.state.frames:
-        return fit
-    contacts = None if fit.contacts is None else fit.contacts[rows]
-    return replace(fit, state=fit.state.take(torch.from_numpy(rows)), contacts=contacts)
+    takes = np.split(seen, _cuts(positions[seen][:, points.columns], seen / fps) if config.smoothing else [])
+    fits = [_track(points, subject, positions[take[0] : take[-1] + 1], fps, world, config) for take in takes]
+    fitted = np.concatenate([np.arange(take[0], take[-1] + 1) for take in takes])
+    if len(fits) == 1 and len(fitted) == len(positions):
+        return fits[0]
+    # Poses are held through the empty frames outside the takes.
+    rows = np.searchsorted(fitted, np.arange(len(positions))).clip(max=len(fitted) - 1)
+    state, contacts = BodyState.join(fit.state for fit in fits).take(torch.from_numpy(rows)), None
+    if any(fit.contacts is not None for fit in fits):
+        parts = [np.zeros((fit.state.frames, 4), bool) if fit.contacts is None else fit.contacts for fit in fits]
+        contacts = np.concatenate(parts)[rows]
+    return replace(max(fits, key=lambda fit: fit.state.frames), state=state, contacts=contacts)
+
+
+def _cuts(positions: Positions, times: Float[np.ndarray, " frames"]) -> Int[np.ndarray, " cuts"]:
+    """The frames to which the whole body jumps. Many jumps are noise or unrelated poses, and no cuts."""
+    steps = typical(np.linalg.norm(np.diff(positions, axis=0), axis=-1).T) if len(times) > 1 else np.zeros(0)
+    cuts = np.flatnonzero(steps > np.maximum(_JUMP, _FASTEST * np.diff(times))) + 1
+    return cuts if len(cuts) <= len(times) / 10 else cuts[:0]
 
 
 def _track(
