@@ -25,8 +25,9 @@ def convert(source: str, target: str, fps: float) -> None:
             bpy.ops.wm.fbx_import(filepath=source, anim_offset=0)
     else:
         scene.render.fps = max(round(fps), 1)
-        scene.render.fps_base = scene.render.fps / fps
         bpy.ops.import_scene.gltf(filepath=source, disable_bone_shape=True)
+    # Blender's glTF code and its FBX reader mishandle a fractional rate, so it is set only for the other writers.
+    scene.render.fps_base = 1 if target.lower().endswith(".glb") else scene.render.fps / fps
     scene.frame_start = 0
     scene.frame_end = max((round(action.frame_range[1]) for action in bpy.data.actions), default=0)
 

@@ -61,8 +61,13 @@ class Character:
         write_animation_bvh(self._retargeter.animate(body, motion), path, like)
 
 
+def whole_rate(fps: float) -> float:
+    """The rate at which a .glb's keys fall on Blender's frames."""
+    return float(max(round(fps), 1))
+
+
 def convert_in_blender(source: Path, target: Path, shown: Path, fps: float = 30.0) -> None:
-    """From FBX to .glb, or from a .glb at `fps` to FBX or USD. Messages speak of the file `shown`."""
+    """FBX to .glb, or a .glb at `whole_rate(fps)` to FBX or USD at `fps`. Messages name the file `shown`."""
     blender = BlenderProcess(find_blender(purpose=shown), _WORKER, f"converting {shown}")
     try:
         error = str(

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,9 +13,11 @@ from jaxtyping import Bool, Float, Int
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.formats.meshes import MeshSequence
-from lightning_fit.formats.video import Video
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.synth.view import View
+
+if TYPE_CHECKING:
+    from lightning_fit.formats.video import Video
 
 _FRAMES_AT_ONCE = 32
 _SHOE_HEIGHT = 0.06
@@ -26,7 +29,7 @@ class Footage:
 
     camera: Camera
     """In the motion's world, and covering the video's whole frame. One, or a batch with one for each frame."""
-    video: Video | None = None
+    video: "Video | None" = None
     numbers: Sequence[int] | None = None
     """The video's frame for each of the motion's, or -1 where it has none. By default they run together."""
     points: Float[np.ndarray, "frames points 2"] | None = None

@@ -215,10 +215,11 @@ def _bvh(subject: _Subject, staged: Path, named: Path) -> None:
 
 
 def _through_blender(subject: _Subject, staged: Path, named: Path) -> None:
-    from lightning_fit.exporting.characters import convert_in_blender
+    from lightning_fit.exporting.characters import convert_in_blender, whole_rate
 
     source, made = staged.with_suffix(".glb"), staged.with_suffix(staged.suffix.lower())
-    (subject.character.write_glb if subject.character else write_glb)(subject.held(), subject.clip.rigged()[1], source)
+    motion = replace(subject.held(), fps=whole_rate(subject.cast.fps))
+    (subject.character.write_glb if subject.character else write_glb)(motion, subject.clip.rigged()[1], source)
     convert_in_blender(source, made, named, subject.cast.fps)
     made.replace(staged)
 

@@ -106,6 +106,14 @@ def test_fbx_is_read_as_motion_and_as_a_rig(exports, tmp_path):
 
 
 @needs_blender
+def test_fbx_keeps_time_at_a_fractional_rate(tmp_path):
+    glide = replace(MOTION, poses=0 * MOTION.poses, fps=23.976)
+    read = read_animation(export(glide, BODY, tmp_path / "a.fbx")[0])
+    speed = (read.translations[6, 0, 2] - read.translations[0, 0, 2]) / 6 * read.fps
+    assert speed == pytest.approx(2 / 7 * glide.fps, rel=1e-4)
+
+
+@needs_blender
 def test_a_damaged_fbx_is_refused(exports, tmp_path):
     (tmp_path / "cut.fbx").write_bytes((exports / "hero.fbx").read_bytes()[:2000])
     with pytest.raises(InputError, match=r"could not convert .*cut\.fbx.*Export it again"):
