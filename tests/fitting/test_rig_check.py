@@ -87,6 +87,8 @@ def test_a_moved_camera_is_placed_anew_unless_it_could_be_either_of_two(walker):
     pair = ring([PLACES[0], [4, 2, 0.5]])
     with pytest.warns(InputWarning, match="a or b seems to have moved"):
         assert torch.equal(walker.check(pair, ring()[:2])[0].cameras.position, ring()[:2].position)
+    with pytest.warns(InputWarning, match="camera b has moved"):
+        assert (walker.check(pair, ring()[:2], may_move=True)[0].cameras.position - pair.position).abs().max() < 0.4
 
 
 def test_a_wrong_scale_is_named_and_a_height_corrects_it():

@@ -352,15 +352,22 @@ def _resection(camera: Camera, own: _Rays, others: Sequence[_Rays], proportions:
     own, others = own.people(np.s_[:, 0]), [other.people(np.s_[:, 0]) for other in others]
     baseline = np.mean([np.linalg.norm(other.origin - own.origin) for other in others])
 
-    def residuals(change: Float[np.ndarray, " 6"]) -> Float[np.ndarray, " residuals"]:
+    def moved_by(change: Float[np.ndarray, " 6"]) -> _Rays:
         turn = Rotation.from_rotvec(change[:3]).as_matrix()
-        moved = own._replace(origin=own.origin + baseline * change[3:], directions=own.directions @ turn.T)
-        errors = [values.ravel() for other in others for values in _meet(other, moved, proportions)[:2]]
+        return own._replace(origin=own.origin + baseline * change[3:], directions=own.directions @ turn.T)
+
+    def residuals(change: Float[np.ndarray, " 6"]) -> Float[np.ndarray, " residuals"]:
+        errors = [values.ravel() for other in others for values in _meet(other, moved_by(change), proportions)[:2]]
         return np.nan_to_num(np.concatenate([*errors, 0.01 * change]))
 
     change = least_squares(residuals, np.zeros(6), loss="soft_l1", f_scale=0.01, max_nfev=20, ftol=1e-3).x
     rotation = camera.rotation.double().numpy() @ Rotation.from_rotvec(change[:3]).as_matrix().T
-    translation = -rotation @ (own.origin + baseline * change[3:])
+    position = moved_by(change).origin
+    if len(others) == 1:  # two cameras leave the scale open, so the person keeps the size that they had
+        before, after = (proportions.limbs(_meet(others[0], rays, proportions)[2]) for rays in (own, moved_by(change)))
+        growth = _masked_mean(after - before, np.isfinite(after - before), 0)
+        position = others[0].origin + (position - others[0].origin) * np.exp(-growth.sum() / max(growth.size, 1))
+    translation = -rotation @ position
     moved = replace(camera, rotation=torch.tensor(rotation).float(), translation=torch.tensor(translation).float())
     return moved, math.degrees(np.linalg.norm(change[:3]))
 
