@@ -109,3 +109,21 @@ def test_nothing_to_read(cli, tmp_path):
     shutil.copy(__file__, tmp_path)
     assert "does not exist" in cli("data", "check", "absent").stderr
     assert "holds nothing that lightning-fit reads" in cli("data", "check", tmp_path).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("cases/generated/annots", "2D keypoints"),
+        ("cases/generated/keypoints3d", "3D points"),
+        ("cases/generated/joints22_time_last.npy", "3D points"),
+        ("cases/generated/tracks_batched.npz", "SMPL parameters"),
+        ("cases/derived/w_vicon_export.csv", "3D points"),
+        ("data/headset/aframe_webvr.json", "headset recording"),
+        ("data/joints/caliscope_holistic_long.csv", "3D points"),
+        ("data/calibration/caliscope_camera_array.toml", "calibration"),
+    ],
+)
+def test_other_tools_files_are_recognised(shared_data, name, kind):
+    (finding,) = check(shared_data.parent / name).findings
+    assert (finding.kind, finding.problem) == (kind, None)

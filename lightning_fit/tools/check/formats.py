@@ -25,7 +25,8 @@ from lightning_fit.experiment.leaderboard.suite import read_suite
 from lightning_fit.experiment.predictions import SavedPredictions
 from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.sweep.file import read_sweep
-from lightning_fit.formats.amass import checked_array, read_amass
+from lightning_fit.exporting.characters import ANIMATION_SUFFIXES, read_animation
+from lightning_fit.formats.amass import checked_array
 from lightning_fit.formats.asf_amc import read_amc, read_asf
 from lightning_fit.formats.bvh import read_bvh
 from lightning_fit.formats.cmu import read_packed, trial_fps
@@ -37,6 +38,7 @@ from lightning_fit.formats.landmarks import read_landmarks
 from lightning_fit.formats.meshes import read_mesh, read_mesh_sequence
 from lightning_fit.formats.motion_file import read_motion
 from lightning_fit.formats.points import read_points
+from lightning_fit.formats.smpl_parameters import BODY_KEYS, POSE_KEYS, read_smpl_parameters
 from lightning_fit.formats.video import IMAGE_SUFFIXES, VIDEO_SUFFIXES
 from lightning_fit.tools.check import media
 
@@ -56,14 +58,29 @@ def _animation(animation: Animation) -> str:
     return f"{timed_frames(len(animation), animation.fps)}, {joints}, {found.up} up, unit {found.metres_per_unit:.4g} m"
 
 
+def _rigged(path: Path) -> str:
+    """A character without an animation is sound: `--rig` takes it. So are bare meshes, which have no skeleton."""
+    try:
+        return _animation(read_animation(path))
+    except InputError as error:
+        if not re.search(r"no (animation|skin|skeleton)", str(error)):
+            raise
+        return "no animated skeleton"
+
+
 def _packed(path: Path) -> str:
     trials = read_packed(path).values()
     return f"{counted(len(trials), 'trial')}, {counted(sum(map(len, trials)), 'frame')}"
 
 
 def _amass(path: Path) -> str:
-    clip = read_amass(path)
-    return f"{timed_frames(len(clip.poses), clip.fps)}, {clip.gender} {clip.family}"
+    clip, *others = read_smpl_parameters(path)
+    details = [
+        f"{clip.gender} {clip.family}",
+        f"{clip.up} up" * (clip.up != "z"),
+        f"{len(others) + 1} people" * bool(others),
+    ]
+    return ", ".join(filter(None, [timed_frames(len(clip.poses), clip.fps), *details]))
 
 
 def _motion(path: Path) -> str:
@@ -147,6 +164,7 @@ AMASS = Format("AMASS motion", _amass)
 AMC = Format("AMC motion", lambda path: _animation(read_amc(path, fps=trial_fps(path))))
 PACKED_CMU = Format("CMU subject", _packed)
 KEYPOINTS = Format("2D keypoints", _keypoints)
+POINTS = Format("3D points", _points)
 THREEDPW = Format("3DPW sequence", lambda path: counted(len(read_sequence(path)), "track"))
 MESH = Format("mesh", _mesh)
 CAPE = Format("CAPE frame", _cape_frame)
@@ -160,16 +178,18 @@ PICTURES = Format("pictures", media.pictures)
 DEPTH = Format("depth", media.depth)
 _CALIBRATION = Format("calibration", media.calibration)
 _BODY = Format("body model", _body)
-_POINTS = Format("3D points", _points)
+_PARAMETERS = Format("SMPL parameters", _amass)
 _FACE = Format("face landmarks", _face)
 _HEADSET = Format("headset recording", _headset)
 
 _BY_SUFFIX = {
+    **dict.fromkeys(ANIMATION_SUFFIXES, Format("animation or rig", _rigged)),
+    ".bsor": _HEADSET,
     ".bvh": Format("BVH motion", lambda path: _animation(read_bvh(path))),
     ".amc": AMC,
     ".pts": _FACE,
     ".asf": Format("ASF skeleton", lambda path: counted(len(read_asf(path)), "bone")),
-    **dict.fromkeys((".c3d", ".trc"), _POINTS),
+    **dict.fromkeys((".c3d", ".trc"), POINTS),
     **dict.fromkeys((".obj", ".ply"), MESH),
     **dict.fromkeys((".ckpt", ".safetensors"), Format("checkpoint", _model)),
     **dict.fromkeys(VIDEO_SUFFIXES, Format("video", media.video)),
@@ -189,11 +209,12 @@ _BY_KEYS: dict[tuple[str, ...], Format] = {
     ("trials",): PACKED_CMU,
     ("poses", "format_version", "joint_names"): Format("motion file", _motion),
     ("index", "format_version"): Format("predictions", lambda p: counted(len(SavedPredictions.load(p).index), "row")),
-    ("poses",): AMASS,
+    **{("poses", key): AMASS for key in ("mocap_framerate", "mocap_frame_rate", "gender")},
+    **{(key,): _PARAMETERS for key in (*POSE_KEYS, *BODY_KEYS, "smpl_params_global")},
     ("landmarks",): _FACE,
     ("vertices", "faces"): Format("mesh sequence", _mesh_sequence),
     ("names", "points", "sigmas"): Format("landmark track", _track),
-    **{(key,): _POINTS for key in ("joints", "points", "markers", "positions", "keypoints3d", "keypoints_3d")},
+    **{(key,): POINTS for key in ("joints", "points", "markers", "positions", "keypoints3d", "keypoints_3d")},
 }
 _EXPERIMENT = Format("experiment", lambda path: f"method {load_config(path).method.name}")
 _BY_YAML_KEYS: dict[tuple[str, ...], Format] = {
@@ -206,17 +227,25 @@ _BY_YAML_KEYS: dict[tuple[str, ...], Format] = {
 _HEAD_ROTATION = r"(?s)\A(?=.*?(head|hmd))(?=.*?([^a-z]q[ _.]?[xw]\b|quat|rot[a-z]*\W|orientation))"
 _BY_JSON_WORDS = {
     r'(?s)\A(?=.*?"format_version")(?=.*?"metrics")': Format("result", _result),
-    r'"(people|bodies|image_id|annotations|images|instances|keypoint_scores|visibility|\w*landmarks)"': KEYPOINTS,
+    r'"(people|bodies|annots|image_id|annotations|images|instances|keypoint_scores|visibility|\w*landmarks)"': KEYPOINTS,
+    r'"keypoints"\s*:\s*{\s*"x"': KEYPOINTS,
+    r'(?s)\A(?=.*?"(matrix|camera_?matrix|k)"\s*:)(?=.*?"(distortions?|dist\w*|rotation|r)"\s*:)': _CALIBRATION,
+    r'(?s)\A\s*{\s*"(camera|left|right)"\s*:.*?"poses"': _HEADSET,
     r'"(fx|intrinsic_matrix)"\s*:': Format("depth camera", media.depth_camera),
     _HEAD_ROTATION: _HEADSET,
-    r'"(joints|points|markers|positions|keypoints_?3d|\w*z)"': _POINTS,
+    r'"(joints|points|markers|positions|keypoints_?3d|\w*z)"': POINTS,
     r"\A\s*\[\s*\[": KEYPOINTS,
-    r'"(time\w*|t|frames?)"\s*:[^]]*\[': _POINTS,
+    r'"(time\w*|t|frames?)"\s*:[^]]*\[': POINTS,
     r'"(nose|(left|right)_\w+)"\s*:\s*[\[\d]': Format("scan landmarks", _scan_landmarks),
 }
 _BY_CAMERA_WORDS = {r"(?m)\A\s*%yaml:|!!opencv-|^\s*(matrix\s*=|camera_?matrix\s*:|[kt]_\w+\s*:\s*$)": _CALIBRATION}
 _HEAD_COLUMN = r"(?=.*?(head|hmd)[\w .]{0,20}x(?![a-z]))"
-_BY_TABLE_WORDS = {_HEAD_ROTATION + _HEAD_COLUMN: _HEADSET, r"x(\W+\w+\W)?\"?\s*[,;\t:][^\n]*z\b": _POINTS}
+_BY_TABLE_WORDS = {
+    r"\A\W*scorer\b": KEYPOINTS,
+    _HEAD_ROTATION + _HEAD_COLUMN: _HEADSET,
+    r"x(\W+\w+\W)?\"?\s*[,;\t:][^\n]*z(_coord)?\b": POINTS,
+    r"x_coord.*z_coord|\A\s*no_of_frames": POINTS,
+}
 
 
 def identify(path: Path) -> Format | None:
@@ -254,12 +283,15 @@ def _by_shape(path: Path) -> Format | None:
     try:
         array = np.asarray(np.lib.format.open_memmap(path, mode="r"))
     except (ValueError, OverflowError, EOFError):
-        array = np.asarray(load_npy(path))  # a pickled object, or else this names the damage
+        content = load_npy(path)  # a pickled object, or else this names the damage
+        if _by_keys(_BY_KEYS, content) in (AMASS, _PARAMETERS):
+            return _PARAMETERS
+        array = np.asarray(content)
     shape = array.shape
     if shape[-2:] in ((68, 2), (70, 2), (669, 2)):
         return _FACE
-    if len(shape) == 3 and shape[-1] in (3, 4):
-        return _POINTS
+    if len(shape) == 3 and not {3, 4}.isdisjoint(shape[1:]):
+        return POINTS
     if len(shape) == 2 and shape[1] == 3 and array.dtype.kind == "f":
         return Format("point cloud", media.depth)
     sides = shape[:-1] if shape[-1:] == (1,) else shape

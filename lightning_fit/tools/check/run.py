@@ -10,7 +10,7 @@ from pathlib import Path
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
-from lightning_fit.common.text import read_json
+from lightning_fit.common.text import read_json, read_text
 from lightning_fit.datasets.meshes.sources import find_people
 from lightning_fit.datasets.motion.amass_protocols import Recording, assign_splits
 from lightning_fit.datasets.motion.cmu import split_of
@@ -31,6 +31,7 @@ from lightning_fit.tools.check.formats import (
     MESH,
     PACKED_CMU,
     PICTURES,
+    POINTS,
     SURREAL,
     SYNTH,
     SYNTHBODY,
@@ -41,6 +42,9 @@ from lightning_fit.tools.check.formats import (
 from lightning_fit.tools.check.media import is_depth
 
 OTHER = "other file"
+
+_YOLO_ROW = re.compile(r"\s*\d+( [-+.e\d]+){38,}")
+"""A class, a box, and at least 17 points."""
 
 
 @dataclass(frozen=True)
@@ -95,9 +99,10 @@ def _entries(root: Path) -> Iterator[tuple[Path, Format | None]]:
             yield folder, SYNTH if MANIFEST in names else SYNTHBODY
             folders[:] = [] if MANIFEST in names else [name for name in folders if name != "synth_body"]
             continue
-        if (frames := _numbered(files, (".json",))) and _is_frame(frames[0]):
-            yield folder, KEYPOINTS
-            files = [file for file in files if file.suffix.lower() != ".json"]
+        for suffix in (".json", ".txt"):
+            if (frames := _numbered(files, (suffix,))) and (kind := _format_of_frames(frames[0])):
+                yield folder, kind
+                files = [file for file in files if file.suffix.lower() != suffix]
         if frames := _numbered(files, IMAGE_SUFFIXES):
             yield folder, DEPTH if is_depth(frames[0]) else PICTURES
             files = [file for file in files if file.suffix.lower() not in IMAGE_SUFFIXES]
@@ -110,11 +115,18 @@ def _numbered(files: list[Path], suffixes: tuple[str, ...]) -> list[Path]:
     return frames if len(frames) > 1 and len({re.sub(r"\d+", "", file.name) for file in frames}) == 1 else []
 
 
-def _is_frame(path: Path) -> bool:
+def _format_of_frames(path: Path) -> Format | None:
+    """The format of a folder, if this file is one frame of it."""
     try:
-        return is_frame(read_json(path))
+        if path.suffix.lower() == ".txt":
+            return KEYPOINTS if _YOLO_ROW.match(read_text(path)) else None
+        content = read_json(path)
     except InputError:
-        return False
+        return None
+    if is_frame(content) or (isinstance(content, dict) and "annots" in content):
+        return KEYPOINTS
+    first = content[0] if isinstance(content, list) and content else None
+    return POINTS if isinstance(first, dict) and "keypoints3d" in first else None
 
 
 def _examine(path: Path, found: Format | None) -> Finding:
