@@ -27,15 +27,14 @@ for arguments in json.loads(sys.argv[1]):
 
 
 def write_zeros(path, key, shape):
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        with archive.open(f"{key}.npy", "w") as entry:
-            np.lib.format.write_array_header_1_0(entry, {"descr": "<f4", "fortran_order": False, "shape": shape})
-            for _ in range(100):
-                entry.write(bytes(4 * np.prod(shape) // 100))
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as file, file.open(key, "w") as entry:
+        np.lib.format.write_array_header_1_0(entry, {"descr": "<f4", "fortran_order": False, "shape": shape})
+        for _ in range(100):
+            entry.write(bytes(4 * np.prod(shape) // 100))
 
 
 def test_limits_hold_under_a_memory_cap(tmp_path):
-    write_zeros(tmp_path / "zeros.npz", "poses", (1_200_000, 72))
+    write_zeros(tmp_path / "zeros.npz", "poses.npy", (1_200_000, 72))
     np.savez(tmp_path / "long.npz", points=np.ones((1_000_001, 1, 3), np.int8), names=["pelvis"], fps=30)
     Image.new("1", (12_000, 12_000)).save(tmp_path / "blank.png")
     rows = [f"{time},0,1,0" for time in (0, 0.01, 0.02, 0.03, 14_400)]

@@ -13,7 +13,6 @@ import typer
 
 from lightning_fit.common.errors import InputError, explain
 from lightning_fit.common.files import atomic_path, check_version, natural_key
-from lightning_fit.common.text import read_json
 from lightning_fit.common.wording import counted
 
 FORMAT_VERSION = 1
@@ -35,7 +34,7 @@ class Takes(NamedTuple):
 _VIDEOS = ".mp4 .mov .m4v .avi .mkv .webm .mpg .mpeg .mts .wmv .gif"
 _PICTURES = ".png .jpg .jpeg .bmp .tif .tiff .webp"
 TAKES = {
-    "convert": Takes(".bvh .amc .npz .pkl .npy .pt .glb .gltf .vrma .fbx"),
+    "convert": Takes(".bvh .amc .npz .pkl .npy .pt .glb .gltf .vrm .vrma .fbx"),
     "depth": Takes(".npy .png .ply .obj", ".npy .png .ply .obj"),
     "face": Takes(f".json .npy .npz .pts {_VIDEOS}", ".json .pts .txt"),
     "hmd": Takes(".csv .tsv .json .jsonl .ndjson .bsor"),
@@ -150,6 +149,8 @@ def _pattern(path: Path, default: Path) -> Path:
 
 
 def _read_record(path: Path) -> dict[str, dict[str, Any]]:
+    from lightning_fit.common.text import read_json  # loads NumPy, which --help does without
+
     if not path.exists():
         return {}
     record = read_json(path)

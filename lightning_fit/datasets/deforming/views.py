@@ -14,6 +14,7 @@ from lightning_fit.common.pickles import load_npz
 from lightning_fit.datasets.base import cached, fingerprint
 from lightning_fit.datasets.deforming.store import Surfaces
 from lightning_fit.formats.meshes import Mesh, MeshSequence
+from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.geometry.mesh import Vertices
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.geometry.raycast import RayCaster
@@ -33,7 +34,7 @@ _THICKNESS = 2.0
 
 _IMAGE = (480, 640)
 _INTRINSICS = np.array([[525, 0, 319.5], [0, 525, 239.5], [0, 0, 1]])
-_CAMERA_AXES = np.diag([1.0, -1.0, -1.0])
+_CAMERA_AXES = np.diag(OPENCV_FLIP)
 _MARGIN = 0.95
 
 

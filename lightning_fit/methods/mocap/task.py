@@ -12,6 +12,7 @@ from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.datasets.video.base import JOINTS, Capture, ClipBatch, StillBatch, level
+from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
 from lightning_fit.methods.mocap.figure import Figure
@@ -91,7 +92,7 @@ class ClipTask(Method[Batch, Prediction]):
         shown = [(self.figure(capture.rows(slice(middle, middle + 1))).vertices()[0], FIT_COLOUR)]
         if batch.truth.vertices is not None:
             shown.append((batch.truth.vertices[batch.scored][middle], TRUE_COLOUR))
-        bodies = [vertices.numpy(force=True) * [1, -1, -1] for vertices, _ in shown]
+        bodies = [vertices.numpy(force=True) * OPENCV_FLIP for vertices, _ in shown]
         lift = [0, -min(vertices[:, 1].min() for vertices in bodies), 0]
         meshes = [
             (points + lift, self.body.data.faces, colour) for points, (_, colour) in zip(bodies, shown, strict=True)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-import roma
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -19,6 +18,7 @@ from lightning_fit.geometry.mesh import vertex_normals
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.geometry.rotations import about_y, rotate
 from lightning_fit.problem.observations.base import Array, Observation, Subject, missing_as_nan, rows_of
+from lightning_fit.problem.placement import Placement
 from lightning_fit.problem.priors import pose_mixture, typical_poses
 from lightning_fit.problem.sites import Sites, per_body
 from lightning_fit.problem.state import BodyState, Frames
@@ -144,8 +144,7 @@ class DepthPoints(Observation):
         rotations = typical_poses(body, blur)[pose_mixture(body, blur).weights.argmax()].repeat(
             len(subject.frames), 1, 1, 1
         )
-        up = normalize(torch.as_tensor(group[0].up).to(like), dim=0)
-        upright = roma.special_procrustes(torch.outer(up, like.new_tensor([0, 1, 0])) + 1e-3 * torch.eye(3).to(like))
+        upright = like.new_tensor(Placement.upright(group[0].up).rotation.T)
         for turn in about_y(torch.arange(_YAWS).to(like) * 2 * math.pi / _YAWS):
             rotations[:, 0] = upright @ turn
             yield group[0].centred(body, subject.posed_as(rotations), subject.frames, subject.fps)

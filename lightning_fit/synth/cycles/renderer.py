@@ -15,6 +15,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.common.errors import InputError
+from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.geometry.mesh import unit, vertex_normals
 from lightning_fit.synth.cycles.install import find_blender
 from lightning_fit.synth.cycles.process import BlenderProcess
@@ -23,7 +24,7 @@ from lightning_fit.synth.scene import PASSES, Passes, Scene
 
 _PICTURE = frozenset({"rgb", "alpha"})
 _LABELS = frozenset(PASSES) - _PICTURE - {"landmarks"}
-_OPENCV_FROM_BLENDER = np.diag([1.0, -1.0, -1.0, 1.0])
+_OPENCV_FROM_BLENDER = np.diag([*OPENCV_FLIP, 1.0])
 _MARGIN = 4
 """Pixels that are traced around the subject."""
 _ATLAS_METRES = 2.0

@@ -63,7 +63,7 @@ def _rigged(path: Path) -> str:
     try:
         return _animation(read_animation(path))
     except InputError as error:
-        if not re.search(r"no (animation|skin|skeleton)", str(error)):
+        if not re.search(r"has no (animation|skeleton)", str(error)):
             raise
         return "no animated skeleton"
 
@@ -227,8 +227,8 @@ _BY_YAML_KEYS: dict[tuple[str, ...], Format] = {
 _HEAD_ROTATION = r"(?s)\A(?=.*?(head|hmd))(?=.*?([^a-z]q[ _.]?[xw]\b|quat|rot[a-z]*\W|orientation))"
 _BY_JSON_WORDS = {
     r'(?s)\A(?=.*?"format_version")(?=.*?"metrics")': Format("result", _result),
-    r'"(people|bodies|annots|image_id|annotations|images|instances|keypoint_scores|visibility|\w*landmarks)"': KEYPOINTS,
-    r'"keypoints"\s*:\s*{\s*"x"': KEYPOINTS,
+    r'"(people|bodies|image_id|annotations|images|instances|keypoint_scores|visibility|\w*landmarks)"': KEYPOINTS,
+    r'"annots"|"keypoints"\s*:\s*{\s*"x"': KEYPOINTS,
     r'(?s)\A(?=.*?"(matrix|camera_?matrix|k)"\s*:)(?=.*?"(distortions?|dist\w*|rotation|r)"\s*:)': _CALIBRATION,
     r'(?s)\A\s*{\s*"(camera|left|right)"\s*:.*?"poses"': _HEADSET,
     r'"(fx|intrinsic_matrix)"\s*:': Format("depth camera", media.depth_camera),
