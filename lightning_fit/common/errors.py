@@ -7,6 +7,7 @@ import re
 import shlex
 from types import ModuleType
 
+FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _OUT_OF_MEMORY = re.compile("can't allocate memory|out of memory")
 
 
@@ -24,7 +25,7 @@ def explain(error: BaseException) -> str | None:
         return str(error)
     cause: BaseException | None = error
     while cause is not None:  # Libraries wrap a full disk in errors of their own, and some keep only its text.
-        for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        for code in FULL_DISK:
             if getattr(cause, "errno", None) == code or os.strerror(code) in str(cause):
                 name = getattr(cause, "filename", None) or "A file"
                 return f"{name} cannot be written: {os.strerror(code)}. Free some space, or write to another disk."

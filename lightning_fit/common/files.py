@@ -1,6 +1,5 @@
 """Writing without losing anything, ordering file names, and checking stored versions."""
 
-import errno
 import os
 import re
 import shutil
@@ -9,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import FULL_DISK, InputError
 
 
 @contextmanager
@@ -29,8 +28,8 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
                 os.fsync(file.fileno())
         staged.replace(path)
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            error.filename = error.filename if _is_outside(error.filename, scratch) else str(path)
+        if error.errno in FULL_DISK and not _is_outside(error.filename, scratch):
+            raise OSError(error.errno, error.strerror, str(path)) from error
         raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
