@@ -44,7 +44,8 @@ _CENTRAL = {
 }
 
 _PAIRED = {
-    "head_front": Site("ears", "head_top", 0.5, (0.7, 0, 1), "FHD AH HeadFront Temple", _LOOSE, _ON_CLOTHES),
+    "head_front": Site("ears", "head_top", 0.5, (0.7, 0, 1), "FHD AH HeadFront", _LOOSE, _ON_CLOTHES),
+    "temple": Site("ears", "head_top", 0.2, (1, 0, 0.8), "Temple", _LOOSE, _ON_CLOTHES),
     "head_back": Site("ears", "head_top", 0.35, (0.9, 0, -1), "BHD PH HeadBack", _LOOSE, _ON_CLOTHES),
     "head_side": Site("ears", "head_top", 0.4, (1, 0, 0), "HEAD", _LOOSE, _ON_CLOTHES),
     "scapula": Site("hips", "shoulders", 0.84, (0.7, 0, -1), "BAK BAC Scapula", _ANYWHERE),

@@ -210,6 +210,13 @@ def test_exchanged_sides_are_found_by_trying_them(body, walk, parts, fault):
     assert joint_errors(body, result, walk[0]).max() < 0.01
 
 
+def test_the_data_say_which_side_of_the_wrist_is_lateral(body, walk):
+    renamed = {"WRA": ".Wrist.Med", "WRB": ".Wrist.Lat"}
+    names = tuple(name[0] + renamed.get(name[1:], name[1:]) for name in PLUG_IN_GAIT)
+    result = fit_points(PointRecording(names, walk[1][::4], 3.0), smoothing=0)
+    assert (body.play(result.motion).orientations - walk[0].orientations[::4])[:, 20:22].abs().max() < 0.4
+
+
 def test_a_tilted_world_is_levelled(body, walk):
     joints = walk[0].joints[:, :22]
     tilted = joints @ from_rotvec(torch.tensor([0.35, 0, 0])).T + 2

@@ -1,10 +1,12 @@
 """Which of a recording's points are which markers, joints or keypoints of the body, as far as their labels say."""
 
 import difflib
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+from lightning_fit.bodies.layouts import SIDES
 from lightning_fit.bodies.marker_labels import SPINE, Meaning, read_labels
 from lightning_fit.bodies.marker_sites import SITES
 from lightning_fit.bodies.model import BodyModel
@@ -15,6 +17,11 @@ MIN_KNOWN_MARKERS = 4
 """Enough to find the trunk, from which the other markers are attached."""
 
 _LIMB_JOINTS = ("_hip", "_knee", "_ankle", "_shoulder", "_elbow", "_wrist")
+_ACROSS_THE_WRIST = {
+    f"{side}_wrist_{one}": f"{side}_wrist_{other}"
+    for side in SIDES
+    for one, other in (("thumb", "pinky"), ("pinky", "thumb"))
+}
 _TELLING = 3  # labels that only a marker, or only a joint, can have
 
 
@@ -84,6 +91,13 @@ def labellings(labels: Sequence[str], body: BodyModel, given: Mapping[str, str],
     if found[0].kind == "keypoints" and {"head", "head_top"} & set(found[0].joints.values()) == {"head"}:
         on_top = {column: "head_top" if name == "head" else name for column, name in found[0].joints.items()}
         found += [replace(found[0], joints=on_top)] * ("head_top" in body.data.keypoints)
+    # The wrist's lateral side is the thumb's in anatomy, and the little finger's on an arm that hangs.
+    if wrists := {
+        column: _ACROSS_THE_WRIST[site]
+        for column, site in found[0].markers.items()
+        if site in _ACROSS_THE_WRIST and labels[column] not in given and re.search("lat|med", labels[column], re.I)
+    }:
+        found.append(replace(found[0], markers=found[0].markers | wrists))
     if usable := [labelling for labelling in found if _is_enough(labelling)]:
         return usable
     raise InputError(

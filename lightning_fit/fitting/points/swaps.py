@@ -14,7 +14,10 @@ _NEARER = 0.5
 
 
 def find_swaps(points: BodyPoints, state: BodyState, positions: Positions, least_frames: int = 1) -> Swaps:
-    """Markers that are both far from their own places on a fitted body, and much nearer to each other's."""
+    """Markers that are both far from their own places on a fitted body, and much nearer to each other's.
+
+    A pair counts if that lasts for `least_frames` in a row.
+    """
     on_skin = {column for group in points.groups if group.on_skin for column in group.columns}
     columns, errors = np.array(points.columns), points.distances(state, positions)
     astray = (errors > _ASTRAY) & np.isin(columns, list(on_skin))
@@ -27,7 +30,15 @@ def find_swaps(points: BodyPoints, state: BodyState, positions: Positions, least
         for first, second in enumerate(partners := ratios.argmin(axis=1)):
             if first < second and partners[second] == first and ratios[first, second] < _NEARER:
                 found.setdefault((int(columns[rows[first]]), int(columns[rows[second]])), []).append(frame)
-    return {pair: np.array(frames) for pair, frames in found.items() if len(frames) >= min(least_frames, state.frames)}
+    return {
+        pair: np.array(frames)
+        for pair, frames in found.items()
+        if _longest_run(frames) >= min(least_frames, state.frames)
+    }
+
+
+def _longest_run(frames: list[int]) -> int:
+    return int(np.unique(np.array(frames) - np.arange(len(frames)), return_counts=True)[1].max())
 
 
 def swapped(positions: Positions, swaps: Swaps) -> Positions:
