@@ -116,6 +116,19 @@ def joint_observations(people: Sequence[Performer], frames: int) -> Observations
     )
 
 
+def before_camera(person: Performer, shared: Camera) -> Performer:
+    """The person moved so that the shared camera sees them as their own does.
+
+    One view leaves size open, so people who each stand on the floor may disagree about where the camera is.
+    """
+    if person.observations is None or not person.observations.footage:
+        return person
+    motion, place = person.motion, shared.position
+    place = place[person.first_frame :][: len(motion)] if shared.fisheye.ndim else place
+    shift = (place - person.observations.footage[0].camera.position).numpy(force=True)
+    return replace(person, motion=replace(motion, translation=motion.translation + shift))
+
+
 def _continued(numbers: Int[np.ndarray, " frames"]) -> list[int]:
     """A video's frame numbers, carried on through the frames in which nobody was fitted."""
     known, clock = np.flatnonzero(numbers >= 0), np.arange(len(numbers))

@@ -20,7 +20,7 @@ from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import atomic_path
 from lightning_fit.common.wording import list_frames
-from lightning_fit.exporting.cast import Cast, joint_observations, stored_extras
+from lightning_fit.exporting.cast import Cast, before_camera, joint_observations, stored_extras
 from lightning_fit.exporting.clip import Clip, Observations, Performer
 from lightning_fit.exporting.observed import observed_arrays, world_from_file
 from lightning_fit.exporting.outputs import (
@@ -248,6 +248,8 @@ def _preview(subject: _Subject, staged: Path, named: Path) -> None:
 
     source = subject.clip.source
     cast = Cast.alone(Clip(source.upright(), None)) if isinstance(source, MeshSequence) else subject.cast
+    if subject.people and (seen := subject.observations) and len(seen.footage) == 1:
+        cast = Cast.of([before_camera(person, seen.footage[0].camera) for person in subject.people], subject.clip.body)
     (write_sheet if named.suffix.lower() == ".png" else write_movie)(cast, subject.observations, staged)
 
 

@@ -65,10 +65,12 @@ def test_a_format_for_one_gives_a_file_each_on_the_shared_clock(tmp_path):
 
 def test_an_overlay_draws_each_where_and_when_they_are_and_the_video_runs_on(tmp_path):
     write_video((np.full((256, 320, 3), 8 * n, np.uint8) for n in range(8)), (320, 256), 30, tmp_path / "in.mp4")
-    camera, video = Camera.looking_at((0, 1, 5), (0, 1, 0), (320, 256), 300), open_video(tmp_path / "in.mp4")
-    people = []
+    video, people = open_video(tmp_path / "in.mp4"), []
     for person in PEOPLE:
         unseen, numbers = np.full((len(person.motion), 1, 2), np.nan), 1 + person.first_frame + np.arange(3)
+        lift = np.float32([0, person.first_frame / 2, 0])  # each person has the floor at a height of their own
+        person = replace(person, motion=replace(person.motion, translation=person.motion.translation + lift))
+        camera = Camera.looking_at(np.add(lift, (0, 1, 5)), np.add(lift, (0, 1, 0)), (320, 256), 300)
         footage = Footage(camera, video, numbers[: len(unseen)], unseen)
         people.append(replace(person, observations=Observations(unseen, footage=[footage])))
     save(tmp_path / "a.mp4", people)
