@@ -112,6 +112,8 @@ def match_points(labels: Sequence[str], body: BodyModel, given: Mapping[str, str
     """The known points of one kind, for a fit that goes by the labels alone. The arguments are `labellings`'."""
     labelling = labellings(labels, body, given, source)[0]
     names = labelling.markers or labelling.joints
+    if len(names) < MIN_POINTS:
+        raise InputError(f"{source} has {len(names)} known points, and this fit needs {MIN_POINTS}. Use --label.")
     return Matches(labelling.kind, list(names), list(names.values()))
 
 
