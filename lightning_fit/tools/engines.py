@@ -60,8 +60,9 @@ def pack_onnx(
 
 def _keypoint_graph(method: KeypointFitter) -> bytes:
     def fit(keypoints: Float[Tensor, "points 3"]) -> tuple[Tensor, ...]:
-        seen = keypoints.abs().sum(dim=1, keepdim=True) < 1e9
-        pixels, confidence = keypoints.where(seen, 0)[None].split([2, 1], dim=-1)
+        finite = keypoints.abs() < 1e9
+        seen = keypoints.where(finite, 0) * finite.to(keypoints).amin(dim=1, keepdim=True)
+        pixels, confidence = seen[None].split([2, 1], dim=-1)
         observation = method.observe(pixels, confidence[..., 0].clamp(0, 1), NAMES)
         last = Parameters(*(iterates[-1] for iterates in method.fitter(observation)))
         projection, crop = method.task.camera(last), observation.crop

@@ -21,6 +21,8 @@ _IR_VERSION = 8
 _ONE = 1
 """The id of the constant 1. No number has the id 0."""
 _MOST_TERMS = 9
+_DENSE = 1500
+"""The most entries in a matrix that stands in for several nodes."""
 
 
 class Value(NamedTuple):
@@ -42,8 +44,7 @@ class Terms(NamedTuple):
         used = self.weight != 0
         order = np.argsort(~used, axis=-1, kind="stable")[..., : max(used.sum(axis=-1).max(initial=0), 1)]
         left, right, weight = (np.take_along_axis(part, order, axis=-1) for part in self)
-        # Padding repeats a term, so that it brings no other tensor in.
-        return Terms(np.where(weight != 0, left, left[..., :1]), np.where(weight != 0, right, right[..., :1]), weight)
+        return Terms(np.where(weight != 0, left, _ONE), np.where(weight != 0, right, _ONE), weight)
 
 
 class Graph:
@@ -51,6 +52,7 @@ class Graph:
 
     def __init__(self) -> None:
         self._sources: list[Value | Terms | np.ndarray] = []
+        self._members: list[Ids] = []
         self._homes = np.zeros((2, 1 << 16), np.int64)
         """For each id, its source and its place in that."""
         self._count = _ONE
@@ -121,7 +123,7 @@ class Graph:
         return self.numbers(self.node("MatMul", [self.value(first), self.value(second)], shape))
 
     def elementwise(self, operator: str, *operands: Ids, **attributes: Any) -> Ids:
-        """An operator on floats, a comparison, or `Where`. It is computed once for each distinct set of operands."""
+        """An operator on floats, a comparison, or `Where`."""
         shape = np.broadcast_shapes(*(ids.shape for ids in operands))
         columns = [np.broadcast_to(ids, shape).ravel() for ids in operands]
         inputs = []
@@ -150,11 +152,8 @@ class Graph:
             return Value(self._array(known), ids.shape)
         self._evaluate(flat)
         self._pool_constants(flat)
-        sources, (homes, places) = self._sources_of(flat), self._homes[:, flat]
-        members, pool = self._join(sources)
-        starts = np.zeros(len(self._sources), np.int64)
-        starts[members] = np.cumsum([0, *(math.prod(self._stored(member).shape) for member in members[:-1])])
-        places = starts[homes] + places
+        members, pool = self._join(self._sources_of(flat))
+        places = self._places(flat, members)
         if not np.array_equal(places, np.arange(math.prod(pool.shape))):
             pool = self.node("GatherElements", [self.reshape(pool, (-1,)), places.astype(np.int32)], places.shape)
         return self.reshape(pool, ids.shape)
@@ -203,6 +202,7 @@ class Graph:
     def _rehome(self, ids: Int[np.ndarray, " numbers"], source: Value | Terms | np.ndarray) -> None:
         self._homes[0, ids], self._homes[1, ids] = len(self._sources), np.arange(len(ids))
         self._sources.append(source)
+        self._members.append(ids)
 
     def _pending(self, terms: Terms) -> Ids:
         shape, terms = terms.weight.shape[:-1], terms.compact()
@@ -248,30 +248,55 @@ class Graph:
         return np.array_equal(self._homes[1, ids.ravel()], np.arange(math.prod(sources[0].shape)))
 
     def _evaluate(self, ids: Ids) -> None:
-        """Give values to those of the numbers that are still sums of products."""
-        flat = ids.ravel()
-        flat = flat[
-            np.isin(self._homes[0, flat], [s for s in self._sources_of(flat) if isinstance(self._sources[s], Terms)])
-        ]
-        if not len(flat):
+        """Give values to those of the numbers that are still sums of products, and to those made with them."""
+        pending = [source for source in self._sources_of(ids) if isinstance(self._sources[source], Terms)]
+        if not pending:
             return
-        flat = flat[np.sort(np.unique(flat, return_index=True)[1])]
-        left, right, weight = (part.T for part in self._terms(flat).compact())
+        wanted = np.concatenate([ids.ravel(), *(self._members[source] for source in pending)])
+        wanted = wanted[np.isin(self._homes[0, wanted], pending)]
+        wanted = wanted[np.sort(np.unique(wanted, return_index=True)[1])]
+        left, right, weight = self._terms(wanted)
+        bias = (weight * (left == _ONE)).sum(axis=-1)
+        left, right, weight = (part.T for part in Terms(left, right, weight * (left != _ONE)).compact())
+        used = weight != 0
+        # Padding repeats a term, so that it brings no other tensor in.
+        left, right = (np.where(used, part, part[used][0]) for part in (left, right))
         factors = [left] if (right == _ONE).all() else [left, right]
-        both = np.stack(factors)
-        self._pool_constants(both.ravel())
-        self._join(self._sources_of(both))
-        result, *others = (self.value(factor.ravel()) for factor in factors)
-        if others:
-            result = self.node("Mul", [result, *others], result.shape)
+        members, pool = self._join(self._sources_of(np.stack(factors)))
+
+        # A small map is one product with a matrix, which selects, weighs and sums at once.
+        columns = np.broadcast_to(np.arange(len(wanted)), weight.shape)
+        if len(factors) == 1 and math.prod(pool.shape) * len(wanted) <= _DENSE and not self._is_direct(left):
+            result = self._mapped(self.reshape(pool, (-1,)), self._places(left, members), columns, weight)
+        else:
+            result, *others = (self.value(factor.ravel()) for factor in factors)
+            result = self.node("Mul", [result, *others], result.shape) if others else result
+            if len(weight) > 1 and weight.size * len(wanted) <= _DENSE:
+                result = self._mapped(result, np.arange(weight.size).reshape(weight.shape), columns, weight)
+            else:
+                result = self._summed(result, weight)
+        self._rehome(wanted, self.node("Add", [result, bias], result.shape) if bias.any() else result)
+
+    def _mapped(self, value: Value, rows: np.ndarray, columns: np.ndarray, weight: np.ndarray) -> Value:
+        matrix = np.zeros((*value.shape, weight.shape[1]), np.float32)
+        np.add.at(matrix, (rows, columns), weight)
+        return self.node("MatMul", [value, matrix], weight.shape[1:])
+
+    def _summed(self, products: Value, weight: Float[np.ndarray, "terms numbers"]) -> Value:
         across = weight[:, 0]
         if len(weight) == 1 or (weight != weight[:, :1]).any():
             across = np.ones_like(across)
-            if (weight != 1).any():
-                result = self.node("Mul", [result, weight.ravel()], result.shape)
-        if len(weight) > 1:
-            result = self.node("MatMul", [across, self.reshape(result, weight.shape)], flat.shape)
-        self._rehome(flat, result)
+            products = self.node("Mul", [products, weight.ravel()], products.shape) if (weight != 1).any() else products
+        if len(weight) == 1:
+            return products
+        return self.node("MatMul", [across, self.reshape(products, weight.shape)], weight.shape[1:])
+
+    def _places(self, ids: Ids, members: list[int]) -> Ids:
+        """Where the numbers are once those sources are joined."""
+        starts = np.zeros(len(self._sources), np.int64)
+        starts[members] = np.cumsum([0, *(math.prod(self._stored(member).shape) for member in members[:-1])])
+        places: Ids = starts[self._homes[0, ids]] + self._homes[1, ids]
+        return places
 
     def _pool_constants(self, ids: Int[np.ndarray, " numbers"]) -> None:
         """Gather the constants among the numbers in one source."""
