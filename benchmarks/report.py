@@ -17,7 +17,7 @@ def as_json(results: Results, setting: str) -> str:
     """Each ratio as a number under its key, and all that was measured under `details`."""
     comparisons = _comparisons(results)
     details = results | {key: asdict(c) | {"met": c.met} for key, c in comparisons.items()}
-    ratios = {key: comparison.ratio for key, comparison in comparisons.items()}
+    ratios = {key: comparison.ratio for key, comparison in results.items() if hasattr(comparison, "ratio")}
     return json.dumps({**ratios, "setting": setting, "details": details}, default=asdict, indent=2)
 
 
@@ -37,13 +37,15 @@ def as_markdown(results: Results, setting: str) -> str:
         parts.append(_table(("Key", "Who", "Median, ms", "Calls", "Peak MB", "Error", "Which is"), rows))
     if rates := results.get("training"):
         header = "Training", "Batch", "Samples/s", "Waiting for data", "Of matrix-product peak", "Gradients, MB"
+        counts = "Operations", "Waits for the device", "Copies to it"
         rows = [
-            (f"`{name}`", r.batch, f"{r.samples_per_second:,.0f}", f"{r.data_share:.1%}", f"{r.peak_share:.0%}")
+            (
+                *(f"`{name}`", r.batch, f"{r.samples_per_second:,.0f}", f"{r.data_share:.1%}", f"{r.peak_share:.0%}"),
+                *(f"{r.gradient_mb:.1f}", f"{r.operations:,}", r.synchronisations, r.host_copies),
+            )
             for name, r in rates.items()
         ]
-        parts.append(
-            _table(header, [(*row, f"{r.gradient_mb:.1f}") for row, r in zip(rows, rates.values(), strict=True)])
-        )
+        parts.append(_table((*header, *counts), rows))
     if costs := results.get("scaling"):
         rows = [(f"{cost.frames:,}", f"{cost.seconds:.2f}", _megabytes(cost.peak_mb)) for cost in costs]
         parts.append(_table(("Frames through `hmd-temporal`", "Seconds", "Peak MB"), rows))
@@ -63,6 +65,11 @@ def as_markdown(results: Results, setting: str) -> str:
     if ddp := results.get("ddp"):
         rows = [(name, f"{rate:,.0f}", f"{rate / ddp[ALONE]:.2f}") for name, rate in ddp.items()]
         parts.append(_table(("`train hmd`, one thread a process", "Samples/s", "Speed-up"), rows))
+    if start := results.get("startup"):
+        parts.append(
+            f"`fit hmd` on two seconds: {start.seconds:.2f} s, which is {start.ratio:.2f} times `import torch`. "
+            f"Peak MB: {_megabytes(start.peak_mb)}."
+        )
     if seconds := results.get("help"):
         parts.append(f"`lightning-fit --help`: {seconds:.2f} s.")
     return "\n\n".join(parts)
@@ -89,7 +96,14 @@ def _comparisons(results: Results) -> dict[str, Comparison]:
 
 
 def _cells(timing: Timing) -> tuple[object, ...]:
-    return timing.name, f"{timing.milliseconds:,.1f}", timing.calls, _megabytes(timing.peak_mb), f"{timing.error:.4g}"
+    slowest = "" if timing.p99_milliseconds is None else f" (99%: {timing.p99_milliseconds:.1f})"
+    return (
+        timing.name,
+        f"{timing.milliseconds:,.1f}{slowest}",
+        timing.calls,
+        _megabytes(timing.peak_mb),
+        f"{timing.error:.4g}",
+    )
 
 
 def _megabytes(peak: float | None) -> str:

@@ -54,6 +54,7 @@ class Timing:
     calls: int
     peak_mb: float | None
     error: float
+    p99_milliseconds: float | None = None
 
 
 @dataclass(frozen=True)

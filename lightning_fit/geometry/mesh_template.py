@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import roma
 import torch
 from jaxtyping import Bool, Float, Int
 from scipy.cluster.vq import kmeans2
@@ -82,6 +81,8 @@ class Template:
 
     def upright(self, vertices: Positions) -> Positions:
         """Meshes centred, and turned so that their root lies as the template's does."""
+        import roma  # which is slow to import, and seldom needed here
+
         root = vertices[..., self._root, :]
         rotation, _ = roma.rigid_points_registration(
             root, torch.from_numpy(self.vertices[self._root]).to(root).expand_as(root)

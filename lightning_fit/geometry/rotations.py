@@ -3,7 +3,6 @@
 The 6D form (Zhou et al. 2019) is the first column followed by the second.
 """
 
-import roma
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -26,8 +25,18 @@ def from_rotvec(rotvec: Float[Tensor, "*batch 3"]) -> Rotation:
 
 
 def to_rotvec(rotation: Rotation) -> Float[Tensor, "*batch 3"]:
-    """Axis times angle, with the angle in [0, pi]."""
-    return roma.rotmat_to_rotvec(rotation)
+    """Axis times angle, with the angle in [0, pi]. Shepperd's method: the quaternion is the largest row of q q'.
+
+    `roma` has this too, but importing it loads torch's compiler, which doubles the time that a command takes to start.
+    """
+    a, b, c, d, e, f, g, h, i = transposed(rotation.reshape(-1, 9))
+    xy, xz, yz, wx, wy, wz = b + d, c + g, f + h, h - f, c - g, d - b
+    xx, yy, zz, ww = 1 + a - e - i, 1 - a + e - i, 1 - a - e + i, 1 + a + e + i
+    products = torch.stack([xx, xy, xz, wx, xy, yy, yz, wy, xz, yz, zz, wz, wx, wy, wz, ww], dim=1).view(-1, 4, 4)
+    largest = products.diagonal(dim1=1, dim2=2).argmax(dim=1)
+    axis, w = products.gather(1, largest[:, None, None].expand(-1, 1, 4))[:, 0].split([3, 1], dim=1)
+    sine = (axis.square().sum(dim=1, keepdim=True) + 1e-16).sqrt()
+    return (axis * (torch.where(w < 0, -2, 2) * torch.atan2(sine, w.abs()) / sine)).view(rotation.shape[:-1])
 
 
 def from_6d(columns: Float[Tensor, "*batch 6"]) -> Rotation:

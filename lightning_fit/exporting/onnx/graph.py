@@ -21,6 +21,7 @@ _IR_VERSION = 8
 _ONE = 1
 """The id of the constant 1. No number has the id 0."""
 _MOST_TERMS = 9
+_LONG = 256
 _DENSE = 1500
 """The most entries in a matrix that stands in for several nodes."""
 
@@ -154,7 +155,10 @@ class Graph:
         self._pool_constants(flat)
         members, pool = self._join(self._sources_of(flat))
         places = self._places(flat, members)
-        if not np.array_equal(places, np.arange(math.prod(pool.shape))):
+        in_order = (np.diff(places) == 1).all()
+        if in_order and _LONG < len(places) < math.prod(pool.shape):
+            pool = self.node("Slice", [self.reshape(pool, (-1,)), places[:1], places[-1:] + 1], places.shape)
+        elif not in_order or len(places) < math.prod(pool.shape):
             pool = self.node("GatherElements", [self.reshape(pool, (-1,)), places.astype(np.int32)], places.shape)
         return self.reshape(pool, ids.shape)
 

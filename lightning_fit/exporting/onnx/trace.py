@@ -258,21 +258,26 @@ class _Recorder(TorchDispatchMode):
             raise _unsupported("a batch of factorisations")
         whole = graph.constant(np.eye(2 * size, k=size) + np.eye(2 * size, k=-size))
         whole[:size, :size] = self.ids(matrix)
-        rest, rows = graph.value(whole), []
+        rest, rows, pivots = graph.value(whole), [], []
         for place in np.arange(size)[:, None]:
-            row = graph.node("Gather", [rest, place], (1, 2 * size), axis=0)
-            pivot = graph.node("Sqrt", [graph.node("Gather", [row, place], (1, 1), axis=1)], (1, 1))
-            rows.append(graph.node("Div", [row, pivot], row.shape))
-            rest = graph.node("Gemm", [rows[-1], rows[-1], rest], rest.shape, alpha=-1.0, transA=1)
-        upper, inverse = np.hsplit(graph.numbers(graph.node("Concat", rows, (size, 2 * size), axis=0)), 2)
+            rows.append(graph.node("Gather", [rest, place], (1, 2 * size), axis=0))
+            pivots.append(graph.node("Gather", [rows[-1], place], (1, 1), axis=1))
+            scaled = graph.node("Div", [rows[-1], pivots[-1]], (1, 2 * size))
+            rest = graph.node("Gemm", [rows[-1], scaled, rest], rest.shape, alpha=-1.0, transA=1)
+        roots = graph.node("Sqrt", [graph.node("Concat", pivots, (size, 1), axis=0)], (size, 1))
+        both = graph.node("Div", [graph.node("Concat", rows, (size, 2 * size), axis=0), roots], (size, 2 * size))
+        upper, inverse = np.hsplit(graph.numbers(both), 2)
         factor = np.where(np.tri(size, dtype=bool), upper.T, graph.constant(0))
         self._inverses |= {factor.tobytes(): inverse, factor.T.tobytes(): inverse.T}
         return factor
 
-    def _on_linalg_solve_triangular(self, factor: Tensor, columns: Tensor, **_: Any) -> Ids:
+    def _on_linalg_solve_triangular(self, factor: Tensor, columns: Tensor, *, upper: bool) -> Ids:
         if (inverse := self._inverses.get(self.ids(factor).tobytes())) is None:
             raise _unsupported("a triangular solve without its factorisation")
-        return self.graph.matmul(inverse, self.ids(columns).reshape(len(inverse), -1))
+        given = self.ids(columns).reshape(len(inverse), -1)
+        if upper:  # which is the transpose of a matrix that is there already
+            return self.graph.matmul(given.T, inverse.T).T
+        return self.graph.matmul(inverse, given)
 
 
 def _unsupported(what: str) -> InputError:
