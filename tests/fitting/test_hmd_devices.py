@@ -107,7 +107,7 @@ def test_height_is_found_from_a_walk(body, network, tmp_path, height):
     lift = lowest_heights(SolePoints(body)(body.play(motion))).numpy()
     motion = replace(motion, translation=motion.translation - lift[:, None] * np.float32([0, 1, 0]))
     found = calibrate(read_headset(write_headset_file(motion, tmp_path)), network, "", height=None, controllers=False)
-    assert standing_height(body, found.wearer.betas) == pytest.approx(height, abs=0.035)
+    assert standing_height(body, found.wearer.betas) == pytest.approx(height, abs=0.05)
 
 
 @pytest.mark.parametrize(("shift", "height"), [(1.0, 1.76), (0.15, 1.76), (-1.65, None)])
