@@ -9,7 +9,8 @@ import os
 import re
 import signal
 import tempfile
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +18,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.jobs.slurm_task import job_is_ending
 from lightning_fit.experiment.results import Result
 
@@ -57,26 +58,65 @@ def wandb_run(folder: Path, mode: str = "auto", **settings: Any) -> Iterator["wa
 
     import wandb
 
-    try:
+    def start() -> "wandb.Run":
         options = wandb.Settings(console="off", quiet=True, silent=chosen == "offline")
-        run = wandb.init(dir=folder.absolute(), settings=options, reinit="create_new", **settings)
+        return wandb.init(dir=folder.absolute(), settings=options, reinit="create_new", **settings)
+
+    if "WANDB_SWEEP_ID" in os.environ and settings.get("id") == os.environ.get("WANDB_RUN_ID"):
+        settings.pop("id", None)  # the agent has chosen it, and wandb warns if it is given again
+    try:
+        run = start()
     except wandb.Error as error:
         raise InputError(f"wandb cannot start a run: {error} Run 'wandb login', or set wandb.mode=offline.") from None
-    status = 1
+    for name in ("log", "log_artifact"):
+        setattr(run, name, _outliving_the_service(getattr(run, name)))
+    run_id, offline, status, preempted = run.id, run.offline, 1, False
     try:  # as a context manager, the run would print a traceback for bad input or a stop signal
         yield run
         status = 0
     except SystemExit as stop:
         status = stop.code if isinstance(stop.code, int) else 1
-        if _is_preemption(status):
-            run.mark_preempting()  # the server gives such a trial to the next agent that asks
-        elif _is_early_stop(status):
+        preempted = _is_preemption(status)
+        if not preempted and _is_early_stop(status):
             status = 0
             if "WANDB_SWEEP_ID" in os.environ:  # an agent counts every other status as a failure, and quits after a few
                 raise SystemExit(0) from None
         raise
     finally:
+        if not _finish(run, status, preempted) and not offline:
+            if "WANDB_RUN_ID" not in os.environ:
+                settings.setdefault("id", run_id)
+            with suppress(wandb.Error):
+                _finish(start(), status, preempted)
+
+
+def _outliving_the_service(call: Callable[..., Any]) -> Callable[..., Any]:
+    """SLURM's SIGTERM reaches wandb's service process too, which exits at once. The run must still finish its step."""
+
+    def tolerant(*arguments: Any, **options: Any) -> Any:
+        try:
+            return call(*arguments, **options)
+        except ConnectionError:
+            message = "wandb's service process has ended, so the rest of this run is logged only to metrics.csv."
+            warnings.warn(message, InputWarning, stacklevel=1)
+            return None
+
+    return tolerant
+
+
+def _finish(run: "wandb.Run", status: int, preempted: bool) -> bool:
+    """Whether wandb's service process was still there to be told. If not, the next run starts another."""
+    import wandb
+
+    try:
+        if preempted:
+            run.mark_preempting()  # the server gives such a trial to the next agent that asks
         run.finish(exit_code=status)
+    except Exception:  # which kind depends on where the connection broke
+        with suppress(Exception, SystemExit):
+            wandb.teardown()
+        return False
+    return True
 
 
 def _is_preemption(status: int) -> bool:
@@ -131,7 +171,7 @@ def log_result(run: "wandb.Run", result: Result) -> None:
     if points:
         tables["test/curves"] = wandb.Table(columns=["metric", "iteration", "mean"], data=points)
     run.log(tables)
-    run.summary.update({"protocol": result.protocol, "samples": result.samples})
+    _outliving_the_service(run.summary.update)({"protocol": result.protocol, "samples": result.samples})
 
 
 def log_model(run: "wandb.Run", name: str, files: Sequence[Path]) -> None:

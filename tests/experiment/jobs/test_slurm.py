@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import signal
 import sys
 import time
@@ -68,7 +69,10 @@ def held(*runs):
 def test_a_run_on_two_nodes_survives_preemption_and_the_loss_of_its_terminal(toy, uninterrupted, cluster, cli):
     Path("job").mkdir()
     Path("job/hold").touch()
-    run, words = Path("job/runs/toy").absolute(), ["train", toy, *HELD, "--slurm", Path("two.yaml").absolute()]
+    run, words = (
+        Path("job/runs/toy").absolute(),
+        ["train", toy, *HELD, "wandb.mode=offline", "--slurm", Path("two.yaml").absolute()],
+    )
     with Job([*COMMAND, *words], Path("job")) as job:
         job.wait_until(held(run))
     (first,) = cluster.jobs()
@@ -80,7 +84,8 @@ def test_a_run_on_two_nodes_survives_preemption_and_the_loss_of_its_terminal(toy
     os.chdir("job")
     outcome = cli(*words, "resume=true")
     assert outcome.exit_code == 0 and f"following SLURM job {first}" in outcome.stdout, outcome
-    assert "SIGTERM: stopped at step 3" in (run / "train.log").read_text()
+    output = (run / "train.log").read_text()
+    assert "SIGTERM: stopped at step 3" in output and "Traceback" not in output
     assert_same_model(run, uninterrupted, tolerance=1e-5)
     assert logged(run, "lr") == logged(uninterrupted, "lr")
     result, expected = (Result.load(folder / "result.json") for folder in (run, uninterrupted))
@@ -195,29 +200,37 @@ def test_wandb_agents_on_every_task_stop_early_and_are_preempted(toy, uninterrup
         for name, value in sweep.environment.items():
             monkeypatch.setenv(name, value)
         options = ["--parsable", "--ntasks=2", "--cpus-per-task=1", "--output=agents.log"]
-        job = cluster("sbatch", *options, without_gpus("slurm-agents.sh"), "lab/project/sweep")
+        job = cluster(
+            "sbatch", *options, without_gpus("slurm-agents.sh"), "--max-consecutive-failed-runs=1", "lab/project/sweep"
+        )
+
+        def output():
+            return Path("agents.log").read_text() if Path("agents.log").exists() else ""
 
         def wait_until(condition):
-            cluster.wait_until(lambda: condition() or not cluster.jobs())
-            assert condition(), Path("agents.log").read_text()
+            cluster.wait_until(lambda: condition() or "failed runs" in output() or not cluster.jobs())
+            assert condition() and "failed runs" not in output(), output()
 
         wait_until(lambda: logged(Path("runs/toy-weak")))
         sweep.to_stop.add("weak")
-        wait_until(lambda: "finished run: weak" in Path("agents.log").read_text())
+        wait_until(lambda: "finished run: weak" in output())
         wait_until(held(Path("runs/toy-good")))
         cluster.preempt()
-        wait_until(lambda: "CANCELLED AT" in Path("agents.log").read_text())
+        wait_until(lambda: "CANCELLED AT" in output())
         release_after_signal()
-        wait_until(lambda: sweep.runs["good"].exit_codes)
+        wait_until(lambda: 143 in sweep.runs["good"].exit_codes)
         assert sweep.runs["good"].preempted and not sweep.runs["weak"].preempted
         sweep.waiting.append(good)  # as the server does with a run that was pre-empted
-        wait_until(lambda: len(sweep.runs["good"].exit_codes) == 2)
+        wait_until(lambda: sweep.runs["good"].exit_codes[-1] == 0)
         cluster.clear()
 
-    assert (sweep.runs["weak"].exit_codes, sweep.runs["good"].exit_codes) == ([0], [143, 0])
+    assert sweep.runs["weak"].exit_codes == [0]
+    assert not re.search(r'File ".*lightning_fit/', output())  # the agents print tracebacks of their own at SIGTERM
     assert cluster.fact(job, "Restarts") == "1" and not sweep.strays
     assert read_checkpoint(Path("runs/toy-weak/last.ckpt"))["Clouds"]["drawn"] > len(logged(Path("runs/toy-weak")))
     assert_same_model(Path("runs/toy-good"), uninterrupted)
     for name, run in sweep.runs.items():
         losses = [(row["trainer/global_step"], row["train/loss"]) for row in run.history if "train/loss" in row]
-        assert losses == logged(Path(f"runs/toy-{name}")) and run.sweep == "sweep"
+        local = logged(Path(f"runs/toy-{name}"))
+        assert set(losses) <= set(local) and losses[-1] == local[-1] and run.sweep == "sweep"
+        assert len(losses) >= len(local) - 3  # SIGTERM ends wandb's service before the step is over

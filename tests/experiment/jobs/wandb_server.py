@@ -76,6 +76,8 @@ class Sweep:
                 return {"upsertBucket": {"bucket": bucket, "inserted": True}}
             case "CreateRunFiles":
                 return {"createRunFiles": {"runID": "r", "uploadHeaders": [], "files": []}}
+            case "ArtifactType":
+                return {"project": {"artifact": None}}
             case "CreateArtifact":  # as if the server had these files already
                 artifact = {"id": "a", "state": "COMMITTED", "artifactSequence": {"latestArtifact": None}}
                 return {"createArtifact": {"artifact": artifact}}
