@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
-from PIL import Image
 
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.model import BodyModel
@@ -46,6 +45,7 @@ from lightning_fit.formats.cameras import read_camera
 from lightning_fit.formats.keypoints.detections import Detections, extent
 from lightning_fit.formats.keypoints.read import read_keypoints
 from lightning_fit.formats.keypoints.tracking import Track, choose_person, every_person
+from lightning_fit.formats.pictures import open_picture
 from lightning_fit.geometry.cameras import Camera, project
 from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
 from lightning_fit.synth.view import View
@@ -295,10 +295,12 @@ def _observations(
 def _picture(detections: Detections, frame: int) -> tuple[Path, tuple[int, int] | None]:
     """Where a frame's photograph would lie, and its size if it does."""
     path = detections.path.parent / PureWindowsPath(detections.frame_names[frame]).name
+    if not path.is_file():
+        return path, None
     try:
-        with Image.open(path) as picture:
+        with open_picture(path) as picture:
             return path, picture.size
-    except (OSError, ValueError, Image.DecompressionBombError):
+    except InputError:
         return path, None
 
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-import roma
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
+from lightning_fit.geometry.procrustes import best_rotation
 from lightning_fit.problem.config import FitConfig
 from lightning_fit.problem.priors import typical_poses
 from lightning_fit.problem.sites import Sites
@@ -57,7 +57,7 @@ class Subject(NamedTuple):
         state, shapes, weights = self.typical(sites)
         sources, goals = torch.broadcast_tensors(shapes, targets.nan_to_num()[:, None])
         weights = (weights * (targets[:, None, :, 0].isfinite() + 1e-9)).expand(goals.shape[:-1])
-        turns = roma.rigid_points_registration(sources, goals, weights)[0] if roots is None else roots[:, None]
+        turns = best_rotation(sources, goals, weights) if roots is None else roots[:, None]
         turns, weights = turns.expand(*goals.shape[:2], 3, 3), (weights / weights.sum(-1, keepdim=True))[..., None]
         gaps = goals - sources @ turns.mT
         shifts = (weights * gaps).sum(2)

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, NamedTuple, Self
 
-import roma
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -15,6 +14,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.priors import PRIOR_JOINTS
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.conventions import OPENCV_FLIP
+from lightning_fit.geometry.procrustes import best_rotation, nearest_rotation
 from lightning_fit.geometry.rotations import about_y, from_rotvec, rotate, skew
 from lightning_fit.geometry.triangulation import nearest_to_rays, triangulate
 from lightning_fit.problem.observations.base import Array, Observation, Subject, missing_as_nan, rows_of
@@ -199,7 +199,7 @@ def _typical_pose(views: _Views, subject: Subject) -> Float[Tensor, "frames join
     found, valid = triangulate(views.cameras, views.pixels, views.precision.square(), rounds=3)
     sources, goals = torch.broadcast_tensors(shapes, found[:, None])
     weights = ((valid[:, None] + 1e-6) * weights).expand(goals.shape[:-1])
-    roots, seen = roma.rigid_points_registration(sources, goals, weights)[0][:, None], views.precision > 0
+    roots, seen = best_rotation(sources, goals, weights)[:, None], views.precision > 0
     if (valid.sum(-1) < 0.3 * seen.any(1).sum(-1)).any():
         clearest = seen.sum(-1).argmax(-1)[:, None, None, None]
         camera_from_world = views.cameras.rotation.take_along_dim(clearest, dim=1)
@@ -237,7 +237,7 @@ def _part_by_part(views: _Views, subject: Subject) -> Float[Tensor, "frames join
             spread = (weights * centred).mT @ centred + 0.005**2 * torch.eye(3).to(rest)
             maps = torch.linalg.solve(spread, (weights * centred).mT @ rays[:, :, members]).mT.sum(1)
             maps = maps / torch.linalg.matrix_norm(maps, keepdim=True).clamp(min=1e-3)
-            orientation = roma.special_procrustes(maps + 0.02 * orientation)
+            orientation = nearest_rotation(maps + 0.02 * orientation)
         orientations.append(orientation)
         rotations.append(parent.mT @ orientation)
     return torch.stack(rotations, dim=1)
