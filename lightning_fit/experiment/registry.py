@@ -105,6 +105,7 @@ DATA_SETS: "Registry[DataModule[Any]]" = Registry(
         "sampled": "datasets.sampled:SampledData",
         "cmu": "datasets.motion.cmu:CmuData",
         "amass": "datasets.motion.amass:AmassData",
+        "corpus": "tools.corpus.data:CorpusData",
         "3dpw": "datasets.threedpw.data:ThreeDPWData",
         "faces": "datasets.faces:FaceData",
         "bodies": "datasets.meshes.generated:BodyMeshData",

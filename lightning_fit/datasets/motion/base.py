@@ -16,7 +16,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread, spread_clips
-from lightning_fit.datasets.motion.augment import Poses, Proportions, blend_poses, random_betas
+from lightning_fit.datasets.motion.augment import Poses, Proportions, blend_poses, random_betas, recline
 from lightning_fit.datasets.motion.store import MotionStore
 
 
@@ -53,6 +53,8 @@ class MotionConfig(DataConfig):
     """The spread of those shapes' first 16 betas, which are cut off at 2.5 times this."""
     stretch: float = 1.2
     """Training windows play up to this many times faster or slower."""
+    reclining: float = 0.0
+    """The share of training clips that are changed to sit or lie on the ground. Those poses are generated."""
     random_hands: bool = True
     """Random fingers, also in evaluation, where each sequence keeps its own. Else recorded or relaxed ones."""
     eval_frames: int = 4096
@@ -65,6 +67,7 @@ _RANGES = {
     "lively": (0, 100),
     "mirror": (0, 1),
     "reshape": (0, 1),
+    "reclining": (0, 1),
     "shape_std": (0, 2),
     "stretch": (1, 10),
     "eval_frames": (1, 10_000_000),
@@ -105,6 +108,14 @@ class MotionData(DataModule[MotionBatch]):
         """What, besides their names and lengths, decides the evaluation's samples."""
         return ()
 
+    def sequence_weights(self, sequences: Int[np.ndarray, " sequences"]) -> Float[np.ndarray, " sequences"]:
+        """How much more often than otherwise each of these sequences of the store is trained on."""
+        return np.ones(len(sequences))
+
+    def repaired(self, poses: Poses, sequences: Int[np.ndarray, " clips"], rng: np.random.Generator) -> Poses:
+        """Training clips of these sequences, with whatever should not be learnt from them replaced."""
+        return poses
+
     @cached_property
     def store(self) -> MotionStore:
         return self.open_store()
@@ -130,12 +141,16 @@ class MotionData(DataModule[MotionBatch]):
         hands = None
         if config.random_hands:
             hands = random_hands(rng, np.minimum(times, last) / store.fps[sequences, None])
-        poses = self._with_hands(poses, rows, hands)
+        poses = self._with_hands(self.repaired(poses, sequences, rng), rows, hands)
         self._proportions.mirror(poses, translation, betas, rng.random(clips) < config.mirror)
 
         shapes = random_betas(rng, clips, self.body.num_betas, config.shape_std)
         shapes = np.where(rng.random((clips, 1)) < config.reshape, shapes, betas)
         translation = self._proportions.reshape(translation, betas, shapes)
+        if config.reclining and (down := rng.random(clips) < config.reclining).any():
+            poses[down], heights = recline(poses[down], (times / store.fps[sequences, None])[down], rng)
+            translation[down] = translation[down, :1]
+            translation[down, :, 1] = heights - float(self.body.joint_template[0, 1])
 
         index = split.firsts[drawn, None] + frames
         return _batch(poses, translation, shapes, times <= last, index, drawn, store.fps[sequences])
@@ -254,7 +269,8 @@ class MotionData(DataModule[MotionBatch]):
         members = self._train_split.members
         lengths = self.store.lengths[members]
         _, subjects = np.unique(self.store.subjects[members], return_inverse=True)
-        weights = np.cumsum(lengths / np.bincount(subjects, lengths)[subjects] ** self.config.balance)
+        shares = lengths / np.bincount(subjects, lengths)[subjects] ** self.config.balance
+        weights = np.cumsum(shares * self.sequence_weights(members))
         return weights / weights[-1]
 
     @cached_property

@@ -14,7 +14,7 @@ from lightning_fit.formats.cmu import Subject, find_subjects
 
 HELD_OUT = {"test": (5, 10, 13, 16, 55), "val": (3, 9, 17)}
 
-_VERSION = 2
+RETARGETING_VERSION = 3
 """Raise this whenever retargeting changes, so that caches and fingerprints do."""
 
 
@@ -34,10 +34,12 @@ class CmuData(MotionData):
                 "or use data=sampled, which needs no download."
             )
         stamps = file_stamps(path for subject in subjects for path in subject.inputs())
-        return MotionStore.open("cmu", self.body, (_VERSION, stamps), lambda: retargeted(subjects, self.body))
+        return MotionStore.open(
+            "cmu", self.body, (RETARGETING_VERSION, stamps), lambda: retargeted(subjects, self.body)
+        )
 
     def variant(self) -> tuple[object, ...]:
-        return (_VERSION,)
+        return (RETARGETING_VERSION,)
 
 
 def split_of(subject: int) -> str:
