@@ -6,6 +6,7 @@ fit.save("take.glb", "take.mp4")
 
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
@@ -53,6 +54,7 @@ from lightning_fit.synth.view import View
 _DEFAULT_FPS = 30.0
 # Points that the 22 body joints do not place: expressions and fingers. OpenPose's neck only repeats the shoulders.
 _DETAILS = re.compile(r"neck|face_\d+|\w+_(thumb|index|middle|ring|pinky)([23]|_tip)")
+_INNER = re.compile(r"(left|right)_(shoulder|elbow|hip|knee)")
 _ADVICE = "Check the layout (--layout), and that the points follow one person."
 
 
@@ -142,6 +144,8 @@ def fit_keypoints(
         _result(fit, rows, detections, body, name, image_size, height if rows is everyone[0] else None)
         for fit, rows in zip(fits, everyone, strict=True)
     ]
+    held_out = _held_out_error(fits[0], people[0], fitter, body, settings)
+    results[0] = replace(results[0], diagnostics=replace(results[0].diagnostics, held_out_error=held_out))
     return FitResult.together(results) if person == "all" and not detections.independent else results[0]
 
 
@@ -168,7 +172,7 @@ def choose_rows(detections: Detections, person: int | None, min_confidence: floa
         rows = Rows(detections.points, detections.confidence, detections.frame, None)
     else:
         rows = Rows.of(choose_person(detections, person))
-    wanted = np.array([details or not _DETAILS.fullmatch(name) for name in detections.names])
+    wanted = details | ~_details(detections.names)
     return _confident(rows._replace(confidence=rows.confidence * wanted), min_confidence)
 
 
@@ -222,6 +226,27 @@ def _lens(
     if found.fisheye.ndim:
         raise InputError("The camera has a batch axis. Give one camera, such as cameras[0].")
     return replace(found, rotation=torch.eye(3), translation=torch.zeros(3)).to(device)
+
+
+def _held_out_error(
+    fit: FitInView, person: PersonInView, fitter: KeypointFitter, body: BodyModel, config: MonocularConfig
+) -> float | None:
+    """Fit a few frames again, each without one of its inner joints, and measure the median distance to those."""
+    inner = [place for place, name in enumerate(person.names) if _INNER.fullmatch(name)]
+    rows = np.flatnonzero((person.confidence[:, inner] > 0).all(axis=1) & person.known)
+    if not (inner and len(rows)):
+        return None
+    rows, each = rows[np.linspace(0, len(rows) - 1, len(inner)).astype(int)], np.arange(len(inner))
+    confidence = person.confidence[rows]
+    confidence[each, inner] = 0
+    camera = fit.camera[rows] if fit.camera.fisheye.ndim else fit.camera
+    shown = PersonInView(person.names, person.pixels[rows], confidence * ~_details(person.names))
+    misses = fit_photographs(shown, fitter, body, config, camera=camera).keypoints - shown.pixels
+    return float(np.median(np.linalg.norm(misses[each, inner], axis=-1) * fit.metres_per_pixel[rows]))
+
+
+def _details(names: Sequence[str]) -> Bool[np.ndarray, " points"]:
+    return np.array([bool(_DETAILS.fullmatch(name)) for name in names])
 
 
 def _result(

@@ -1,6 +1,7 @@
 """The data set: a folder of BVH, ASF/AMC, C3D, TRC, AMASS or packed files, in any mix."""
 
 import json
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -142,11 +143,15 @@ class CorpusData(MotionData):
         """A packed file's takes are not known until it is read, but most patterns rule it in or out by its path."""
         if not file.packed:
             return self._uses(file.name)
-        within = (self.manifest.include, self.config.include or ["*"])
-        return not matches(file.name, [*self.manifest.exclude, *self.config.exclude]) and all(
-            matches(file.name, patterns) or any(p.startswith((f"{file.name}/", "*")) for p in patterns)
-            for patterns in within
-        )
+        if matches(file.name, [*self.manifest.exclude, *self.config.exclude]):
+            return False
+
+        def reaches(pattern: str) -> bool:
+            """Whether its literal beginning agrees with the file's name."""
+            head, name = re.split(r"[*?\[]", pattern.lower())[0], f"{file.name}/".lower()
+            return name.startswith(head) or head.startswith(name)
+
+        return all(any(map(reaches, patterns)) for patterns in (self.manifest.include, self.config.include or ["*"]))
 
     def _takes(self, files: list[MotionFile], skipped: dict[str, str]) -> Iterator[Take]:
         manifest, test_only = self.manifest, Manifest().split(self.root.resolve().name)
