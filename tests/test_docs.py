@@ -1,10 +1,18 @@
+import inspect
 import re
 from pathlib import Path
 
 import pytest
 
+import lightning_fit
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "data" / "README.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+    *ROOT.glob("docs/tutorials/*.md"),
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -23,3 +31,11 @@ def test_the_first_python_example_runs(page, tmp_path, monkeypatch):
     code, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)[0], {}
     exec(code, names)
     assert {"result", "frame", "posed", "solution"} & names.keys()
+
+
+def test_the_reference_has_every_public_name_and_each_function_describes_its_arguments():
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(lightning_fit.__all__)
+    for function in filter(inspect.isfunction, (getattr(lightning_fit, name) for name in listed)):
+        missing = [name for name in inspect.signature(function).parameters if f"{name}:" not in function.__doc__]
+        assert not missing, function.__name__

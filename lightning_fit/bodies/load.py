@@ -19,12 +19,13 @@ _SUFFIXES = (".npz", ".pkl")
 
 
 def load_body(spec: str | Path = "open", *, fix_left_mano: bool = False) -> BodyModel:
-    """`open`, `open-reduced`, or the path of an SMPL, SMPL+H, SMPL-X, MANO or FLAME file as it was downloaded.
+    """A skinned model, in metres with Y up.
 
-    A file that `lightning-fit body` made is taken too.
-
-    The left MANO file has the wrong sign on the x of its shape basis. Some data sets were fitted with that
-    mended, which `fix_left_mano` does, and others without.
+    Args:
+        spec: `open`, `open-reduced`, a file that `lightning-fit body` made, or an SMPL, SMPL+H, SMPL-X, MANO or FLAME
+            file as it was downloaded.
+        fix_left_mano: Mend the wrong sign on the x of the left MANO file's shape basis. Some data sets were fitted with
+            that mended, and others without.
     """
     if spec in OPEN_BODIES:
         return BodyModel(_open_body(reduced=spec == "open-reduced"))

@@ -13,11 +13,12 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
+from lightning_fit.cli.corpus import corpus
 from lightning_fit.cli.options import AsJson
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.downloads import cmu as cmu_download
 
-app = typer.Typer(help="Download data sets, and check files and folders.", no_args_is_help=True)
+app = typer.Typer(help="Download data sets, write samples, and check files and folders.", no_args_is_help=True)
 
 _LISTED = 40
 """With more files than this, only their kinds are counted."""
@@ -52,6 +53,24 @@ def download(
     typer.echo(f"{len(files) - skeletons:,} trials of {skeletons} subjects are in {folder}.")
     typer.echo(f"Use them with: data={name}" + (f" data.root={root}" if root else ""))
     typer.echo(f'CMU asks for this credit: "{cmu_download.CREDIT}"')
+
+
+app.command()(corpus)
+
+
+@app.command()
+def samples(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
+    frames: Annotated[int, typer.Option(help="The length of each recording, at 30 frames a second.")] = 90,
+) -> None:
+    """Write a generated input of every kind, to try the commands on."""
+    from lightning_fit.tools.samples import SAMPLES, write_samples
+
+    with Console(stderr=True).status("Generating"):
+        write_samples(folder, frames)
+    typer.echo(f"{folder} holds these generated files:")
+    for name, content in SAMPLES.items():
+        typer.echo(f"  {name:<15} {content}")
 
 
 @app.command()

@@ -149,7 +149,11 @@ def stored_extras(person: Performer) -> dict[str, np.ndarray]:
 
 
 def read_people(path: str | Path) -> list[Performer]:
-    """Everyone in a motion file, each with their first frame. `read_motion` gives only the first person's motion."""
+    """Everyone in a motion file, each with a `motion`, a `first_frame` and the frames in which they are `present`.
+
+    Args:
+        path: A file that a `fit`, `convert` or `export` wrote.
+    """
     return [_performer(motion, path) for motion in read_motions(path)]
 
 

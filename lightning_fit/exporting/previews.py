@@ -12,12 +12,12 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.common.errors import InputError
 from lightning_fit.common.progress import with_progress
 from lightning_fit.exporting.cast import Cast, Figure
 from lightning_fit.exporting.clip import Clip, Observations
 from lightning_fit.exporting.outputs import PREVIEW_MARK
 from lightning_fit.exporting.overlay import Overlay
+from lightning_fit.formats.pictures import open_picture
 from lightning_fit.formats.video import write_video
 from lightning_fit.synth.preview import Picture, contact_sheet, floor_under, render_meshes
 from lightning_fit.synth.preview_lighting import BACKDROP
@@ -137,11 +137,8 @@ def _pixel_windows(seen: Observations, size: tuple[int, int], smoothing: float) 
 
 
 def _background(path: Path, view: View, box: tuple[float, float, float, float], size: tuple[int, int]) -> Picture:
-    try:
-        with Image.open(path) as file:
-            image = ImageOps.exif_transpose(file).convert("RGB")
-    except (OSError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path} cannot be read as an image ({error}). Save it as PNG or JPEG.") from None
+    with open_picture(path) as file:
+        image = ImageOps.exif_transpose(file).convert("RGB")
     extent = (np.array(box) * np.tile(np.divide(image.size, view.size), 2)).tolist()
     margin = tuple((255 * BACKDROP).astype(int).tolist())
     return np.array(image.transform(size, Image.Transform.EXTENT, extent, Image.Resampling.BICUBIC, fillcolor=margin))

@@ -134,7 +134,11 @@ def is_motion_file(path: str | Path) -> bool:
 
 
 def read_motion(path: str | Path) -> Motion:
-    """A file that `write_motion` wrote, Y up again. Of several people, this is the first."""
+    """The motion in a fit's .npz, in metres and radians with Y up. Of several people, this is the first.
+
+    Args:
+        path: A file that a `fit`, `convert` or `export` wrote.
+    """
     return read_motions(path)[0]
 
 

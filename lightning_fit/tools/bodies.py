@@ -22,9 +22,14 @@ _NEAR = 0.05
 def transfer_body(
     body: str | Path, mesh: str | Path, out: str | Path, *, only: str | None = None, rigid: Collection[str] = ()
 ) -> BodyModel:
-    """Give the body's skeleton, bases, weights and labels to an OBJ or PLY mesh that lies on its template.
+    """Give a body's skeleton, bases, weights and labels to another mesh.
 
-    `only` names a vertex group that alone is read from, and `rigid` groups that the betas move without deforming.
+    Args:
+        body: `open`, `open-reduced`, or a model's file.
+        mesh: An OBJ or PLY mesh that lies on the body's template, in metres.
+        out: The .npz to write, which `load_body` reads.
+        only: A vertex group that alone is read from, such as "skin".
+        rigid: Groups that the betas move without deforming.
     """
     _check_output(out, body, mesh)
     model, (vertices, faces) = load_body(body), read_mesh(mesh)
@@ -41,14 +46,25 @@ def transfer_body(
 
 
 def graft_face(body: str | Path, face: str | Path, out: str | Path) -> BodyModel:
-    """Replace the body's head with a FLAME model, and write the result to `out`."""
+    """Replace a body's head with a FLAME model.
+
+    Args:
+        body: `open`, `open-reduced`, or a model's file.
+        face: FLAME's model file.
+        out: The .npz to write, which `load_body` reads.
+    """
     _check_output(out, body, face)
     write_body_file(graft(load_body(body), load_body(face)), out)
     return load_body(out)
 
 
 def map_shapes(source: str | Path, target: str | Path) -> ShapeMap:
-    """The function from the betas of one model to those of another: `map_shapes(female, neutral)(betas)`."""
+    """The function from the betas of one model to those of another: `map_shapes(female, neutral)(betas)`.
+
+    Args:
+        source: The body whose betas are given: `open`, or a model's file.
+        target: The body whose betas are wanted.
+    """
     return shape_map(load_body(source), load_body(target))
 
 

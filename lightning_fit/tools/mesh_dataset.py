@@ -43,8 +43,14 @@ def build_mesh_dataset(
 ) -> BuiltDataset:
     """Write `out/PERSON/*.ply` and `out/PERSON/neutral.ply`, which `data=meshes` trains on.
 
-    `source` has any layout that `data=meshes` reads, and `scale` is the metres in its unit. Meshes of one
-    connectivity share one file of `landmarks` by vertex number; raw scans each have a .json file beside them.
+    Args:
+        source: A folder in any layout that `data=meshes` reads.
+        out: The folder to write.
+        landmarks: One file of vertex numbers, for meshes of one connectivity. Raw scans each have a .json beside them.
+        body: The body whose connectivity the result has.
+        scale: Metres in the unit of the meshes.
+        stride: Take every so many meshes of a person.
+        progress: Called with the name of each mesh.
     """
     out = Path(out)
     if out.exists() and (out.is_file() or any(out.iterdir())):

@@ -39,7 +39,13 @@ class _Saved(NamedTuple):
 
 @records_warnings
 def transfer_npm(shape: str | Path, pose: str | Path, *, model: ModelSpec = "npm") -> FitResult:
-    """The identity of the fit `shape` in every frame of the fit `pose`, with its lowest point as high as theirs."""
+    """One fit's person in every frame of another fit, with their lowest point as high as that one's.
+
+    Args:
+        shape: The .npz of `fit_depth` that gives the person.
+        pose: The one that gives the poses.
+        model: The model that made both fits.
+    """
     method = _load(model)
     identity, poses = _read(shape, method), _read(pose, method)
     fit = poses.fit.with_shape_of(identity.fit)
@@ -60,7 +66,13 @@ def interpolate_npm(
 ) -> FitResult:
     """Meshes of one connectivity, from a frame of one fit to a frame of another, standing where the first does.
 
-    `vary` is "shape", "pose" or "both"; what does not vary stays the first's. Negative frames count from the end.
+    Args:
+        first: An .npz of `fit_depth`.
+        second: Another.
+        frames: The frame of each. Negative ones count from the end.
+        steps: How many meshes to make.
+        vary: "shape", "pose" or "both". What does not vary stays the first's.
+        model: The model that made both fits.
     """
     if not 2 <= steps <= _MAX_STEPS or vary not in _VARIED:
         raise InputError(f"Give 2 to {_MAX_STEPS:,} steps, and vary one of {', '.join(_VARIED)}.")

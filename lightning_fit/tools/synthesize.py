@@ -38,10 +38,25 @@ def synthesize(
     shard: tuple[int, int] = (0, 1),
     workers: int = 1,
 ) -> SynthFolder:
-    """Write those of the samples 0 to `count` - 1 that `out` lacks: each one person, in `frames` frames from `views`.
+    """Render generated people with exact labels. Samples that the folder already has are kept.
 
-    The shard (k, n) takes the samples whose number leaves k when divided by n. Pictures, masks and landmarks are
-    always written, and `passes` names the rest. With several `workers`, a script needs the usual `__main__` guard.
+    Args:
+        out: The folder to write.
+        count: The number of samples, each of one person.
+        frames: The frames in a sample.
+        views: The cameras of a sample.
+        size: One side, or width and height, in pixels.
+        passes: What to write beside pictures, masks and landmarks, such as "depth".
+        seed: No two seeds share a person.
+        split: "train", "val" or "test", which share neither people nor motion.
+        motion: The motion data set: "sampled", "cmu" or "amass".
+        root: That data set's folder.
+        assets: A folder of your own light, backgrounds, textures and garments.
+        body: `open`, `open-reduced`, or a model's file.
+        renderer: "embree" or "cycles".
+        samples: Cycles' paths for each pixel.
+        shard: (k, n) takes the samples whose number leaves k when divided by n.
+        workers: Processes. With several, a script needs the usual `__main__` guard.
     """
     folder, (width, height) = Path(out).expanduser(), (size, size) if isinstance(size, int) else size
     for key, value in (("count", count), ("frames", frames), ("views", views), ("size", width), ("size", height)):

@@ -8,7 +8,11 @@ from lightning_fit.synth.folder import MANIFEST, SynthFolder
 
 
 def open_labelled(folder: str | Path) -> SynthFolder | SynthBody:
-    """What `lightning-fit synth` wrote, or Microsoft's SynthBody. Both index to a `LabelledImage`."""
+    """A folder of labelled pictures, which indexes to a `LabelledImage`.
+
+    Args:
+        folder: What `lightning-fit synth` wrote, or Microsoft's SynthBody.
+    """
     folder = Path(folder).expanduser()
     if (folder / MANIFEST).is_file():
         return SynthFolder(folder)

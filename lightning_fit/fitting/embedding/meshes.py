@@ -62,7 +62,17 @@ def fit_mesh_embedding(
     device: DeviceSpec = None,
     config: Changes = None,
 ) -> FitResult:
-    """Eq. 15 on a mesh, a folder of meshes, or an array of vertices. The unit is recognised from their size."""
+    """The codes of meshes in the model's connectivity, by Eq. 15.
+
+    Args:
+        source: A mesh, a folder of meshes, or an .npy of vertices. The unit is recognised from their size.
+        model: The embedding: a shipped name, a run folder or a checkpoint.
+        shared_shape: Whether all meshes are of one person.
+        up: The meshes' vertical axis.
+        fps: The frame rate to record, in Hz.
+        device: Where to compute, such as "cuda". By default, the CPU.
+        config: Changes to the settings, by dotted key.
+    """
     check_options(fps=fps)
     method = load_embedding(model, device, config)
     meshes, own_fps = read_meshes(source, method, up)
@@ -80,9 +90,14 @@ def fit_mesh_embedding(
 @records_warnings
 @torch.no_grad()
 def transfer_pose(shape: str | Path, pose: str | Path, *, model: ModelSpec = "acap") -> FitResult:
-    """The person of `shape` in each pose of `pose`, standing where those meshes stand.
+    """One person in other poses, standing where those meshes stand.
 
     The codes are the encoder's, which keep shape and pose apart better than those of Eq. 15.
+
+    Args:
+        shape: The mesh that gives the person.
+        pose: The mesh, or the folder of meshes, that gives the poses.
+        model: The embedding: a shipped name, a run folder or a checkpoint.
     """
     method = load_embedding(model)
     embedding = method.embedding
@@ -103,9 +118,15 @@ def interpolate_meshes(
     overshoot: float = 0.0,
     model: ModelSpec = "acap",
 ) -> FitResult:
-    """Meshes between two, and `overshoot` times their distance beyond each.
+    """Meshes between two.
 
-    `bilinear` gives steps x steps of them, row by row: each row is one person and each column one pose.
+    Args:
+        first: The mesh to start from.
+        second: The mesh to end at.
+        steps: How many meshes to make.
+        bilinear: Make steps x steps of them, row by row: each row is one person and each column one pose.
+        overshoot: How far to go beyond each end, as a share of their distance.
+        model: The embedding: a shipped name, a run folder or a checkpoint.
     """
     if not (steps >= 2 and steps ** (1 + bilinear) <= MAX_MESHES and 0 <= overshoot <= 2):
         raise InputError(f"Give at least 2 steps, at most {MAX_MESHES:,} meshes, and an overshoot from 0 to 2.")
@@ -129,7 +150,14 @@ def interpolate_meshes(
 @records_warnings
 @torch.no_grad()
 def sample_bodies(count: int = 8, *, seed: int = 0, neutral: bool = False, model: ModelSpec = "acap") -> FitResult:
-    """Random people standing on the floor, in random poses or in the `neutral` one."""
+    """Random people standing on the floor, as bare meshes in metres.
+
+    Args:
+        count: How many.
+        seed: The same seed gives the same people.
+        neutral: Put them in the neutral pose, and not in random ones.
+        model: The embedding: a shipped name, a run folder or a checkpoint.
+    """
     if not (1 <= count <= MAX_MESHES and 0 <= seed < 2**63):
         raise InputError(f"The count must lie between 1 and {MAX_MESHES:,}, and the seed cannot be negative.")
     method = load_embedding(model)

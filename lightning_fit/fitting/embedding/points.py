@@ -47,7 +47,17 @@ def fit_marker_embedding(
     config: Changes = None,
     **reading: Any,
 ) -> FitResult:
-    """Meshes from markers or named 3D joints. The arguments are those of `fit_points`."""
+    """Meshes from markers or named 3D joints.
+
+    Args:
+        source: A file that `fit_points` reads, or its points in memory.
+        model: The embedding: a shipped name, a run folder or a checkpoint.
+        labels: Known labels for the file's own, such as `{"MyKnee": "LKNE"}`.
+        smoothing: More is smoother, and 0 fits the frames as unrelated poses.
+        device: Where to compute, such as "cuda". By default, the CPU.
+        config: Changes to the settings, by dotted key.
+        **reading: `layout`, `subject`, `up`, `unit`, `mirror` and `fps`, as for `fit_points`.
+    """
     recording = source if isinstance(source, PointRecording) else read_points(source, labels=labels, **reading)
     where = "The recording" if isinstance(source, PointRecording) else str(source)
     method = _with_anatomy(model, smoothing, device, config)
@@ -90,9 +100,23 @@ def fit_joint_embedding(
     device: DeviceSpec = None,
     config: Changes = None,
 ) -> FitResult:
-    """Eq. 16 on a keypoint file. The arguments are those of `fit_keypoints`, and the `focal` length in pixels.
+    """Meshes from 2D keypoints, by Eq. 16.
 
     The camera stands at the origin and looks along -Z. `extras["keypoints"]` holds the mesh's own points, projected.
+
+    Args:
+        source: A keypoint file, or a folder with one for each frame.
+        model: The embedding: a shipped name, a run folder or a checkpoint.
+        layout: The order of the keypoints, such as "coco17", where the file does not show it.
+        person: Whom to follow. By default, the most prominent person.
+        fps: The frame rate to record, in Hz.
+        image_size: Width and height in pixels.
+        focal: The focal length in pixels.
+        independent: Whether the frames are unrelated photographs. By default, their names decide.
+        min_confidence: Points below this count as missing.
+        smoothing: More is smoother.
+        device: Where to compute, such as "cuda". By default, the CPU.
+        config: Changes to the settings, by dotted key.
     """
     if not all(value is None or 0 < value < 1e6 for value in (fps, focal)) or not 0 <= min_confidence <= 1:
         raise InputError("The frame rate and focal length must be positive, and --min-confidence between 0 and 1.")

@@ -117,7 +117,14 @@ def register_scan(
     body: str | Path = "open",
     region: Literal["body", "head"] = "body",
 ) -> FitResult:
-    """The body's mesh, or its head's, moved onto a scan of any scale, or onto each of a folder's."""
+    """The body's mesh moved onto a scan, with no trained model.
+
+    Args:
+        source: An .obj or .ply scan of any scale, or a folder of them.
+        landmarks: A JSON file of named places on the scan. By default, the one of the same name beside it.
+        body: `open`, `open-reduced`, or a model's file.
+        region: Whether the scan is of a whole body or of a head.
+    """
     observed, model = read_scans(source, landmarks), load_body(body)
     registration = Registration.of_head(model) if region == "head" else Registration.of_body(model)
     results = registration.register(observed, registration.metres_per_unit(observed))

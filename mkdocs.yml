@@ -1,0 +1,49 @@
+site_name: lightning_fit
+site_dir: build/site
+use_directory_urls: false
+exclude_docs: |
+  scripts/
+  measured/
+hooks: [docs/scripts/hooks.py]
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+not_in_nav: repository/
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - tutorials/fit-a-file.md
+      - tutorials/own-trainer.md
+  - Fitting: [hmd.md, keypoints.md, mocap.md, multiview.md, points.md, face.md, depth.md, motion.md, quality.md, problem.md]
+  - Taking results elsewhere: [export.md, biomechanics.md, viewer.md, formats.md]
+  - Models: [bodies.md, acap.md, npm.md, landmarks.md, solvers.md]
+  - Data: [data.md, corpus.md, synth.md, people.md, cycles.md]
+  - Research: [runs.md, sweeps.md, leaderboard.md, clusters.md, extending.md]
+  - Reference: [results.md, benchmarks.md, glossary.md, reference.md, architecture.md, contributing.md, licences.md, citations.md]
