@@ -138,16 +138,18 @@ class FootContact:
 
 @dataclass(frozen=True, eq=False)
 class NearFloor:
-    """The lower foot is seldom far above the ground. That levels a floor before any contact is sure."""
+    """The lower foot is seldom far above the ground, unless it is above the hips too. That levels a floor."""
 
     ground: Ground
 
     def __call__(self, posed: Posed) -> Iterator[PointResiduals | Ridge]:
         if columns := posed.free.columns(GROUND):
-            yield Ridge(posed.state.extras[GROUND][:, :2], posed.config.contact.tilt**-2, columns.start)
+            change = posed.state.extras[GROUND]
+            yield Ridge(change, change.new_tensor([posed.config.contact.tilt] * 2 + [1.0]) ** -2, columns.start)
         support = feet(posed.body)
         heights = self.ground.heights(posed.points(support.sites))
-        lowest = (heights == heights.amin(dim=1, keepdim=True)).to(heights)
+        pelvis = self.ground.heights(posed.skeleton.joints[:, :1])
+        lowest = ((heights == heights.amin(dim=1, keepdim=True)) & (heights < pelvis)).to(heights)
         yield _heights(posed, self.ground, support, _NEAR_SIGMA, lowest, 1.0, Cauchy(2.0))
 
 

@@ -56,6 +56,7 @@ _ANCHORS_PER_SECOND, _ANCHORS_AT_ONCE = 6, 64
 _WINDOW, _LOOK_AHEAD = 160, 32
 """Frames. Larger windows would no longer fit in memory that the allocator keeps at hand."""
 _SLACK = 4.0
+_ABOVE_HIPS = 0.3  # metres
 _LEVELLING_SPANS, _LEVELLING_FRAMES, _LEVELLING_SMOOTHING = 3, 80, 0.01
 
 FloorSpec = float | Literal["find"] | None
@@ -208,7 +209,10 @@ def refine(
         points = foot_points(body, state)
         heights = (ground.heights(torch.from_numpy(points).to(ground.up)) - feet(body).clearance).numpy(force=True)
         normal = ground.up.numpy(force=True)
-        return find_contacts(points, heights, normal, problem.fps, config.contact, search=search, given=contacts)
+        found = find_contacts(points, heights, normal, problem.fps, config.contact, search=search, given=contacts)
+        # The feet of a handstand are still, and bear nothing.
+        hips = ground.heights(state.translation + body.rest_joints(state.betas[0])[0]).numpy(force=True)
+        return found._replace(planted=found.planted & (heights < hips[:, None] + _ABOVE_HIPS))
 
     ground = _plane(body, up, -float(stand(state.motion(body, problem.fps), body, up=up, floor=floor).translation[1]))
     middle = state.translation.mean(dim=0)
@@ -272,6 +276,9 @@ def _level(
     footed = replace(footed, config=replace(footed.config, smoothing=_LEVELLING_SMOOTHING))
     stage = problem.stage(coarse=True, extras=unknowns)
     solved = footed.smooth(with_extras(state.take(frames), unknowns), frames, stage, problem.config.iterations)
+    before, after = (_misfit(problem, each, frames) for each in (state.take(frames), solved))
+    if not after < 2 * max(before, 1.0):
+        return problem, state, ground  # these feet are not on one floor
     ground = ground.moved(solved.extras[GROUND][0])
     problem, solved = problem.calibrated(solved)
     # Between the stretches, the body moves as far as it did at their ends.
@@ -285,3 +292,9 @@ def _level(
         state.updated(rotations=rotations, translation=state.translation + moves),
         ground,
     )
+
+
+def _misfit(problem: Problem, state: BodyState, frames: Frames) -> float:
+    """The first observation's median residual, in standard deviations."""
+    found = problem.observations[0].residuals(problem.posed(state, frames, problem.stage(coarse=True)))
+    return float(found.values.norm(dim=-1)[torch.as_tensor(found.weights) > 0].nanmedian())

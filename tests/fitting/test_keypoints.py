@@ -130,6 +130,13 @@ def test_a_steep_and_rolled_real_camera_gives_a_level_world(model, shared_data):
     assert fit.metrics["reprojection_percent"] < 2.5
 
 
+def test_someone_upside_down_is_followed_and_queried(body, model, tmp_path):
+    seen = walk(body, frames=12)[1] * [-1, -1, 1] + [800, 800, 0]
+    fit = fit_keypoints(save(tmp_path / "walk.json", seen), model=model, fps=30)
+    assert np.linalg.norm(fit.motion.extras["keypoints"] - seen[..., :2], axis=-1).mean() < 0.03 * SCALE
+    assert "upside down" in fit.warnings[0] and not fit.motion.contacts.any()
+
+
 def test_annotations_are_fitted_each_alone(body, model, tmp_path):
     people = walk(body, "coco17", frames=3)[1] * [[[1, 1, 2]], [[3, 3, 2]], [[1, 1, 0]]]
     people[2, 0, 2] = 2
