@@ -254,11 +254,20 @@ def _upright(track: _Track, measures: Measures) -> Iterator[Finding]:
         yield Finding("upright", "the body is upside down. The up axis is likely wrong: set it with --up.")
     elif tilt > _LYING and (speed > 0.7 or np.ptp(lowest) > 0.5):
         yield Finding("upright", "the body lies flat while it travels. The up axis is likely wrong: set it with --up.")
-    elif _LEAN < tilt <= _LYING and speed < 2 and len(axis) > track.fps and _lean(axis[straight]).min() > _LEAN / 2:
+    elif (
+        _LEAN < tilt <= _LYING
+        and _lean(axis[straight]).min() > _LEAN / 2
+        and _cannot_lean(speed, len(axis) / track.fps)
+    ):
         yield Finding(
             "upright",
             f"the body leans by {tilt:.0f} degrees throughout. The input's axes may be those of a tilted camera.",
         )
+
+
+def _cannot_lean(speed: float, seconds: float) -> bool:
+    """A sprinter leans, and so for a while does someone who balances or holds on. A walker does not."""
+    return speed < 2 and seconds > (1 if speed > 0.4 else 8)
 
 
 def _lean(axis: Float[np.ndarray, "samples 3"]) -> Float[np.ndarray, " samples"]:
