@@ -10,6 +10,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.datasets.base import MissingDataError
 from lightning_fit.datasets.motion.amass import AmassConfig, AmassData
+from lightning_fit.datasets.motion.amass_protocols import Recording, assign_splits
 from lightning_fit.geometry.rotations import from_rotvec
 from tests.fakes.bodies import write_body
 from tests.motion_samples import write_amass
@@ -92,6 +93,22 @@ def test_protocol_2(root, body):
     torch.testing.assert_close(batch.poses[0, :, 18, 1], -0.01 * torch.arange(2, 24, 2))
     assert (data.protocol()["fps"], data.protocol()["amass"]) == ("60", "hmd2")
     assert amass(root, body, protocol="hmd2", rates={"HumanEva": 60}).test_set().samples == 23 + 11
+
+
+def test_protocol_2_drops_takes_of_under_ten_frames(tmp_path, body):
+    for frames in (9, 10):
+        write_amass(tmp_path / f"HumanEva/S1/take{frames}_poses.npz", fps=60.0, frames=frames)
+    assert amass(tmp_path, body, protocol="hmd2").store.names == ["humaneva/s1/take10"]
+
+
+def test_the_learned_fitters_protocol_has_its_three_subsets_and_a_stable_split(root, body):
+    assert {name.split("/")[0] for name in amass(root, body, protocol="fitter").store.names} == {"cmu", "hdm05"}
+    takes = [Recording("kit", "3", f"walk{number}") for number in range(2000)]
+    tested = [
+        {r for r, split in assign_splits(some, "fitter", None).items() if split == "test"}
+        for some in (takes, takes[::2])
+    ]
+    assert 70 < len(tested[0]) < 130 and tested[1] == tested[0] & set(takes[::2])
 
 
 def test_protocol_1_takes_the_lists_as_published(root, body, tmp_path):

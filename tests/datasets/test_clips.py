@@ -89,7 +89,7 @@ def test_surreal_is_unmirrored(surreal):
     torch.testing.assert_close((posed.joints - posed.joints[:, :1])[:, :22], clip.truth.joints, atol=1e-3, rtol=0)
     assert at_keypoints(evidence.masks[:, None], evidence)[:, WRIST].min() > 254
     assert at_keypoints(evidence.images, evidence)[:, WRIST].min() > 200
-    assert evidence.flow[0, :, 60, 60].tolist() == pytest.approx([-3, 1])
+    assert evidence.flow[0, :, 60, 60].tolist() == pytest.approx([3, 1])  # stored reversed, then mirrored
 
 
 def test_surreal_trains_on_smpl_and_scores_the_joints_of_any_body(surreal, small):

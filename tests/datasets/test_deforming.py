@@ -268,3 +268,24 @@ def test_hands_are_closed_point_up_and_curl_towards_the_camera(kind, body, tmp_p
     batch = data.flow_samples(RNG(0), np.arange(20), 200)
     flow = (batch.posed - batch.canonical)[batch.canonical[..., 1] > 0.15].mean(dim=0)
     assert flow[1] < -0.02 and flow[2] > 0.02
+
+
+def test_cape_is_read_without_its_translation(tmp_path, reduced):
+    write_cape(tmp_path, {"00032/shortlong_hips": [1, 2]})
+    for number, path in enumerate(sorted(tmp_path.rglob("*.npz"))):
+        frame, shift = dict(np.load(path)), np.array([number, 0.5, 2.0])
+        np.savez(path, v_cano=frame["v_cano"], v_posed=frame["v_posed"] + shift, transl=shift)
+    (clip,) = CapeData(CapeConfig("cape", str(tmp_path)), reduced).clips("test")
+    np.testing.assert_allclose(clip.posed(), [posed(0, 1), posed(0, 2)], atol=1e-5)
+
+
+def test_dfaust_is_evaluated_sequence_by_sequence_without_a_rest_pose(tmp_path, reduced):
+    with pytest.importorskip("h5py").File(tmp_path / "registrations_m.hdf5", "w") as file:
+        file["faces"] = egg(0)[1]
+        for name in ("50002_hips", "50004_hips", "50007_hips", "50007_jumping_jacks"):
+            file[name] = np.stack([posed(0, frame) for frame in range(2)], axis=-1)
+    data = DeformingFolderData(DeformingFolderConfig("deforming", str(tmp_path), test_subjects=["50007"]), reduced)
+    assert [clip.name for clip in data.clips("test")] == ["50007/50007_hips", "50007/50007_jumping_jacks"]
+    assert all(len(frame.points) for frame in first_clip(data).frames)
+    with pytest.raises(InputError, match="no rest poses"):
+        data.train_samples()

@@ -12,6 +12,7 @@ from lightning_fit.bodies.keypoints import LAYOUTS, keypoint_set
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.threedpw.data import ThreeDPWConfig, ThreeDPWData
+from lightning_fit.datasets.threedpw.protocols import PROTOCOLS
 from lightning_fit.geometry.rotations import from_rotvec
 from tests.fakes.bodies import write_body
 
@@ -85,6 +86,13 @@ def true_body(model, seed, shaped=True):
 def test_each_protocol_keeps_its_own_frames(download, body, protocol, people, frames):
     found = batches(download[0], body, protocol=protocol)
     assert [(batch.index % FRAMES).tolist() for batch in found] == [frames] * people
+
+
+def test_vibe_counts_only_the_limbs_points():
+    limbs = [n for n, name in enumerate(LAYOUTS["coco18"]) if not name.endswith(("nose", "neck", "eye", "ear"))]
+    seen = np.ones((2, 18))
+    seen[0, limbs[6:]] = seen[1, limbs[7:]] = 0
+    assert PROTOCOLS["vibe"].keeps(np.ones(2, bool), seen).tolist() == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.pickles import load_npz
 from lightning_fit.datasets.base import MissingDataError
 from lightning_fit.datasets.deforming.base import HUMAN_SCALE
 from lightning_fit.datasets.deforming.bodies import AmassMeshConfig, AmassMeshData, open_hips
@@ -81,7 +82,7 @@ class CapeData(DeformingFolderData):
         return mesh.path.parent.name
 
     def key(self, person: Person, meshes: Sequence[StoredMesh]) -> tuple[object, ...]:
-        return *super().key(person, meshes), body_stamp(self.body)
+        return *super().key(person, meshes), body_stamp(self.body), "without translation"
 
     def canonical_mesh(self, person: Person) -> Mesh:
         """The unposed clothed mesh of the first frame that can be read."""
@@ -97,10 +98,18 @@ class CapeData(DeformingFolderData):
         raise InputError(f"No frame of {person.name} in {self.root} can be read. Download that subject again.")
 
     def posed_vertices(self, mesh: StoredMesh, canonical: Mesh) -> Vertices | None:
+        """Without the frame's translation, as the paper's authors prepare it."""
         try:
-            return super().posed_vertices(mesh, canonical)
+            vertices, shift = super().posed_vertices(mesh, canonical), load_npz(mesh.path, ["transl"]).get("transl")
         except InputError:
             return None
+        if vertices is None or shift is None:
+            return vertices
+        sound = shift.size == 3 and np.isfinite(shift).all()
+        return vertices - self._converted(shift.reshape(1, 3).astype(np.float32), mesh) if sound else None
+
+    def protocol(self) -> dict[str, str]:
+        return super().protocol() | {"translation": "removed"}
 
     def training_identities(self) -> list[Identity]:
         config, identities = self.config, super().training_identities()

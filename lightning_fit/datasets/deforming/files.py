@@ -14,19 +14,19 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
 from lightning_fit.datasets.base import MissingDataError
-from lightning_fit.datasets.deforming.base import DeformingConfig, DeformingData
+from lightning_fit.datasets.deforming.base import HUMAN_SCALE, DeformingConfig, DeformingData
 from lightning_fit.datasets.deforming.store import Identity, normalised
 from lightning_fit.datasets.deforming.views import Clip
 from lightning_fit.datasets.meshes.sources import Collection, Person, Sample, Splits, StoredMesh, find_people
 from lightning_fit.datasets.motion.store import file_stamps
 from lightning_fit.formats.anime import Anime
 from lightning_fit.formats.meshes import MESH_SUFFIXES, Mesh, read_mesh
+from lightning_fit.geometry.conventions import y_up_from
 from lightning_fit.geometry.mesh import Vertices, in_template_order
 
 _REACH = 0.45
 """How far from the origin the largest canonical shape is scaled to reach."""
 _LARGEST_METRES = 20.0
-_TO_Y_UP = {"y": np.eye(3), "z": np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]])}
 
 
 @dataclass
@@ -67,7 +67,9 @@ class DeformingFolderData(DeformingData):
         return Splits(self.collection, self.config.test_subjects, str(self.root)).samples(split)
 
     def canonical_mesh(self, person: Person) -> Mesh:
-        """In metres, with Y up."""
+        """In metres, with Y up. D-FAUST has no rest poses, and an evaluation needs only the first frame's surface."""
+        if person.neutral is None and self.collection.layout == "dfaust":
+            person = person._replace(neutral=person.meshes[0])
         if person.neutral is None:
             raise InputError(f"{self.root / person.name} has no canonical.obj or canonical.ply. Add its rest pose.")
         vertices, faces = person.neutral.read()
@@ -88,10 +90,14 @@ class DeformingFolderData(DeformingData):
         return self._converted(vertices, mesh)
 
     def own_scale(self) -> float:
+        if self.collection.layout == "dfaust":
+            return HUMAN_SCALE
         reach = max(np.abs(normalised(self.canonical_mesh(each), 1).vertices).max() for each in self.collection.people)
         return float(f"{_REACH / max(reach, 1e-9):.3g}")
 
     def training_identities(self) -> list[Identity]:
+        if self.collection.layout == "dfaust":
+            raise InputError(f"{self.root} is D-FAUST, which has no rest poses to train on. Use it with 'eval'.")
         groups: dict[int, list[StoredMesh]] = {}
         for number, mesh in self.samples("train"):
             groups.setdefault(number, []).append(mesh)
@@ -118,7 +124,7 @@ class DeformingFolderData(DeformingData):
         return clips
 
     def sequence_of(self, mesh: StoredMesh) -> str:
-        return mesh.name.rpartition("/")[0]
+        return mesh.name.rpartition("_" if self.collection.layout == "dfaust" else "/")[0]
 
     def key(self, person: Person, meshes: Sequence[StoredMesh]) -> tuple[object, ...]:
         paths = dict.fromkeys(mesh.path for mesh in (person.neutral, *meshes) if mesh)
@@ -136,7 +142,7 @@ class DeformingFolderData(DeformingData):
             raise InputError(f"{mesh.path} has NaN or infinite vertices in {mesh.name}. Remove or repair it.")
         if (size := np.ptp(vertices, axis=0).max() * self.config.unit) > _LARGEST_METRES:
             raise InputError(f"{mesh.path} would be {size:,.0f} m across. Set data.unit: 0.001 for millimetres.")
-        return vertices @ (self.config.unit * _TO_Y_UP[self.config.up].T).astype(np.float32)
+        return vertices @ (self.config.unit * y_up_from(self.config.up).T).astype(np.float32)
 
 
 @dataclass

@@ -18,6 +18,8 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
 from lightning_fit.datasets.base import MissingDataError
 from lightning_fit.datasets.motion.amass_protocols import (
+    AT_60_HZ,
+    HMD2_FRAMES,
     HMD_FPS,
     PROTOCOLS,
     Recording,
@@ -35,11 +37,11 @@ _VERSION = 1
 @dataclass
 class AmassConfig(MotionConfig):
     protocol: str = "standard"
-    """standard (AMASS's own split), or hmd1 or hmd2 (the head-and-hands protocols, at 60 frames a second)."""
+    """standard (AMASS's own split), fitter (the learned fitter's subsets), or hmd1 or hmd2 (head and hands, 60 Hz)."""
     lists: str | None = None
-    """The folder with hmd1's train_split.txt and test_split.txt files."""
+    """The folder with train_split.txt and test_split.txt files: hmd1's, or optionally fitter's."""
     fps: float = 30.0
-    """The rate that the standard protocol comes near to by striding."""
+    """The rate that the standard and fitter protocols come near to by striding."""
     rates: dict[str, float] = field(default_factory=dict)
     """The true frame rate of any subset whose files give a wrong one."""
     shapes: str = "zero"
@@ -83,14 +85,18 @@ class AmassData(MotionData):
 
     def variant(self) -> tuple[object, ...]:
         config = self.config
-        return _VERSION, config.protocol, config.shapes, self._fps, sorted(config.rates.items())
+        shortest = (HMD2_FRAMES,) if config.protocol == "hmd2" else ()
+        return _VERSION, config.protocol, config.shapes, self._fps, sorted(config.rates.items()), *shortest
 
     def protocol(self) -> dict[str, str]:
-        return super().protocol() | {"amass": self.config.protocol, "shapes": self.config.shapes}
+        config = self.config
+        notes = {"hmd2": f"of {HMD2_FRAMES} frames or more", "fitter": "listed" if config.lists else "our own split"}
+        takes = {"takes": notes[config.protocol]} if config.protocol in notes else {}
+        return super().protocol() | {"amass": config.protocol, "shapes": config.shapes, **takes}
 
     @property
     def _fps(self) -> float:
-        return self.config.fps if self.config.protocol == "standard" else HMD_FPS
+        return HMD_FPS if self.config.protocol in AT_60_HZ else self.config.fps
 
     def _find_files(self, root: Path) -> dict[Recording, Path]:
         """Where a folder holds both releases of a recording, the one for the body's family is taken."""
@@ -122,7 +128,7 @@ class AmassData(MotionData):
             except InputError as error:
                 damaged.append(str(error))
             else:
-                if not damaged and len(clip.poses):
+                if not damaged and len(clip.poses) >= (HMD2_FRAMES - 1 if self.config.protocol == "hmd2" else 1):
                     subject = f"{recording.subset}/{recording.subject}"
                     yield Take(str(recording), subject, splits[recording], self._motion(clip, path))
         if damaged:
@@ -137,7 +143,7 @@ class AmassData(MotionData):
     def _strided(self, clip: AmassClip) -> AmassClip:
         """The head-and-hands protocols drop the first frame, and call the result 60 Hz even where it is 50."""
         stride = max(round(clip.fps / self._fps), 1)
-        first, fps = (0, clip.fps / stride) if self.config.protocol == "standard" else (stride, HMD_FPS)
+        first, fps = (stride, HMD_FPS) if self.config.protocol in AT_60_HZ else (0, clip.fps / stride)
         return replace(clip, poses=clip.poses[first::stride], trans=clip.trans[first::stride], fps=fps)
 
     def _motion(self, clip: AmassClip, path: Path) -> Motion:
@@ -147,7 +153,7 @@ class AmassData(MotionData):
             recorded = clip.betas[: model.num_betas]
             betas = recorded if model is body else _same_shape(model, recorded, body)
             return clip.on(body, betas, rest_pelvis(model, recorded))
-        if self.config.protocol != "standard" and body.data.family != "open":
+        if self.config.protocol in AT_60_HZ and body.data.family != "open":
             return clip.on(body, zero, rest_pelvis(body, zero))
         return ground(body, [clip.on(body, zero, rest_pelvis(body, zero))])[0]
 

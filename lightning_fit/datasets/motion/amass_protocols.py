@@ -1,6 +1,7 @@
 """Which files of an AMASS download each published protocol trains and tests on."""
 
 import re
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,8 +9,11 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import natural_key
 from lightning_fit.common.text import read_text
 
-PROTOCOLS = ("standard", "hmd1", "hmd2")
+PROTOCOLS = ("standard", "fitter", "hmd1", "hmd2")
+AT_60_HZ = ("hmd1", "hmd2")
 HMD_FPS = 60.0
+HMD2_FRAMES = 10
+"""Protocol 2 drops a take with fewer frames than this, counted before its first is dropped."""
 
 # The SMPL+H release's folder names, and what the download page and the SMPL-X release call the same subsets.
 _RENAMED = {
@@ -29,7 +33,9 @@ _HMD2 = {
         *("kit", "hdm05", "poseprior", "mosh", "sfu", "totalcapture"),
     ),
 }
+_FITTER = {"train": ("cmu", "kit", "hdm05")}
 _VALIDATION_EVERY = 50
+_TEST_EVERY = 20
 
 
 class Recording(NamedTuple):
@@ -59,11 +65,16 @@ def assign_splits(recordings: list[Recording], protocol: str, lists: Path | None
     """The split of every recording that the protocol names, including listed ones that are not in `recordings`.
 
     The head-and-hands protocols have no validation set, so every 50th of their training files is kept for one.
+    The learned fitter's paper names its subsets but not its files: without lists, one take in twenty is tested.
     """
     if protocol == "standard":
         return {recording: _split_of(recording, _STANDARD) or "train" for recording in recordings}
-    if protocol == "hmd1":
+    if protocol == "hmd1" or (protocol == "fitter" and lists is not None):
         splits = _read_lists(lists)
+    elif protocol == "fitter":  # by name, so that a take keeps its split whatever else was downloaded
+        members = (recording for recording in recordings if _split_of(recording, _FITTER))
+        codes = {recording: zlib.crc32(str(recording).encode(errors="replace")) for recording in members}
+        splits = {recording: "train" if code % _TEST_EVERY else "test" for recording, code in codes.items()}
     else:
         splits = {recording: split for recording in recordings if (split := _split_of(recording, _HMD2))}
     training = sorted((r for r in recordings if splits.get(r) == "train"), key=lambda r: natural_key(str(r)))
@@ -72,7 +83,7 @@ def assign_splits(recordings: list[Recording], protocol: str, lists: Path | None
 
 def absent_subsets(recordings: list[Recording], protocol: str) -> list[str]:
     """The subsets that a protocol defined by subsets needs, and the download lacks."""
-    needed = {"standard": _STANDARD, "hmd2": _HMD2}.get(protocol, {})
+    needed = {"standard": _STANDARD, "fitter": _FITTER, "hmd2": _HMD2}.get(protocol, {})
     return sorted({subset for subsets in needed.values() for subset in subsets} - {r.subset for r in recordings})
 
 
@@ -88,7 +99,7 @@ def _read_lists(folder: Path | None) -> dict[Recording, str]:
         if not files:
             looked = f"there is no {split}_split.txt under {folder}" if folder else "data.lists is not set"
             raise InputError(
-                f"Protocol hmd1 needs its file lists, but {looked}. "
+                f"The protocol needs its file lists, but {looked}. "
                 "Set data.lists to the data_split folder of github.com/eth-siplab/AvatarPoser."
             )
         for path in files:

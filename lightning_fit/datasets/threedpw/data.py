@@ -20,12 +20,13 @@ from lightning_fit.common.files import natural_key
 from lightning_fit.common.pickles import load_npy, load_pickle
 from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, MissingDataError, fingerprint, spread
 from lightning_fit.datasets.threedpw.protocols import PROTOCOLS, Scorer, ThreeDPWBatch
+from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.geometry.kinematics import KinematicTree
 from lightning_fit.geometry.rotations import from_rotvec
 
 _FOLDERS = {"train": "train", "val": "validation", "test": "test"}
 _REGRESSOR = "J_regressor_h36m.npy"
-_VIEW_FROM_CAMERA = np.diag([1, -1, -1]).astype(np.float32)
+_VIEW_FROM_CAMERA = np.diag(OPENCV_FLIP).astype(np.float32)
 _NO_TRAINING = "3DPW is for evaluation only. Train on data=amass or data=cmu, then run `eval RUN data=3dpw`."
 
 

@@ -18,6 +18,8 @@ from lightning_fit.geometry.procrustes import align
 METRICS = ("pa_mpjpe_mm", "mpjpe_mm", "pa_mpjpe_24_mm", "pck_percent", "auc_percent", "mpjae_deg")
 
 _LSP_ROWS = [6, 5, 4, 1, 2, 3, 16, 15, 14, 11, 12, 13, 8, 10]
+_DETECTED_LIMBS = slice(2, 14)
+"""Of COCO-18, without the nose, neck, eyes and ears."""
 _HIP_ROWS = [1, 4]
 _LIMB_JOINTS = [1, 2, 4, 5, 7, 8, 16, 17, 18, 19, 20, 21]
 _TURNED_JOINTS = [0, 1, 2, 4, 5, 16, 17, 18, 19]
@@ -42,7 +44,12 @@ class Protocol:
 
 PROTOCOLS = {
     "spin": Protocol(lambda valid, _: valid, "14, about the regressed pelvis", "gendered", "neutral"),
-    "vibe": Protocol(lambda _, seen: (seen > 0.3).sum(axis=1) > 6, "14, about the hips", "neutral", "neutral"),
+    "vibe": Protocol(
+        lambda _, seen: (seen[:, _DETECTED_LIMBS] > 0.3).sum(axis=1) > 6,
+        "14, about the hips, where 7 limb joints are detected",
+        "neutral",
+        "neutral",
+    ),
     "challenge": Protocol(lambda valid, seen: valid & (seen > 0).any(axis=1), "24, about the pelvis"),
     "lgd": Protocol(lambda valid, _: valid, "14 and 24, aligned", "male", "male"),
 }

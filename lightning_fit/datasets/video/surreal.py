@@ -71,6 +71,9 @@ class SurrealData(ClipData):
         self.has_mesh = body.data.family in ("smpl", "smplh")
         self._found: dict[str, list[Path]] = {}
 
+    def protocol(self) -> dict[str, str]:
+        return super().protocol() | ({"flow's x": "as stored"} if self.config.flow == "exact" else {})
+
     def train_samples(self) -> int:
         return _USUAL_FRAMES * len(self._videos("train"))
 
@@ -106,7 +109,8 @@ class SurrealData(ClipData):
         masks = [(labels > 0) * np.uint8(255) for labels in read_per_frame(video, "segm", frames)]
         flows: Sequence[Any] = [None] * len(frames)
         if self.config.flow == "exact":
-            flows = [(flow * (-1, 1)).astype(np.float32) for flow in read_per_frame(video, "gtflow", frames)]
+            # The stored x has the wrong sign for the stored picture, and so the right one for its mirror image.
+            flows = [flow.astype(np.float32) for flow in read_per_frame(video, "gtflow", frames)]
         return list(map(Shot, _pictures(video, frames), keypoints, masks, flows)), truth
 
     def _capture(self, info: Info) -> Capture:

@@ -1,8 +1,9 @@
 """What every headset method shares, learned or not: the signals that it is given, and how it is scored."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel, PosedBody
-from lightning_fit.datasets.motion.base import MotionBatch
+from lightning_fit.common.errors import InputWarning
+from lightning_fit.datasets.motion.base import MotionBatch, MotionData
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
 from lightning_fit.methods.fitter.hmd.signals import TRACKED, TRACKED_JOINTS, Headset, Signals
@@ -25,6 +27,8 @@ Joints = Float[Tensor, "samples joints 3"]
 
 _BODY = slice(len(BODY_JOINTS))
 _REGIONS = {"v2v_mm": (), "v2v_head_mm": ("head",), "v2v_hands_mm": ("left_hand", "right_hand")}
+_HANDS = ("v2v_left_hand_mm", "v2v_right_hand_mm", "v2v_visible_hands_mm", "v2v_hidden_hands_mm")
+"""Each side counts only while it is in view, as in the learned fitter's paper. `v2v_hands_mm` counts all."""
 _POINTS_AT_ONCE = 2**21
 """Vertices that are scored together, which bounds the memory at about 200 MB."""
 
@@ -58,7 +62,8 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
 
     config: HmdProtocolConfig
     scores_motion = True
-    scoring_keys = ("scoring", "metric_vertices")
+    scoring_keys: ClassVar[tuple[str, ...]] = ("scoring", "metric_vertices")
+    hand_sides: Float[Tensor, "hand_vertices 2"]
 
     def __init__(self, config: HmdProtocolConfig, body: BodyModel) -> None:
         super().__init__(config, body)
@@ -67,6 +72,8 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         self.region_sizes = [len(region) for region in regions]
         self.soles = SolePoints(body)
         self.surface = body.select(np.concatenate(regions))
+        sides = np.stack([np.isin(regions[-1], body.data.groups[hand]) for hand in _REGIONS["v2v_hands_mm"]], axis=1)
+        self.register_buffer("hand_sides", torch.tensor(sides, dtype=torch.float32), persistent=False)
 
     def _sample(self, groups: tuple[str, ...]) -> Int[np.ndarray, " vertices"]:
         data, count = self.body.data, self.config.metric_vertices
@@ -77,6 +84,22 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
     def iterates(self) -> int:
         """How many estimates `predict` gives for each frame."""
         return 1
+
+    def frames_spanned(self, fps: float) -> int:
+        """How many frames of a recording at this rate one estimate reads."""
+        return 1
+
+    def setup(self, stage: str) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if stage != "fit" or not isinstance(data, MotionData) or not self.trainer.is_global_zero:
+            return
+        fps, window = float(np.median(data.store.fps)), data.config.window
+        if window < (needed := self.frames_spanned(fps)):
+            message = (
+                f"At {fps:g} Hz, {self.config.name} reads {needed} frames, but trains on windows of {window}, so the "
+                f"oldest part of its memory stays untrained. Set data.window={needed} or more."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     def signals(self, batch: MotionBatch) -> Signals:
         """What the headset reports in every frame of the batch, under the configured protocol."""
@@ -90,6 +113,7 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         return {
             "task": "hmd",
             "joints": "22, world frame" if config.scoring == "frames" else "22, placed by the head, per sequence",
+            "rotations": "21, without the root",
             "visibility": config.visibility,
             "fingertips": "yes" if config.fingertips else "no",
             "vertices": str(config.metric_vertices or "all"),
@@ -101,7 +125,10 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         curves |= dict.fromkeys(_REGIONS, V2V) | {"grpe_mm": GroundPenetration}
         final = {"mpjre_deg": MPJRE, "mpjve_mm_s": MPJVE, "jitter_m_s3": Jitter, "true_jitter_m_s3": Jitter}
         steps = [f"/{n}" for n in range(self.iterates)] if self.iterates > 1 else [""]
-        kinds = {name + step: kind for name, kind in curves.items() for step in steps} | final
+        kinds: dict[str, type[SequenceMean]] = {
+            name + step: kind for name, kind in curves.items() for step in steps
+        } | final
+        kinds |= dict.fromkeys(_HANDS if self.config.visibility == "half" else _HANDS[:2], SequenceMean)
         return {name: kind(per_sequence=equal) for name, kind in kinds.items()} | motion_metrics(equal)
 
     def update_metrics(self, metrics: dict[str, SequenceMean], batch: MotionBatch, prediction: HmdPrediction) -> None:
@@ -122,7 +149,8 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
                 }
                 for name, arguments in inputs.items():
                     metrics[name + self._step(number)].update(*arguments, sequence=sequence)
-            poses = (to_rotvec(each.rotations[:, _BODY]) for each in (posed, truth))
+            poses = (to_rotvec(each.rotations[:, 1 : len(BODY_JOINTS)]) for each in (posed, truth))
+            self._update_hand_metrics(metrics, surface[-1] - true_surface[-1], visible[rows, 1:3], sequence)
             metrics["mpjre_deg"].update(*poses, sequence=sequence)
             fitted.append(joints)
             soles.append(self.soles(posed) - misplaced[:, None])
@@ -135,6 +163,20 @@ class HmdMethod(Method[MotionBatch, HmdPrediction]):
         for name, arguments in _joint_errors(joints, true, self.signals(batch).visible[batch.scored]).items():
             metrics[name + self._step(-1)].update(*arguments, sequence=scored_rows(batch, batch.sequence))
         self._update_motion_metrics(metrics, batch, joints, true)
+
+    def _update_hand_metrics(
+        self,
+        metrics: dict[str, SequenceMean],
+        offsets: Float[Tensor, "samples hand_vertices 3"],
+        visible: Bool[Tensor, "samples 2"],
+        sequence: Int[Tensor, " samples"],
+    ) -> None:
+        counts = self.hand_sides.sum(dim=0)
+        errors = 1000 * offsets.norm(dim=-1) @ self.hand_sides / counts.clamp(min=1)
+        left = torch.arange(2, device=visible.device) == 0
+        for name, chosen in zip(_HANDS, (visible & left, visible & ~left, visible, ~visible), strict=True):
+            if name in metrics:
+                metrics[name].update(errors, sequence=sequence, scored=chosen & (counts > 0))
 
     def _step(self, from_end: int) -> str:
         """The suffix of the metrics of an iterate, of which -1 is the last."""
