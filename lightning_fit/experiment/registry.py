@@ -80,6 +80,7 @@ METHODS: "Registry[Method[Any, Any]]" = Registry(
     {
         "hmd": "methods.fitter.hmd.module:HmdFitter",
         "hmd-temporal": "methods.fitter.hmd.temporal:TemporalHmdFitter",
+        "avatarposer": "methods.baselines.avatarposer:AvatarPoser",
         "keypoints": "methods.fitter.keypoints.module:KeypointFitter",
         "face": "methods.fitter.face.module:FaceFitter",
         "hmd-lbfgs": "methods.fitter.hmd.lbfgs:HmdLbfgs",
