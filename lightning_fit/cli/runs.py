@@ -2,12 +2,13 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from lightning_fit.cli.options import AsJson, Overrides
 from lightning_fit.cli.sweep import Slurm, Workers
+from lightning_fit.common.errors import InputError
 
 if TYPE_CHECKING:
     from lightning_fit.experiment.results import Result
@@ -66,14 +67,31 @@ def evaluate(
 
 
 def pack(
-    run: Annotated[Path, typer.Argument(help="The folder of a finished run.", show_default=False)],
-    out: Annotated[Path, typer.Argument(help="NAME.safetensors", show_default=False)],
+    run: Annotated[Path, typer.Argument(help="The folder of a finished run; for ONNX, any model.", show_default=False)],
+    out: Annotated[Path, typer.Argument(help="NAME.safetensors or NAME.onnx", show_default=False)],
     overrides: Overrides = None,
+    body: Annotated[str | None, typer.Option(help="A body in place of the model's own.")] = None,
+    height: Annotated[float | None, typer.Option(help="ONNX, headsets: the wearer's, in metres.")] = None,
+    axes: Annotated[
+        Literal["openxr", "unity", "unreal", "ros", "z-up"], typer.Option(help="ONNX, headsets: of the given poses.")
+    ] = "openxr",
+    hands: Annotated[
+        Literal["wrist", "grip", "aim"], typer.Option(help="ONNX, headsets: what the hand poses are.")
+    ] = "wrist",
 ) -> None:
-    """Make a run into one half-precision file to share, with a card beside it."""
-    from lightning_fit.experiment import model_card as packing
+    """Make a run into one half-precision file to share, with a card beside it, or a model into an ONNX graph."""
+    if out.suffix.lower() == ".onnx":
+        from lightning_fit.tools.engines import pack_onnx
 
-    show_result(packing.pack(run, out, overrides or ()))
+        if overrides:
+            raise InputError(f"An ONNX graph takes no overrides, such as {overrides[0]}. See 'pack --help'.")
+        typer.echo(f"Wrote {pack_onnx(run, out, height, axes, hands, body)}")
+        return
+    if (height, axes, hands) != (None, "openxr", "wrist"):
+        raise InputError(f"--height, --axes and --hands are built into ONNX graphs only. Leave them out for {out}.")
+    from lightning_fit.experiment import model_card
+
+    show_result(model_card.pack(run, out, [*(overrides or ()), *([] if body is None else [f"body={body}"])]))
     typer.echo(f"Wrote {out} and {out.with_suffix('.md')}")
 
 

@@ -51,7 +51,16 @@ def evaluate(
         save_predictions: An ``.npz`` to write the model's answers to.
         export_inputs: An ``.npz`` to write all that a method may see to, for an outside method to answer.
     """
-    overrides = list(overrides)
+    with _undisturbed(model) if isinstance(model, Method) else nullcontext():
+        return _evaluate(model, list(overrides), save_predictions, export_inputs)
+
+
+def _evaluate(
+    model: str | Path | Method[Any, Any],
+    overrides: list[str],
+    save_predictions: str | Path | None,
+    export_inputs: str | Path | None,
+) -> Result:
     given = flatten(parse_overrides(overrides))
     saved = None
     if isinstance(model, Method):
@@ -90,7 +99,7 @@ def evaluate(
     if len(set(targets)) < len(targets):
         raise InputError(f"{writers[-1].path} is named twice, so one file would replace another. Choose another name.")
     command = "" if isinstance(model, Method) else provenance.command("eval", model, overrides)
-    with nullcontext() if saved is None else _blaming(saved), _left_in_place(method):
+    with nullcontext() if saved is None else _blaming(saved):
         return score(method, data, config.trainer, name, command, path, writers, seed=seed)
 
 
@@ -233,16 +242,17 @@ def _file_digest(path: Path) -> str:
 def _weights_digest(weights: Mapping[str, Tensor]) -> str:
     digest = hashlib.sha256()
     for tensor in (each for each in weights.values() if isinstance(each, Tensor)):
-        digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy())
+        digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 
 @contextmanager
-def _left_in_place(method: Method[Any, Any]) -> Iterator[None]:
-    """Lightning leaves a module on the CPU, and attached to the trainer that tested it."""
+def _undisturbed(method: Method[Any, Any]) -> Iterator[None]:
+    """The caller may be in the middle of training: restore its random numbers, and the module's device and trainer."""
     device, trainer = method.device, attached_trainer(method)
     try:
-        yield
+        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+            yield
     finally:
         method.to(device).trainer = trainer
 

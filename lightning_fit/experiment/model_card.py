@@ -30,7 +30,7 @@ def pack(run: str | Path, path: str | Path, overrides: Iterable[str] = ()) -> Re
     """
     path = Path(path)
     if path.suffix != ".safetensors":
-        raise InputError(f"{path}: a packed model is a .safetensors file. Use that suffix.")
+        raise InputError(f"{path}: a packed model is a .safetensors file. Use that suffix, or .onnx with 'pack'.")
     stored = find_model(run)
     if stored.run is None or stored.path != stored.run.weights:
         raise InputError(f"{run} is not the folder of a finished run. Give one, or finish it with resume=true.")

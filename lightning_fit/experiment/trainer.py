@@ -45,9 +45,11 @@ def make_trainer(arguments: dict[str, Any], callbacks: Sequence[Callback] = ()) 
     }
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     progress = [] if has_bar or arguments.get("enable_progress_bar") is False else [Progress()]
+    if has_bar:
+        arguments["enable_progress_bar"] = True
     try:
         trainer = Trainer(
-            **arguments | ({"enable_progress_bar": True} if has_bar else {}),
+            **arguments,
             callbacks=[_Reseed(), _ValidateLast(), *progress, *callbacks],
             plugins=[AtomicCheckpoints(), *([] if environment is None else [environment])],
         )

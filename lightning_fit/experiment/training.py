@@ -107,6 +107,7 @@ def train(
                 run = run or new_run(config.out, stem)
                 stack.enter_context(run.claimed())
                 _begin(run, config, provenance.command("train", experiment, overrides), body)
+                method.save_hyperparameters({"name": config.name})
                 safeguard.path, safeguard.tree = run.checkpoint, config.to_tree()
                 for saver in (each for each in (*ours, *theirs) if isinstance(each, ModelCheckpoint)):
                     saver.dirpath = saver.dirpath or str(run.path if saver in ours else run.path / "checkpoints")

@@ -132,7 +132,7 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
         from lightning_fit.experiment.checkpoints import load_as  # only the registry knows which class a file names
 
         method = load_as(cls, checkpoint_path, **options)
-        return method if map_location is None else method.to(map_location)
+        return method.to(map_location) if isinstance(map_location, str | torch.device) else method
 
     def forward(self, batch: BatchT) -> PredictionT:
         """The same as `predict`."""

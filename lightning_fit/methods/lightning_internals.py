@@ -108,7 +108,8 @@ def resume_between_steps(trainer: Trainer, earlier_epoch: int | None) -> None:
         return
     if earlier_epoch is None:
         return
-    group, current = trainer.accumulate_grad_batches, epoch_loop.batch_progress.current
+    group = trainer.accumulate_grad_batches
+    current: Any = epoch_loop.batch_progress.current
     done = int(current.completed * trainer.num_training_batches // earlier_epoch) // group * group
     current.ready = current.started = current.processed = current.completed = done
     begin = epoch_loop.on_run_start

@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -26,6 +27,8 @@ class PretendDevice(TorchFunctionMode):
 
     def __init__(self, residents=()):
         super().__init__()
+        self.operations = 0
+        """How many have run on the device."""
         self.residents.update(dict.fromkeys(residents))
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
@@ -35,7 +38,10 @@ class PretendDevice(TorchFunctionMode):
         if name == "__set__" and func == _SET_DATA:  # how a module moves its parameters
             residents.update({args[0]: None}) if args[1] in residents else residents.pop(args[0], None)
             return func(*args)
-        if name in ("__get__", "_has_compatible_shallow_copy_type", "_parse_to"):
+        if name == "_parse_to":  # `module.to(tensor)`
+            device, *rest = func(*args, **kwargs or {})
+            return DEVICE if args and isinstance(args[0], Tensor) and args[0] in residents else device, *rest
+        if name in ("__get__", "_has_compatible_shallow_copy_type"):
             result = func(*args, **kwargs or {})
             if isinstance(result, Tensor) and args[0] in residents:
                 residents[result] = None
@@ -45,22 +51,31 @@ class PretendDevice(TorchFunctionMode):
         leaves = _leaves([args, list(kwargs.values())])
         tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
         resident = [tensor in residents for tensor in tensors]
-        if name in ("numpy", "__array__"):
-            assert kwargs.get("force") or not resident[0], "a device tensor is read as an array"
+        if name in ("numpy", "__array__") and resident[0] and not kwargs.get("force"):
+            self.fail("a device tensor is read as an array")
+
+        from_host = name == "__setitem__" and resident[0] and _is_array(args[2]) and args[2] not in residents
+        if from_host and any(_is_array(each) or isinstance(each, list | np.ndarray) for each in _as_tuple(args[1])):
+            self.fail("a host tensor is scattered into a device tensor")
 
         on_device = self._destination(name, leaves, resident)
         if on_device is None:
             mixed = any(resident) and any(t.ndim and not there for t, there in zip(tensors, resident, strict=True))
-            assert not mixed or name == "copy_" or (name in _CROSSING and resident[0]), f"{name} mixes host and device"
+            if mixed and name != "copy_" and not (name in _CROSSING and resident[0]):
+                self.fail(f"{name} mixes host and device tensors")
             on_device = resident[0] if name == "copy_" else any(resident)
         result = func(*args, **kwargs)
         if name in _MOVES and tensors and result is tensors[0] and on_device != resident[0]:
             result = result.clone()  # a move makes a new tensor
         if on_device:
+            self.operations += 1
             for leaf in _leaves([result]):
                 if isinstance(leaf, Tensor):
                     residents[leaf] = None
         return result
+
+    def fail(self, message):
+        raise AssertionError(message)
 
     @staticmethod
     def _destination(name, leaves, resident):
@@ -82,10 +97,18 @@ def pretend_gpu():
             PretendDevice.residents[parameter] = None
         return parameter
 
-    with pytest.MonkeyPatch.context() as patch, PretendDevice():
+    with pytest.MonkeyPatch.context() as patch, PretendDevice() as mode:
         patch.setattr(SingleDeviceStrategy, "root_device", property(lambda _: DEVICE))
         patch.setattr(nn.Parameter, "__new__", new)
-        yield DEVICE
+        yield mode
+
+
+def _is_array(value):
+    return isinstance(value, Tensor) and value.ndim > 0
+
+
+def _as_tuple(index):
+    return index if isinstance(index, tuple) else (index,)
 
 
 def _leaves(values):

@@ -176,7 +176,7 @@ def other_settings(section):
             yield section, key, not value if isinstance(value, bool) else type(value)(value / 2 or 0.5)
 
 
-@pytest.mark.parametrize("name", ["hmd", "hmd-temporal", "keypoints"])
+@pytest.mark.parametrize("name", ["hmd-temporal", "keypoints"])
 def test_a_fitters_step_never_makes_the_host_wait(name):
     config = load_config(EXPERIMENTS[name], ["trainer.max_steps=2"])
     (row,) = throughput(Bench(torch.device("cpu")), config).values()

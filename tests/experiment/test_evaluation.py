@@ -113,7 +113,7 @@ def test_packing_replaces_only_its_own_files(cli, toy, tmp_path):
     run = train(toy, ["name=a`b\nc", "trainer.max_steps=1", "evaluate=false", "out=run"])
     for name in ("README.md", "notes.safetensors"):
         (tmp_path / name).write_text("# Mine\n")
-    for target in ("README.safetensors", "notes.safetensors", "run/model.safetensors"):
+    for target in ("README.safetensors", "notes.safetensors", "run/model.safetensors", "toy.onnx"):
         assert cli("pack", run, target).exit_code == 2
     assert (tmp_path / "README.md").read_text() == (tmp_path / "notes.safetensors").read_text() == "# Mine\n"
     assert [cli("pack", run, "small.safetensors").exit_code for _ in range(2)] == [0, 0]

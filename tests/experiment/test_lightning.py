@@ -59,7 +59,9 @@ def test_a_plain_checkpoint_and_a_module_evaluate_alike(toy):
     with quiet_lightning():
         trainer = plain_trainer(max_epochs=1, callbacks=ModelCheckpoint(".", "plain", monitor="val/objective"))
         trainer.fit(method, datamodule=data)
-    from_file, in_memory = evaluate("plain.ckpt"), evaluate(method)
+    from_file, random_state = evaluate("plain.ckpt"), torch.manual_seed(1).get_state()
+    in_memory = evaluate(method)
+    assert torch.equal(torch.get_rng_state(), random_state)
     assert (from_file.metrics, from_file.protocol) == (in_memory.metrics, in_memory.protocol)
     assert method.training and method.trainer is trainer
     assert evaluate(method, ["method.visible=half"]).protocol["visible"] == "half" and method.config.visible == "all"
@@ -86,6 +88,7 @@ def test_train_takes_callbacks_and_a_logger(toy, toy_run, tmp_path):
     batches, saver, logger = Batches(), ModelCheckpoint(every_n_train_steps=5, save_top_k=-1), CSVLogger("mine")
     run = train(toy, callbacks=[batches, saver], logger=logger)
     assert_same_model(run, toy_run)
+    assert "name: toy" in (tmp_path / logger.log_dir / "hparams.yaml").read_text().splitlines()
     assert len(batches.seen) == 12 and logged(tmp_path / logger.log_dir) == logged(run)
     assert sorted(read_checkpoint(path)["global_step"] for path in (run / "checkpoints").iterdir()) == [5, 10]
 
