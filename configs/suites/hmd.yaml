@@ -1,7 +1,7 @@
 # Every head-and-hands model on the CMU test subjects, with full and with half-space visibility.
 #   lightning-fit leaderboard runs/hmd-suite --suite hmd [data.root=PATH]
-# L-BFGS is slow, so every model is scored on the same evenly spread 2,000 frames.
-overrides: [data=cmu, data.split=test, data.max_samples=2000]
+# L-BFGS is slow, so every model is scored on the same 8,000 frames, in evenly spread clips.
+overrides: [data=cmu, data.split=test, data.max_samples=8000]
 models:
   - hmd
   - hmd-temporal

@@ -52,9 +52,9 @@ class Resources:
 
     @property
     def placement(self) -> dict[str, int]:
-        """The trainer's keys that give each task one device. A job of one task is left to its own overrides."""
+        """The trainer's keys that give each task one device. A job of one task may start several itself."""
         nodes, tasks = self.options["nodes"], self.options["ntasks_per_node"]
-        return {"num_nodes": nodes, "devices": tasks} if nodes * tasks > 1 else {}
+        return {"num_nodes": nodes, "devices": tasks} if nodes * tasks > 1 else {"num_nodes": 1}
 
 
 def read_resources(path: str | Path) -> Resources:

@@ -50,7 +50,7 @@ class SlurmWorkers:
     def check(self, overrides: list[str]) -> None:
         """Refuse, before anything waits in the queue, a number of devices that the tasks do not match."""
         given = flatten(parse_overrides(overrides))
-        for key, count in {"num_nodes": 1, **self.resources.placement}.items():
+        for key, count in self.resources.placement.items():
             if str(given.get(f"trainer.{key}", count)) != str(count):
                 raise InputError(
                     f"trainer.{key} is {given[f'trainer.{key}']}, but {self.resources.path} makes it {count}. "

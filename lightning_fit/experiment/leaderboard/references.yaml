@@ -55,8 +55,8 @@ Mesh reconstruction from a body embedding:
   source: >-
     Jiang, Zhang, Cai and Zheng, "Disentangled Human Body Embedding Based on Deep Hierarchical Neural Network", Table 2
   protocol: 160 neutral and 160 posed meshes, held out at random from the paper's own data set.
-  beside: {split: test}
-  columns: [med_neutral_mm, med_posed_mm]
+  beside: {motion: amass}
+  columns: [neutral_med_mm, med_mm]
   rows:
     Hierarchical embedding: [4.67, 2.75]
     Baseline: [4.99, 3.19]

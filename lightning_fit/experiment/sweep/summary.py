@@ -11,6 +11,7 @@ from typing import Any
 from rich.console import Console
 
 from lightning_fit.common.errors import InputError
+from lightning_fit.common.text import read_yaml, yaml_text
 from lightning_fit.experiment.config_files import read_tree
 from lightning_fit.experiment.folders import RunFolder
 from lightning_fit.experiment.report.charts import Chart, Series
@@ -45,7 +46,7 @@ def summarise(console: Console, spec: SweepFile, state: SweepState, folder: Path
         command = shlex.join(["lightning-fit", "train", spec.experiment, *overrides])
         config = RunFolder(folder / best.name).config
         if config.exists():
-            texts["best.yaml"] = config.read_text(encoding="utf-8")
+            texts["best.yaml"] = _portable(config, overrides)
     scored = [trial for trial in state.trials if trial.status in ("finished", "stopped")]
     data = _data(folder, state.trials)
     texts["report.html"] = render_page(
@@ -70,6 +71,16 @@ def summarise(console: Console, spec: SweepFile, state: SweepState, folder: Path
         console.print(f"Best: {folder / best.name}, with {spec.objective.name} {format_number(best.score)}")
         console.print(f"  {printable(command)}")
     console.print(f"Wrote {', '.join(str(folder / name) for name in texts)}")
+
+
+def _portable(config: Path, overrides: list[str]) -> str:
+    """A trial's config without the nodes and devices of its SLURM job, for which a run elsewhere would wait."""
+    tree, given = read_yaml(config), {word.partition("=")[0] for word in overrides}
+    if "num_nodes" in tree.get("trainer", {}) and "trainer.num_nodes" not in given:
+        del tree["trainer"]["num_nodes"]
+        if "trainer.devices" not in given:
+            tree["trainer"].pop("devices", None)
+    return yaml_text(tree)
 
 
 def _data(folder: Path, trials: list[Trial]) -> str:

@@ -17,6 +17,7 @@ from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.training import train
 from tests.experiment.jobs.cluster import running_cluster
 from tests.experiment.jobs.wandb_server import Sweep, serving
+from tests.experiment.leaderboard.test_tutorial import blocks, commands
 from tests.experiment.support import ALONE, COMMAND, Job, assert_same_model, logged, loopback
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
@@ -176,6 +177,17 @@ def test_a_suite_is_scored_on_the_cluster_and_ranked(uninterrupted, cluster, cli
     assert outcome.exit_code == 0, outcome
     (row,) = csv.DictReader(Path("Zoë's runs/leaderboard.csv").read_text().splitlines())
     assert float(row["centre_mm"]) == pytest.approx(Result.load(uninterrupted / "result.json").metrics["centre_mm"])
+
+
+def test_the_tutorials_commands_reach_the_leaderboard(cluster, cli, monkeypatch):
+    monkeypatch.setattr(scheduler, "PROGRAM", (sys.executable, "-S", str(Path(__file__).with_name("fake_run.py"))))
+    Path("cluster.yaml").write_text(blocks("cluster.md", "yaml")[0].replace("gpus_per_node: 4", ""))
+    for words in commands("cluster.md"):
+        outcome = cli(*words)
+        assert outcome.exit_code == 0, outcome
+    rows = {row["model"]: row["seeds"] for row in csv.DictReader(Path("runs/leaderboard.csv").read_text().splitlines())}
+    assert rows == {"hmd": "0", "tuned": "0 1", **{f"hmd-00{number}": "0" for number in range(4)}}
+    assert "num_nodes" not in Path("runs/hmd-sweep/best.yaml").read_text()
 
 
 @pytest.mark.parametrize(
