@@ -10,6 +10,6 @@ models:
     as: mocap
     dry_run: {overrides: [method.adapt.steps=10], evaluation: 100}
   - run:mocap method.adapt.steps=0 name=Pretrained
-  - mocap-direct name=Optimisation
-  - mocap-direct method.start=rotation 'name=Optimisation from the true rotation'
-  - mocap-direct method.start=rotation-translation 'name=Optimisation from the true rotation and translation'
+  - mocap-direct method.betas=10 name=Optimisation
+  - mocap-direct method.betas=10 method.start=rotation 'name=Optimisation from the true rotation'
+  - mocap-direct method.betas=10 method.start=rotation-translation 'name=Optimisation from the true rotation and translation'

@@ -4,7 +4,7 @@ Head and hands, both hands always visible:
   task: hmd
   source: &fitter-table-2 Choutas, Bogo, Shen and Valentin, "Learning to Fit Morphable Models", Table 2
   protocol: &simulated SMPL+H fitted to headset signals simulated from the paper's own test split of motion capture.
-  beside: {data: amass, visibility: full}
+  beside: {amass: fitter, visibility: full}
   columns: &hmd-columns [mpjpe_mm, v2v_mm, v2v_head_mm, v2v_left_hand_mm, v2v_right_hand_mm, grpe_mm]
   rows:
     Learned fitter, 5 iterations: [18.1, 26.1, 2.2, 3.0, 3.3, 12.5]
@@ -18,7 +18,7 @@ Head and hands, half-space visibility:
   task: hmd
   source: *fitter-table-2
   protocol: *simulated
-  beside: {data: amass, visibility: half}
+  beside: {amass: fitter, visibility: half}
   columns: *hmd-columns
   rows:
     Learned fitter, 5 iterations: [62.1, 49.9, 3.2, 3.1, 3.7, 15.5]

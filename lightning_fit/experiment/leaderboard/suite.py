@@ -112,8 +112,9 @@ def _row(
     top: Section, entry: object, shared: list[str], overrides: list[str], inputs: dict[str, tuple[str, str | None]]
 ) -> Row:
     section = Section(entry if isinstance(entry, dict) else {"eval": entry}, top.path, "models")
-    section.allow("eval", "train", "score", "as", "dry_run")
+    section.allow("eval", "train", "score", "overrides", "as", "dry_run")
     commands = [key for key in ("eval", "train", "score") if key in section.entries]
+    shared = [*shared, *map(str, section.get("overrides", list, []))]
     missing = {}
 
     def fill(match: re.Match[str]) -> str:

@@ -12,6 +12,7 @@ import pytest
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.assets import asset
 from lightning_fit.common.text import read_yaml
+from lightning_fit.datasets.motion.amass_protocols import Recording, assign_splits
 from lightning_fit.experiment.leaderboard import references
 from tests.datasets.test_deforming import write_anime, write_cape
 from tests.datasets.test_threedpw import CAMERA, FRAMES, H36M, person
@@ -45,14 +46,16 @@ TINY = {
     "landmarks-paper": "body=open-reduced method.pretrained=false method.body.backbone=test_resnet "
     "method.body.size=[32,32] method.sparse_body=null method.hand=null method.sparse_hand=null method.face=null "
     "data.renderer=embree data.people=1 data.size=40 data.closeup=0 data.crop=[32,32] data.max_samples=2",
-    "multiview-paper": "method.scene.landmarks=sparse method.iterations=1 data.max_samples=2",
+    "multiview-paper": "method.scene.landmarks=sparse method.iterations=1 data.max_samples=1",
 }
 
 
 @pytest.fixture(scope="module")
 def downloads(tmp_path_factory):
     root = tmp_path_factory.mktemp("downloads")
-    for name in ("CMU/01/01_01", "CMU/02/02_01", "HumanEva/S1/Box_1", "Transitions/mazen/walk", "SSM/a/run"):
+    takes = {Recording.of(Path(f"CMU/01/01_{number:02d}_poses.npz")): f"CMU/01/01_{number:02d}" for number in range(99)}
+    tested = next(take for take, split in assign_splits(list(takes), "fitter", None).items() if split == "test")
+    for name in (*list(takes.values())[:4], takes[tested], "HumanEva/S1/Box_1", "Transitions/mazen/walk", "SSM/a/run"):
         write_amass(root / "amass" / f"{name}_poses.npz", frames=20)
     files = {gender: write_body(root / "3dpw/smpl", "smpl-1.0", gender) for gender in ("male", "female", "neutral")}
     smpl = load_body(files["female"])
@@ -71,8 +74,9 @@ def downloads(tmp_path_factory):
     sequences = ["00032/shortlong_hips", "00032/longshort_hips", "00096/jerseyshort_tilt_twist"]
     write_cape(root / "cape", dict.fromkeys(sequences, (1, 2)), smpl.data.template, smpl.data.faces)
     write_anime(root / "deforming4d/humanoids/AJ_Run/AJ_Run.anime", 1, 3)
-    models = {"smpl": files["neutral"], "smplh": write_body(root, "smplh-amass")}
-    return {name: root / name for name in ("amass", "3dpw", "surreal", "cape", "deforming4d")} | models
+    for gender in files:
+        write_body(root, "smplh-amass", gender)
+    return {path.name: path for path in root.iterdir()} | {"smpl": files["neutral"]}
 
 
 def shrunk(row):
