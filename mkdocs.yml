@@ -41,6 +41,8 @@ nav:
   - Tutorials:
       - tutorials/fit-a-file.md
       - tutorials/own-trainer.md
+      - tutorials/publish-a-table.md
+      - tutorials/cluster.md
   - Fitting: [hmd.md, keypoints.md, mocap.md, multiview.md, points.md, face.md, depth.md, motion.md, quality.md, problem.md]
   - Taking results elsewhere: [export.md, biomechanics.md, viewer.md, formats.md]
   - Models: [bodies.md, acap.md, npm.md, landmarks.md, solvers.md]
