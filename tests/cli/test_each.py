@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lightning_fit.cli.fit.each import RECORD, TABLE, TAKES, find_takes
+from lightning_fit.cli.fit.each import TAKES, find_takes
 from tests.motion_samples import exercise, write_bvh
 
 
@@ -22,7 +22,7 @@ def test_a_folder_goes_on_past_a_failure_and_resumes(cli, takes):
     (takes / "a cut.bvh").write_text((takes / "b.bvh").read_text()[:-100])
     first = cli("convert", "--each", takes, "out")
     assert first.exit_code == 2 and "1 of 4 takes failed" in first.stderr and "day2/b" in first.stdout
-    rows = {row["take"]: row for row in csv.DictReader(Path("out", TABLE).read_text().splitlines())}
+    rows = {row["take"]: row for row in csv.DictReader(Path("out/lightning-fit-convert.csv").read_text().splitlines())}
     assert {name: row["frames"] for name, row in rows.items()} == {"'=a": "4", "a cut": "", "b": "5", "day2/b": "6"}
     assert "truncated" in rows["a cut"]["note"] and len(np.load("out/day2/b.npz")["poses"]) == 6
 
@@ -34,6 +34,7 @@ def test_a_folder_goes_on_past_a_failure_and_resumes(cli, takes):
     Path("out/b.npz").unlink()
     assert cli("convert", "--each", takes, "out").stderr.count("done already") == 3
     assert "done already" not in cli("convert", "--each", takes, "out", "--fps", "50").stderr
+    assert cli("convert", "--each", "out", "again/{name}.bvh").exit_code == 0 and Path("again/day2/b.bvh").exists()
 
 
 @pytest.mark.parametrize(
@@ -49,8 +50,10 @@ def test_a_folder_goes_on_past_a_failure_and_resumes(cli, takes):
 def test_where_outputs_go_and_that_they_never_become_takes(cli, takes, tmp_path, arguments, written):
     before = set(tmp_path.rglob("*.*"))
     assert [cli("convert", *arguments).exit_code for _ in range(2)] == [0, 0]
-    new = {path for path in set(tmp_path.rglob("*.*")) - before if path.name not in (RECORD, TABLE)}
+    new = {path for path in set(tmp_path.rglob("*.*")) - before if path.stem != "lightning-fit-convert"}
     assert new == {tmp_path / name for name in written}
+    found = find_takes(takes.rename("moved"), TAKES["convert"])
+    assert [path.name for path in found] == ["=a.bvh", "b.bvh", "b.bvh"]
 
 
 @pytest.mark.parametrize(

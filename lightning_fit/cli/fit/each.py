@@ -16,8 +16,8 @@ from lightning_fit.common.files import atomic_path, check_version, natural_key
 from lightning_fit.common.wording import counted
 
 FORMAT_VERSION = 1
-RECORD, TABLE = "lightning-fit-takes.json", "lightning-fit-takes.csv"
 
+_OURS = "lightning-fit-"
 _NAME = "{name}"
 _COLUMNS = ("input_used", "error_mm", "held_out_error_mm", "height_m", "slide_mm_s", "hover_mm")
 
@@ -25,41 +25,54 @@ _COLUMNS = ("input_used", "error_mm", "held_out_error_mm", "height_m", "slide_mm
 class Takes(NamedTuple):
     """What counts as one take in a folder."""
 
+    command: str
     files: str
     """Suffixes, between spaces."""
     folders: str = ""
     """A subfolder is one take if it holds files with these suffixes. Any other is searched for takes."""
 
+    @property
+    def record(self) -> str:
+        """Each command has its own, so that one's outputs can be the takes of the next."""
+        return f"{_OURS}{self.command}.json"
+
 
 _VIDEOS = ".mp4 .mov .m4v .avi .mkv .webm .mpg .mpeg .mts .wmv .gif"
 _PICTURES = ".png .jpg .jpeg .bmp .tif .tiff .webp"
-TAKES = {
-    "convert": Takes(".bvh .amc .npz .pkl .npy .pt .glb .gltf .vrm .vrma .fbx"),
-    "depth": Takes(".npy .png .ply .obj", ".npy .png .ply .obj"),
-    "face": Takes(f".json .npy .npz .pts {_VIDEOS}", ".json .pts .txt"),
-    "hmd": Takes(".csv .tsv .json .jsonl .ndjson .bsor"),
-    "keypoints": Takes(".json .npz .npy .csv", ".json .txt"),
-    "mesh": Takes(".obj .ply .npy .npz", ".obj .ply"),
-    "multiview": Takes("", f".json .npz .csv .txt {_VIDEOS} {_PICTURES}"),
-    "points": Takes(".c3d .trc .csv .tsv .json .jsonl .npz .npy", ".json"),
-    "scan": Takes(".obj .ply", ".obj .ply .png"),
-    "video": Takes(_VIDEOS, _PICTURES),
-}
-"""By command."""
+_TAKES = (
+    Takes("convert", ".bvh .amc .npz .pkl .npy .pt .glb .gltf .vrm .vrma .fbx"),
+    Takes("depth", ".npy .png .ply .obj", ".npy .png .ply .obj"),
+    Takes("face", f".json .npy .npz .pts {_VIDEOS}", ".json .pts .txt"),
+    Takes("hmd", ".csv .tsv .json .jsonl .ndjson .bsor"),
+    Takes("keypoints", ".json .npz .npy .csv", ".json .txt"),
+    Takes("mesh", ".obj .ply .npy .npz", ".obj .ply"),
+    Takes("multiview", "", f".json .npz .csv .txt {_VIDEOS} {_PICTURES}"),
+    Takes("points", ".c3d .trc .csv .tsv .json .jsonl .npz .npy", ".json"),
+    Takes("scan", ".obj .ply", ".obj .ply .png"),
+    Takes("video", _VIDEOS, _PICTURES),
+)
+TAKES = {takes.command: takes for takes in _TAKES}
 
 
-def find_takes(folder: Path, takes: Takes) -> Iterator[Path]:
-    """In natural order, without hidden files and without the folders that `--each` has written."""
+def find_takes(folder: Path, takes: Takes, written: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    """In natural order, without hidden files and without what `--each` has written."""
     for path in sorted(folder.iterdir(), key=natural_key):
-        if path.name.startswith(".") or path.name in (RECORD, TABLE) or (path / RECORD).exists():
+        if path.name.startswith((".", _OURS)) or path.resolve() in written:
             continue
         if not path.is_dir():
             if path.suffix.lower() in takes.files.split():
                 yield path
-        elif takes.folders and any(inner.suffix.lower() in takes.folders.split() for inner in path.rglob("*")):
+            continue
+        within = written | _written(path, takes)
+        if takes.folders and any(find_takes(path, Takes(takes.command, takes.folders), within)):
             yield path
         elif not path.is_symlink():
-            yield from find_takes(path, takes)
+            yield from find_takes(path, takes, within)
+
+
+def _written(folder: Path, takes: Takes) -> frozenset[Path]:
+    entries = _read_record(folder / takes.record).values()
+    return frozenset((folder / path).resolve() for entry in entries for path in entry["outputs"])
 
 
 class Batch:
@@ -77,11 +90,12 @@ class Batch:
         default = folder if inputs else folder / "fits"
         self.patterns = [_pattern(path, default) for path in out or [Path(".npz")]]
         self.folder = next(parent for parent in self.patterns[0].parents if _NAME not in str(parent))
-        self.record = _read_record(self.folder / RECORD)
+        self.record_path = self.folder / takes.record
+        self.record = _read_record(self.record_path)
 
         root = folder if not inputs else inputs[0] if len(inputs) == 1 and inputs[0].is_dir() else None
-        written = {Path(path) for entry in self.record.values() for path in entry["outputs"]}
-        found = inputs if root is None else find_takes(root, takes)
+        written = _written(self.folder, takes)
+        found = inputs if root is None else find_takes(root, takes, written)
         paths = [path for path in dict.fromkeys(found) if path.resolve() not in written]
         if not paths:
             raise InputError(f"{root or folder} holds no takes ({takes.files or 'a folder for each'}). Check the path.")
@@ -105,17 +119,21 @@ class Batch:
         for number, (name, source) in enumerate(self.takes.items(), start=1):
             stamp, earlier = _stamp(source, settings, self.outputs(name)), self.record.get(name, {})
             done = earlier.get("stamp") == stamp and earlier["status"] != "failed"
-            done = done and all(map(os.path.exists, earlier["outputs"]))
+            done = done and all((self.folder / path).exists() for path in earlier["outputs"])
             typer.echo(f"[{number}/{len(self.takes)}] {name!r}{' is done already' * done}", err=True)
             if not done:
-                entry = {"input": str(source), "stamp": stamp, "outputs": earlier.get("outputs", [])}
-                self.record[name] = entry | _attempt(work, source, self.outputs(name))
-                _write(self.folder / RECORD, json.dumps({"format_version": FORMAT_VERSION, "takes": self.record}))
+                entry = {"input": str(source), "stamp": stamp} | _attempt(work, source, self.outputs(name))
+                # Relative paths let the folder be moved. Earlier outputs are remembered, so that none becomes a take.
+                fresh = [os.path.relpath(Path(path).resolve(), self.folder.resolve()) for path in entry["outputs"]]
+                kept = [path for path in earlier.get("outputs", []) if (self.folder / path).exists()]
+                self.record[name] = entry | {"outputs": list(dict.fromkeys([*fresh, *kept]))}
+                _write(self.record_path, json.dumps({"format_version": FORMAT_VERSION, "takes": self.record}))
         self._report(as_json)
 
     def _report(self, as_json: bool) -> None:
         from lightning_fit.experiment.report.tables import Table, plain_console
 
+        table = self.record_path.with_suffix(".csv")
         entries = {name: self.record[name] for name in self.takes}
         columns = [key for key in _COLUMNS if any(key in entry.get("quality", {}) for entry in entries.values())]
         rows = [
@@ -123,16 +141,21 @@ class Batch:
             for name, entry in entries.items()
         ]
         headings = ["take", "status", "frames", *columns, "note"]
-        _write(self.folder / TABLE, Table(headings, rows).csv())
+        _write(table, Table(headings, rows).csv())
         if as_json:
-            takes = [{"take": name, **{k: v for k, v in e.items() if k != "stamp"}} for name, e in entries.items()]
+            takes = [
+                {"take": name}
+                | {key: value for key, value in entry.items() if key != "stamp"}
+                | {"outputs": [os.path.normpath(self.folder / path) for path in entry["outputs"]]}
+                for name, entry in entries.items()
+            ]
             typer.echo(json.dumps({"format_version": FORMAT_VERSION, "takes": takes}, indent=2))
         else:
             Table(headings, [[*row[:-1], _shortened(row[-1])] for row in rows]).print(plain_console())
-            typer.echo(f"Wrote {self.folder / TABLE}")
+            typer.echo(f"Wrote {table}")
         if failed := sum(entry["status"] == "failed" for entry in entries.values()):
             raise InputError(
-                f"{failed} of {counted(len(entries), 'take')} failed; {self.folder / TABLE} says why. "
+                f"{failed} of {counted(len(entries), 'take')} failed; {table} says why. "
                 "Run the same command again to retry them."
             )
 
@@ -182,9 +205,8 @@ def _attempt(work: Callable[[Path, list[Path]], dict[str, Any]], source: Path, o
             traceback.print_exc()
             message = f"{source}: {type(error).__name__}: {error}"
         typer.echo(f"error: {message}", err=True)
-        return {"status": "failed", "error": message}
-    outputs = [str(Path(path).resolve()) for path in summary["outputs"]]
-    return summary | {"status": "warning" if summary["warnings"] else "ok", "outputs": outputs}
+        return {"status": "failed", "error": message, "outputs": []}
+    return summary | {"status": "warning" if summary["warnings"] else "ok"}
 
 
 def _note(entry: dict[str, Any]) -> str:

@@ -13,6 +13,7 @@ import json
 import re
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stdout
 from dataclasses import dataclass, field, replace
@@ -21,9 +22,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import typer
 
-from lightning_fit.cli.fit.each import RECORD, TAKES, Batch, Takes, file_state, find_takes
+from lightning_fit.cli.fit.each import TAKES, Batch, Takes, file_state, find_takes
 from lightning_fit.cli.options import AsJson
-from lightning_fit.common.errors import InputError
+from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import counted
 
 if TYPE_CHECKING:
@@ -129,14 +130,18 @@ class Job:
                 result = fit()
             notes = tuple(dict.fromkeys([*result.warnings, *while_fitting]))
             if self.strict and notes:
-                raise InputError(
-                    f"{self.source} gave {counted(len(notes), 'warning')}, so under --strict nothing was written. "
-                    f"The first: {notes[0]}"
-                )
+                raise self._too_strict(notes[0])
             self._spare_other_takes(result)
-            with noted_warnings() as while_writing:
-                written = result.save(*self.out, **self.writing)
+            try:
+                with noted_warnings() as while_writing:
+                    warnings.simplefilter("error" if self.strict else "always", InputWarning)
+                    written = result.save(*self.out, **self.writing)
+            except InputWarning as warning:
+                raise self._too_strict(str(warning)) from None
         return replace(result, warnings=tuple(dict.fromkeys([*notes, *while_writing]))), written
+
+    def _too_strict(self, note: str) -> InputError:
+        return InputError(f"{self.source} gave a warning, so under --strict nothing was written: {note}")
 
     def _spare_other_takes(self, result: "FitResult") -> None:
         for path in self.doubtful:
@@ -211,7 +216,7 @@ def _run(
 
 
 def _holds_takes(path: Path, takes: Takes) -> bool:
-    return path.is_file() or (path.is_dir() and not (path / RECORD).exists() and any(find_takes(path, takes)))
+    return path.is_file() or (path.is_dir() and not (path / takes.record).exists() and any(find_takes(path, takes)))
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:

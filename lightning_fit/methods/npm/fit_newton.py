@@ -6,8 +6,9 @@ Between these passes the shape code is solved jointly with the poses of a few fr
 frames, and only a few poses of each are kept.
 """
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import cycle, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -96,37 +97,32 @@ def _propagate(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[l
 
 
 def _restart(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[list[Candidate]]) -> bool:
-    """Search anew in frames whose points are not all explained, as when the encoder has not seen such a pose.
-
-    Each start keeps a candidate's pose, but for the parts near some point of the surface, which the prior draws.
-    """
+    """Search anew in frames whose points are not all explained, as when the encoder has not seen such a pose."""
     rng, searched = np.random.default_rng(0), False
-    parts = len(pools[0][0].pose.rotations)
-    shares = np.abs(tracker.surface.normal_levers).reshape(-1, 3, parts).sum(axis=1)
-    at_rest = tracker.surface.posed(Pose(np.tile(np.eye(3, dtype=np.float32), (parts, 1, 1)), np.zeros(3, np.float32)))
-    centres, basis = shares.T @ at_rest / shares.sum(axis=0)[:, None], np.linalg.inv(tracker.whitening)
+    for frame, pool in zip(frames[::_RESTART_STRIDE], pools[::_RESTART_STRIDE], strict=True):
+        for _ in range(_RESTART_ROUNDS):
+            best = [each.pose for each in sorted(pool, key=_energy)[:2]]
+            if np.mean(KDTree(tracker.surface.posed(best[0])).query(frame.points)[0] > _LOST) < _LOST_SHARE:
+                break
+            starts = sorted(_with_a_limb_redrawn(tracker, best, rng), key=partial(_distance, tracker, frame))
+            pool += _candidates(tracker, frame, starts[:_SOLVED])
+            searched = True
+    return searched
 
-    def redrawn(pose: Pose) -> Pose:
+
+def _with_a_limb_redrawn(tracker: Tracker, poses: Sequence[Pose], rng: np.random.Generator) -> Iterator[Pose]:
+    """Copies of the poses, in each of which the prior draws the parts that lie near a random one."""
+    surface, parts = tracker.surface, len(poses[0].rotations)
+    shares = np.abs(surface.normal_levers).reshape(-1, 3, parts).sum(axis=1)
+    at_rest = surface.posed(Pose(np.tile(np.eye(3, dtype=np.float32), (parts, 1, 1)), np.zeros(3, np.float32)))
+    centres, basis = shares.T @ at_rest / shares.sum(axis=0)[:, None], np.linalg.inv(tracker.whitening)
+    for pose in islice(cycle(poses), _DRAWS):
         drawn = from_6d(torch.from_numpy(tracker.mean + _SPREAD * rng.standard_normal(len(basis)) @ basis).view(-1, 6))
         near = np.linalg.norm(centres[1:] - centres[rng.integers(parts)], axis=1) < rng.uniform(*_LIMB_REACH)
         others = np.where(near[:, None, None], pose.rotations[0] @ drawn.numpy(), pose.rotations[1:])
         moved = pose._replace(rotations=np.concatenate([pose.rotations[:1], others]).astype(np.float32))
-        return moved._replace(
-            translation=pose.translation + np.median(tracker.surface.posed(pose) - tracker.surface.posed(moved), axis=0)
-        )
-
-    for frame, pool in zip(frames[::_RESTART_STRIDE], pools[::_RESTART_STRIDE], strict=True):
-        for _ in range(_RESTART_ROUNDS):
-            best = sorted(pool, key=_energy)[:2]
-            if np.mean(KDTree(tracker.surface.posed(best[0].pose)).query(frame.points)[0] > _LOST) < _LOST_SHARE:
-                break
-            starts = sorted(
-                (redrawn(best[n % len(best)].pose) for n in range(_DRAWS)),
-                key=lambda pose: _distance(tracker, frame, pose),
-            )
-            pool += _candidates(tracker, frame, starts[:_SOLVED])
-            searched = True
-    return searched
+        shift = np.median(surface.posed(pose) - surface.posed(moved), axis=0)  # the rest of the body stays put
+        yield moved._replace(translation=pose.translation + shift)
 
 
 def _distance(tracker: Tracker, frame: DepthFrame, pose: Pose) -> float:
