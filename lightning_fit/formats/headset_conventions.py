@@ -146,12 +146,12 @@ def find_reading(
         return min(_arms_cost(frames, tilt) for tilt in tilts)
 
     def cost(reading: Reading, to_beat: float = np.inf) -> float:
-        """No part is negative, so the sum stops once it has passed `to_beat`."""
+        """Infinite as soon as the sum reaches `to_beat` without the arms."""
         total = _AXES_COSTS[reading.axes] + sum(_MISTAKES[mistake][0] for mistake in reading.mistakes)
         if reading.hands != hands:
             total += 2.0 * (reading.hands not in likely_hands) if likely_hands else _HANDS_COSTS[reading.hands]
         total += head_cost(reading.axes, reading.mistakes) if total < to_beat else 0
-        return total + (arms_cost(reading) if total < to_beat else 0)
+        return total + arms_cost(reading) if total < to_beat else np.inf
 
     def best(all_axes: Sequence[Axes], all_hands: Sequence[Hands]) -> Reading:
         winner = Reading(all_axes[0], all_hands[0])
@@ -159,7 +159,9 @@ def find_reading(
             found = winner.mistakes
             assumed = [(*found, mistake) for mistake in possible if mistake not in found] if count else [()]
             for rival in itertools.starmap(Reading, itertools.product(all_axes, all_hands, assumed)):
-                if cost(rival, cost(winner)) < cost(winner):
+                # No reading makes the arms perfect, so most need not be scored.
+                to_beat = cost(winner) - (min(1.5, 0.4 * arms_cost(winner)) if count else 0)
+                if cost(rival, to_beat) < cost(winner):
                     winner = rival
             if len(winner.mistakes) < count:
                 break
