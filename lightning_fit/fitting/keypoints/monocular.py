@@ -33,6 +33,7 @@ from lightning_fit.methods.fitter.keypoints.task import NAMES
 from lightning_fit.methods.fitter.keypoints.weak_perspective import Unknowns
 from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.problem.config import ContactConfig, FitConfig, MotionConfig, PriorConfig
+from lightning_fit.problem.contact import foot_points
 from lightning_fit.problem.observations.keypoints import Keypoints2D
 from lightning_fit.problem.placement import Placement
 from lightning_fit.problem.priors import KnownHeight, NearEstimate
@@ -58,6 +59,11 @@ _LEGS = [
 ]
 _DISTANCE, _FAR = 4.0, 20.0
 """Metres to a person of the usual size in a video, and to one in a photograph, where nothing tells of the lens."""
+_LEAST_CAMERA_HEIGHT, _FLOOR_ERROR, _TILT_ERROR = 0.4, 0.04, 0.06
+"""Metres, metres and radians. Differences between people's floors that these errors explain are left alone."""
+_MOST_RESIZING = 0.7
+"""The logarithm of a factor. Whoever would need more stands on something."""
+_TALL, _TALLEST = 1.9, 2.1
 _FOCAL = 0.85
 """Of a usual lens, in lengths of the picture's longer side."""
 
@@ -150,13 +156,19 @@ def fit_in_view(
         calibrated: Whether the camera's focal length is known.
         height: The first person's, in metres.
     """
-    fits, up, origin = list[FitInView](), None, None
-    for person in people:
-        frames = slice(person.first_frame, person.first_frame + len(person.pixels))
-        own = camera[frames] if camera.fisheye.ndim else camera
-        start, weights, suggested = _first_estimate(person, own, fps, fitter, body, None if fits else height)
-        footed = _sees(person, "ankle")
-        leads = footed and not fits and config.level
+    spans = [slice(person.first_frame, person.first_frame + len(person.pixels)) for person in people]
+    cameras = [camera[span] if camera.fisheye.ndim else camera for span in spans]
+    starts = [_first_estimate(person, own, fps, fitter, body) for person, own in zip(people, cameras, strict=True)]
+    footed = [_sees(person, "ankle") for person in people]
+    # Without their feet, people say much less about the vertical.
+    votes = [(1 if feet else 0.1) * weights.sum() * up for feet, (_, weights, up) in zip(footed, starts, strict=True)]
+    up = normalize(torch.stack(votes).sum(dim=0), dim=0).numpy(force=True)
+    heights = _heights_on_one_floor([state for state, _, _ in starts], footed, up, body, height)
+
+    fits, origin, zoom = list[FitInView](), None, 1.0
+    for person, own, (start, weights, _), stature in zip(people, cameras, starts, heights, strict=True):
+        start, own = _resized(start, own, body, stature, zoom), replace(own, focal=own.focal * zoom)
+        leads = footed[0] and not fits and config.level
         seen, used = _observation(person, own, start, body, config)
         if leads and config.estimate_focal and not calibrated:
             seen = replace(seen, refine=("focal",))
@@ -166,18 +178,15 @@ def fit_in_view(
             fps=fps,
             start=start,
             config=replace(config, level=leads),
-            height=None if fits else height,
-            up=suggested.numpy(force=True) if up is None else up,
+            height=stature,
+            up=up,
         )
         solved = fit.observations[0]
         assert isinstance(solved, Keypoints2D)
         if origin is None:
-            up, camera = (
-                fit.placement.rotation[1],
-                replace(camera, focal=camera.focal * (solved.camera.focal / own.focal).mean()),
-            )
+            up, zoom = fit.placement.rotation[1], float((solved.camera.focal / own.focal).mean())
             origin = _facing_camera(fit.placement, solved.camera, fit.state.translation[0].numpy(force=True))
-        # One view leaves each person's size open, and with it their height above the floor, which is taken to be zero.
+        # What still parts a person from the first one's floor is closed by raising or lowering them, with their camera.
         placement = origin._replace(
             translation=np.float32([origin.translation[0], fit.placement.translation[1], origin.translation[2]])
         )
@@ -239,16 +248,13 @@ def _pixels_per_metre(person: PersonInView, fitter: KeypointFitter, rows: np.nda
 
 
 def _first_estimate(
-    person: PersonInView, camera: Camera, fps: float, fitter: KeypointFitter, body: BodyModel, height: float | None
+    person: PersonInView, camera: Camera, fps: float, fitter: KeypointFitter, body: BodyModel
 ) -> tuple[BodyState, Float[Tensor, " frames"], Float[Tensor, " 3"]]:
     """With one shape and with the gaps filled; how far to trust each frame of it; and the vertical."""
     state, ups = person.estimate or _estimate(person, camera, fitter, body)
     known = agrees_with_neighbours(state.rotations[:, 0], torch.from_numpy(person.known).to(ups.device), fps)
     anchors, betas = known.nonzero()[:, 0], state.betas[known].mean(0)
     pelvis = state.translation + body.rest_joints(state.betas)[:, 0]
-    if height is not None:
-        usual = standing_height(body, betas)
-        betas, pelvis = betas + betas_for_height(body, height) - betas_for_height(body, usual), pelvis * height / usual
     state = state.updated(translation=pelvis - body.rest_joints(betas)[0], betas=betas[None])
     state = state.take(anchors).interpolate(anchors, torch.arange(state.frames, device=ups.device))
     up = normalize(ups[known].mean(0), dim=0)
@@ -264,6 +270,51 @@ def _first_estimate(
         ankles = [BODY_JOINTS.index(f"{side}_ankle") for side in ("left", "right")]
         up = normalize((joints[:, BODY_JOINTS.index("neck")] - joints[:, ankles].mean(1)).mean(0), dim=0)
     return state, torch.where(known, 1.0, _GAP_WEIGHT), up
+
+
+def _heights_on_one_floor(
+    starts: Sequence[BodyState],
+    footed: Sequence[bool],
+    up: Float[np.ndarray, " 3"],
+    body: BodyModel,
+    height: float | None,
+) -> list[float | None]:
+    """Each person's stature, where sharing a floor with others shows it. `height` is the first one's, if known.
+
+    One view cannot tell a small person from a distant one. But someone who is taken for too tall is put too far along
+    their rays, and their feet end up lower under the camera than the others'.
+    """
+    heights: list[float | None] = [height, *[None] * (len(starts) - 1)]
+    soles = [foot_points(body, start.take(slice(None, None, start.frames // 256 + 1))) for start in starts]
+    drops = np.array([-np.median((points @ up).min(axis=1)) for points in soles])
+    standing = np.flatnonzero(np.array(footed) & (drops > _LEAST_CAMERA_HEIGHT))
+    if len(standing) < 2:
+        return heights
+    usual = np.array([standing_height(body, starts[number].betas[0]) for number in standing])
+    places = np.array([soles[number].mean(axis=(0, 1)) for number in standing])
+    anchored = height is not None and standing[0] == 0
+    level = drops[0] * heights[0] / usual[0] if heights[0] and anchored else np.median(drops[standing])
+    # The further people stand from the others, the more an error in the vertical explains.
+    apart = np.linalg.norm(places - (places[0] if anchored else places.mean(axis=0)), axis=1)
+    change, slack = np.log(level / drops[standing]), (_FLOOR_ERROR + _TILT_ERROR * apart) / level
+    change = np.where(np.abs(change) < _MOST_RESIZING, np.sign(change) * (np.abs(change) - slack).clip(min=0), 0)
+    statures = usual * np.exp(change)
+    statures *= 1 if anchored else min(_TALL / statures.max(), 1)
+    for number, stature, before in zip(standing, statures, usual, strict=True):
+        if heights[number] is None and stature != before:
+            heights[number] = min(float(stature), _TALLEST)
+    return heights
+
+
+def _resized(state: BodyState, camera: Camera, body: BodyModel, height: float | None, zoom: float) -> BodyState:
+    """The same picture, of someone who is `height` tall, through a lens `zoom` times as long as the camera's."""
+    betas, scale = state.betas[0], 1.0
+    if height is not None:
+        usual = standing_height(body, betas)
+        betas, scale = betas + betas_for_height(body, height) - betas_for_height(body, usual), height / usual
+    pelvis = camera.to_camera((state.translation + body.rest_joints(state.betas[0])[0])[:, None])
+    pelvis = camera.to_world(scale * pelvis * pelvis.new_tensor([1, 1, zoom]))[:, 0]
+    return state.updated(translation=pelvis - body.rest_joints(betas)[0], betas=betas[None])
 
 
 def _sees(person: PersonInView, part: str) -> bool:
