@@ -23,7 +23,7 @@ _PER_JOINT = 2
 _RIVAL_ITERATIONS, _OUR_ITERATIONS = 1, 2
 """The rival's fastest setting, and the fewest with which we are as accurate."""
 
-_NOISE = 0.005
+_NOISE, _RIVAL_MESHES = 0.005, 16
 _RIVAL_VERTICES, _RIVAL_STEPS = (4096, None), (1, 2, 3)
 """The settings among which the rival's best is sought. None is every vertex."""
 
@@ -35,7 +35,8 @@ def fit_mesh_vs_smplfitter(bench: Bench) -> Comparison:
     """`fit_mesh` as it is called with no settings, on noisy meshes without joints. Neither side's set-up is timed.
 
     Among the rival's settings that are no more accurate than ours, it gets the cheapest that comes within 5% of the
-    most accurate, on its fastest back end.
+    most accurate, on its fastest back end. It needs 3 GB for all the meshes and is no faster a mesh that way, so it is
+    timed on 16 of them, and that time is scaled.
     """
     require("smplfitter", "bench")
     body = BodyModel(smplh_body()).to(bench.device)
@@ -53,10 +54,10 @@ def fit_mesh_vs_smplfitter(bench: Bench) -> Comparison:
         return 1000 * float((vertices - truth[: len(vertices)]).norm(dim=-1).mean())
 
     # Back ends, and then settings from the cheapest to the dearest, are compared on a few of the meshes.
-    order, few = torch.randperm(body.num_vertices, generator=torch.Generator().manual_seed(0)), meshes[:8]
+    order, few = torch.randperm(body.num_vertices, generator=torch.Generator().manual_seed(0)), meshes[:4]
     subsets = [order[:count].sort().values.to(bench.device) for count in _RIVAL_VERTICES]
     trials = [
-        Contender(name, partial(Smplfitter(name, body, subsets[0]), few, None), error) for name in _backends(bench)
+        Contender(name, partial(Smplfitter(name, body, subsets[-1]), few[:2], None), error) for name in _backends(bench)
     ]
     backend = min(race(replace(bench, seconds=0), trials), key=lambda timing: timing.milliseconds).name
     fitters = [Smplfitter(backend, body, ids) for ids in subsets]
@@ -66,12 +67,10 @@ def fit_mesh_vs_smplfitter(bench: Bench) -> Comparison:
     least = min((value for value in errors.values() if value >= mine), default=max(errors.values()))
     fitter, steps = next(setting for setting, value in errors.items() if value <= 1.05 * least)
 
-    def theirs() -> Fit:
-        poses, translation, betas = zip(*(fitter(part, None, steps) for part in meshes.split(32)), strict=True)
-        return torch.cat(poses), torch.cat(translation), torch.cat(betas)
-
     name = f"smplfitter.{backend}, {len(fitter.ids):,} vertices, {steps} iterations"
-    us, rival = race(bench, [Contender("lightning_fit", ours, error), Contender(name, theirs, error)])
+    theirs = Contender(name, partial(fitter, meshes[:_RIVAL_MESHES], None, steps), error)
+    us, rival = race(bench, [Contender("lightning_fit", ours, error), theirs])
+    rival = replace(rival, milliseconds=rival.milliseconds * len(meshes) / _RIVAL_MESHES)
     work = f"fit_mesh on {BATCH} meshes with {1000 * _NOISE:g} mm of noise"
     return Comparison(work, "mean over all vertices, mm", us, rival, 2, us.error <= rival.error)
 

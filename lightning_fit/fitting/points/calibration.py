@@ -23,7 +23,7 @@ from lightning_fit.fitting.points.attach import (
     solve_offsets,
 )
 from lightning_fit.fitting.points.conventions import MIRROR, World, best_reading, world_of
-from lightning_fit.fitting.points.names import labellings, listed
+from lightning_fit.fitting.points.names import Kind, labellings, listed
 from lightning_fit.fitting.points.subject import BodyPoints, Held, Positions, typical
 from lightning_fit.fitting.points.swaps import find_swaps, swapped
 from lightning_fit.formats.points import PointRecording
@@ -44,7 +44,7 @@ class Calibration:
 
     names: tuple[str, ...]
     """The recording's labels."""
-    kind: str
+    kind: Kind
     mirrored: bool
     points: BodyPoints
     computed: list[int]

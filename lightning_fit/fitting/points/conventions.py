@@ -73,7 +73,7 @@ def best_reading(
     by a marker that is worn on one side.
     """
     positions = positions[np.unique(np.linspace(0, len(positions) - 1, _FRAMES).astype(int))]
-    best, least = (labellings[0], "", {}), np.inf
+    best, least = (labellings[0], "", dict[int, int]()), np.inf
     for labelling in labellings:
         points = BodyPoints.of(body, labelling)
         exchanges = _exchanges(points, labelling)
@@ -151,7 +151,7 @@ def _plane_normal(steps: Float[np.ndarray, "frames 3"], prior: Vector) -> Vector
 
 def _exchanges(points: BodyPoints, labelling: Labelling) -> dict[str, dict[int, int]]:
     """Each column's twin on the other side: for the whole body, and for the arms or the legs alone."""
-    twins = {}
+    twins: dict[int, int] = {}
     for names in (labelling.markers, labelling.joints):
         for name in set(names.values()):
             own, opposite = ([c for c in names if names[c] == wanted] for wanted in (name, other_side(name)))

@@ -12,6 +12,8 @@ from lightning_fit.bodies.marker_sites import SITES
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 
+Kind = Literal["markers", "joints", "keypoints"]
+
 MIN_POINTS = 6
 MIN_KNOWN_MARKERS = 4
 """Enough to find the trunk, from which the other markers are attached."""
@@ -37,7 +39,7 @@ class Labelling:
     """Named as the outputs of a model, such as joint centres among markers."""
 
     @property
-    def kind(self) -> Literal["markers", "joints", "keypoints"]:
+    def kind(self) -> Kind:
         """`joints` are a skeleton's. `keypoints` are a detector's, which marks hips, neck and eyes elsewhere."""
         return "markers" if self.markers else "joints" if SPINE & set(self.joints.values()) else "keypoints"
 
@@ -45,7 +47,7 @@ class Labelling:
 class Matches(NamedTuple):
     """The recording's `columns`, and the body's name for each."""
 
-    kind: Literal["markers", "joints", "keypoints"]
+    kind: Kind
     columns: list[int]
     names: list[str]
 
