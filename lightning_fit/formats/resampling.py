@@ -177,7 +177,7 @@ def mend_clock(seconds: Times, source: object, name: str = "time", where: Where 
     times = times - times[0] - np.append(0, np.cumsum(np.where(breaks, steps - step, 0)))
     _refuse_backwards(times, source, name, where)
     if step:
-        check_frames(times[-1] / step + 1, source, recorded=np.count_nonzero(steps) + 1)
+        check_frames(times[-1] / step + 1, source, recorded=int(np.count_nonzero(steps)) + 1)
     check_span(times[-1], source)
     return Clock(_unrounded(times, source, name), cuts)
 

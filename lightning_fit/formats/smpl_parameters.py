@@ -73,7 +73,7 @@ def _arrays(path: Path) -> Arrays:
             content = (load_npy if suffix == ".npy" else load_pickle)(path)
     if not isinstance(content, Mapping):
         raise NotMotionError(f"{path} holds no named arrays, so it is not a motion. For joints, use `fit points`.")
-    nested = next((content[key] for key in _NESTS if isinstance(content.get(key), Mapping)), {})
+    nested: Mapping[str, Any] = next((content[key] for key in _NESTS if isinstance(content.get(key), Mapping)), {})
     arrays = {}
     for key, value in {**content, **nested}.items():
         try:

@@ -15,6 +15,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -165,35 +166,31 @@ def _in_true_world(joints: Float[torch.Tensor, "*batch 3"], fit: Motion) -> Floa
     return joints @ joints.new_tensor(matrix[:, :3] @ Y_TO_Z_UP).T + joints.new_tensor(matrix[:, 3])
 
 
-def _fit_hmd(truth: Motion, folder: Path, config: list[str] | None) -> FitResult:
+def _fit_hmd(truth: Motion, folder: Path, config: list[str]) -> FitResult:
     from lightning_fit.fitting.hmd.recording import fit_hmd
 
-    return fit_hmd(write_headset_file(truth, folder), **_given(config))
+    return fit_hmd(write_headset_file(truth, folder), config=config)
 
 
-def _fit_keypoints(truth: Motion, folder: Path, config: list[str] | None) -> FitResult:
+def _fit_keypoints(truth: Motion, folder: Path, config: list[str]) -> FitResult:
     from lightning_fit.fitting.keypoints.fit import fit_keypoints
 
     write_camera_files(truth, folder)
-    return fit_keypoints(folder / "pose" / "cam1.json", fps=truth.fps, **_given(config))
+    return fit_keypoints(folder / "pose" / "cam1.json", fps=truth.fps, config=config)
 
 
-def _fit_multiview(truth: Motion, folder: Path, config: list[str] | None, late: int = 0) -> FitResult:
+def _fit_multiview(truth: Motion, folder: Path, config: list[str], late: int = 0) -> FitResult:
     from lightning_fit.fitting.multiview.fit import fit_multiview
 
-    return fit_multiview(folder, write_camera_files(truth, folder, late), fps=truth.fps, **_given(config))
+    return fit_multiview(folder, write_camera_files(truth, folder, late), fps=truth.fps, config=config)
 
 
-def _given(config: list[str] | None) -> dict:
-    return {"config": config} if config else {}
-
-
-KINDS: dict[str, Callable[[Motion, Path, list[str] | None], FitResult]] = {
+KINDS: dict[str, Callable[[Motion, Path, list[str]], FitResult]] = {
     "truth": lambda truth, *_: FitResult(truth, load_body(truth.body), "the recording", {}),
     "hmd": _fit_hmd,
     "keypoints": _fit_keypoints,
     "multiview": _fit_multiview,
-    "multiview-late": lambda *given: _fit_multiview(*given, late=_LATE_FRAMES),
+    "multiview-late": partial(_fit_multiview, late=_LATE_FRAMES),
 }
 
 

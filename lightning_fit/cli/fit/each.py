@@ -151,7 +151,7 @@ class Batch:
             ]
             typer.echo(json.dumps({"format_version": FORMAT_VERSION, "takes": takes}, indent=2))
         else:
-            Table(headings, [[*row[:-1], _shortened(row[-1])] for row in rows]).print(plain_console())
+            Table(headings, [[*row[:-1], _shortened(str(row[-1]))] for row in rows]).print(plain_console())
             typer.echo(f"Wrote {table}")
         if failed := sum(entry["status"] == "failed" for entry in entries.values()):
             raise InputError(

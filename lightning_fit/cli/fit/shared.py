@@ -191,7 +191,7 @@ def _run(
     """The keywords of this function are the shared options."""
     keywords = {"device": device, "config": config}
     writing = {"rig": rig, "rig_joints": parse_joints("--rig-joint", rig_joint), "smpl_layout": smpl_layout}
-    out, doubtful = list(out or ()), []
+    out, doubtful = list(out or ()), list[Path]()
 
     def job(source: Path, outputs: Sequence[Path]) -> tuple["FitResult", list[Path]]:
         one = Job(source, outputs, _given(keywords), _given(writing), strict, doubtful)

@@ -103,8 +103,8 @@ class _Track(NamedTuple):
         stride, soles, parts = max(round(motion.fps / feet.RATE), 1), feet.SolePoints(body), []
         for start in range(0, len(motion), _CHUNK * stride):
             posed = body.play(motion, slice(start, start + _CHUNK * stride, stride))
-            poses = to_rotvec(posed.rotations[:, 1 : len(BODY_JOINTS)])
-            arrays = (poses, posed.joints[:, : len(BODY_JOINTS)], posed.orientations[:, 0, :, 2], soles(posed))
+            turns = to_rotvec(posed.rotations[:, 1 : len(BODY_JOINTS)])
+            arrays = (turns, posed.joints[:, : len(BODY_JOINTS)], posed.orientations[:, 0, :, 2], soles(posed))
             parts.append([values.numpy(force=True) for values in arrays])
         frames, rest = np.arange(0, len(motion), stride), posed.rest_joints[0].numpy(force=True)
         kept = present[frames] if present is not None and present[frames].any() else slice(None)
