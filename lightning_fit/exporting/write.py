@@ -80,7 +80,8 @@ def export(
     character = check_export(paths, rig=rig, rig_joints=rig_joints, smpl_layout=smpl_layout)
     _check_body(body if isinstance(motion, Motion) else None, paths, rig, smpl_layout)
     people = [replace(person, name=person.name or f"person{number}") for number, person in enumerate(people)]
-    for source in [person.motion for person in people] or [motion]:
+    sources: list[Motion | MeshSequence] = [person.motion for person in people]
+    for source in sources or [motion]:
         _check_values(Clip(source, body), paths[0])
     _check_people(people)
     whole = _Subject(Clip(people[0].motion if people else motion, body), observations, people, character, smpl_layout)

@@ -69,7 +69,7 @@ def write_samples(folder: str | Path, frames: int = 90) -> None:
         _write_surfaces(truth, body, staged)
         _write_pictures(min(frames, _MOST_PICTURES), staged)
         at_rest = {"poses": 0 * truth.poses[:1], "translation": 0 * truth.translation[:1]}
-        export(replace(truth, betas=np.float32([-2, 2, 2]), **at_rest), body, staged / "character.glb")
+        export(replace(truth, betas=np.array([-2, 2, 2], np.float32), **at_rest), body, staged / "character.glb")
 
 
 def _walk(body: BodyModel, frames: int) -> Motion:
@@ -91,7 +91,10 @@ def _write_face(truth: Motion, body: BodyModel, path: Path) -> None:
     posed = body.play(replace(truth, poses=poses, translation=0 * truth.translation, expression=expression))
     points = posed.points(keypoint_set(body, LAYOUTS["face68"]))
     middle = points[0].mean(dim=0).numpy()
-    np.save(path, Camera.looking_at(middle + np.float32([0, 0, 1]), middle, (1280, 720), 1500).project(points).numpy())
+    np.save(
+        path,
+        Camera.looking_at(middle + np.array([0, 0, 1], np.float32), middle, (1280, 720), 1500).project(points).numpy(),
+    )
 
 
 def _write_surfaces(truth: Motion, body: BodyModel, folder: Path) -> None:
@@ -107,7 +110,9 @@ def _write_pictures(frames: int, folder: Path) -> None:
     (folder / "depth").mkdir()
     with tempfile.TemporaryDirectory() as scratch:
         made = synthesize(Path(scratch, "made"), 1, frames=frames, size=_PICTURE_SIZE, passes=["depth"], split="test")
-        write_video((frame.image for frame in made), (_PICTURE_SIZE,) * 2, made.motion(0).fps, folder / "video.mp4")
+        write_video(
+            (made[n].image for n in range(frames)), (_PICTURE_SIZE,) * 2, made.motion(0).fps, folder / "video.mp4"
+        )
         for frame in range(frames):
             depth = made.passes(frame).depth
             assert depth is not None

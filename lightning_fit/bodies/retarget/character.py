@@ -153,7 +153,8 @@ class CharacterRetargeter:
         above, upright = skeleton.ancestry(top)[:-1], y_up_from(scaled.up)
         translations = np.tile(np.median(skeleton.translations, axis=0), (len(place), 1, 1))
         translations[:, [*above, top]] = skeleton.translations[0, [*above, top]]
-        rotations, carriers = np.zeros_like(translations), {}
+        rotations = np.zeros_like(translations)
+        carriers: dict[int, int] = {}  # the nearest driven joint at or above each
         for joint, parent in enumerate(skeleton.parents):
             carriers[joint] = joint if joint in turns else carriers.get(parent, -1)
             if carriers[joint] < 0:

@@ -157,7 +157,8 @@ def _fork(animation: Animation, first: int, second: int) -> int:
 def _finger_joints(animation: Animation, side: str, wrist: int) -> dict[str, int]:
     """The fingers that have all three joints and a tip. Simpler hands carry no finger motion worth having."""
     hand = [joint for joint in range(wrist + 1, len(animation.names)) if wrist in animation.ancestry(joint)]
-    labels, joints = animation.roles or animation.names, {}
+    labels = animation.roles or animation.names
+    joints: dict[str, int] = {}
     for finger, aliases in _FINGERS.items():
         chain = [j for j in hand if set(aliases) & set(_words(labels[j]))]
         if finger != "thumb":
