@@ -12,7 +12,7 @@ from functools import cache
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.common.errors import InputError, InputWarning
@@ -137,13 +137,14 @@ def find_reading(
     def head_cost(axes: Axes, mistakes: tuple[str, ...]) -> float:
         frames = Reading(axes, "wrist", mistakes).frames(poses[pairs], fingertips[pairs])
         velocity = np.diff(frames.positions[:, :, 0], axis=0)[0] / seconds
-        return _head_cost(HeadsetFrame(*(field[0] for field in frames)), velocity)
+        now = HeadsetFrame(*(field[0] for field in frames))
+        return _head_cost(now, velocity, _lying(now) & (not mistakes))
 
     @cache
     def arms_cost(reading: Reading) -> float:
         frames = reading.frames(poses[rows], fingertips[rows])
         tilts = (0, _OBLIQUE_GRIP) if reading.hands == "grip" else (0,)
-        return min(_arms_cost(frames, tilt) for tilt in tilts)
+        return min(_arms_cost(frames, tilt, _lying(frames) & (not reading.mistakes)) for tilt in tilts)
 
     def cost(reading: Reading, to_beat: float = np.inf) -> float:
         """Infinite as soon as the sum reaches `to_beat` without the arms."""
@@ -231,11 +232,13 @@ def _beyond(values: np.ndarray, least: float, most: float) -> np.ndarray:
     return values - np.clip(values, least, most)
 
 
-def _head_cost(frames: HeadsetFrame, velocity: Float[np.ndarray, "frames 3"]) -> float:
+def _head_cost(
+    frames: HeadsetFrame, velocity: Float[np.ndarray, "frames 3"], lying: Bool[np.ndarray, " frames"]
+) -> float:
     heights, (left, up, ahead) = frames.positions[:, 0, 1], np.moveaxis(frames.orientations[:, 0], -1, 0)
     pitch, roll = np.arctan2(ahead[:, 1], up[:, 1]), np.arcsin(left[:, 1].clip(-1, 1))
     level = _robust((pitch + 0.15) / 0.5) + _robust(roll / 0.3)
-    level = np.where(_lying(frames), np.minimum(level, 1.5), level)
+    level = np.where(lying, np.minimum(level, 1.5), level)
     backwards = _robust(np.vecdot(velocity[:, ::2], ahead[:, ::2]).clip(-1, 0) / 0.6)
     climbing = _robust(velocity[:, 1].mean() / 0.4)
     # A world's origin is on the floor or at the head, and a wearer's height changes little.
@@ -244,19 +247,20 @@ def _head_cost(frames: HeadsetFrame, velocity: Float[np.ndarray, "frames 3"]) ->
     return float((level + backwards + _robust(_beyond(heights - usual, -1.2, 1.2) / 0.3)).mean() + climbing + floor)
 
 
-def _lying(frames: HeadsetFrame) -> np.ndarray:
+def _lying(frames: HeadsetFrame) -> Bool[np.ndarray, " frames"]:
+    """The stick figure stands, so it says little of these frames. That excuse is not given to a supposed mistake."""
     lowest = np.fmin.reduce(frames.positions[..., 1], axis=1)
-    return (lowest > -0.1) & (frames.positions[:, 0, 1] < 0.6) & (frames.orientations[:, 0, 1, 1] < 0.6)
+    return (lowest > -0.1) & (frames.positions[:, 0, 1] < 0.7) & (frames.orientations[:, 0, 1, 1] < 0.8)
 
 
-def _arms_cost(frames: HeadsetFrame, tilt: float) -> float:
+def _arms_cost(frames: HeadsetFrame, tilt: float, lying: Bool[np.ndarray, " frames"]) -> float:
     """The mean over frames of both arms' costs, at the best of a few turns of the torso and of each elbow."""
     seen = frames.tracked[:, 1:] & frames.tracked[:, :1]
     if not seen.any():
         return 0.0
     head, mirror = frames.orientations[:, 0], np.array([[1, 1, 1], [-1, 1, 1]])
     heading = np.arctan2(head[:, 0, 2] - head[:, 2, 0], head[:, 0, 0] + head[:, 2, 2])
-    facing = np.where(_lying(frames)[:, None, None], head, _about(1, heading))
+    facing = np.where(lying[:, None, None], head, _about(1, heading))
     torso = (facing[:, None] @ _about(1, _TORSO_TURNS))[:, :, None]  # frames, turns, sides
     from_neck = frames.positions[:, 1:] - frames.positions[:, :1] + (head @ EYES_FROM_NECK)[:, None]
     arm = np.vecmat(from_neck[:, None], torso) * mirror - _SHOULDER_FROM_NECK
@@ -278,7 +282,7 @@ def _arms_cost(frames: HeadsetFrame, tilt: float) -> float:
     place = _robust(_beyond(length[..., 0], 0, 0.7) / 0.07) + _robust(_beyond(arm[..., 0], -0.08, 1) / 0.1)
     place += _robust(_beyond(arm[..., 2], -0.05, 1) / 0.15)
     both = np.where(seen[:, None], joint.min(axis=0) + place, 0).sum(axis=-1) + _TURN_COSTS
-    return float(both.min(axis=1).mean())
+    return float((both.min(axis=1) * np.where(lying, 0.2, 1)).mean())
 
 
 def _about(axis: int, angles: np.ndarray | float) -> Float[np.ndarray, "*angles 3 3"]:

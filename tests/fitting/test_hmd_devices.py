@@ -131,6 +131,21 @@ def test_the_offsets_of_the_devices_are_found(network):
     assert np.degrees(np.arccos(fingers.mean())) < 25
 
 
+def test_controllers_that_point_ahead_are_not_grips(tmp_path):
+    with pytest.warns(InputWarning, match="--hands"):
+        assert wrist_bend(fit_hmd(saved(player(1), tmp_path, hands="aim"), hands="grip")) < 45
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_headset_alone_and_a_pause_are_survived(walk, tmp_path, causal):
+    recording = read_headset(walk)
+    recording.tracked[:, 1:] = False
+    recording.times[35:] += 30
+    with pytest.warns(InputWarning, match="not tracked|pauses"):
+        result = fit_hmd(saved(recording, tmp_path), causal=causal)
+    assert len(result.motion) == len(recording) and abs(feet_mm(result)[0]) < 10
+
+
 def test_a_turn_or_shift_of_the_world_moves_the_body_with_it(walk, tmp_path):
     recording, turn = read_headset(walk), Rotation.from_euler("y", 2.1).as_matrix()
     fields = {name: getattr(recording, name) @ turn.T + [7, 0, -3] for name in ("positions", "fingertips")}

@@ -96,6 +96,13 @@ def test_a_mistake_is_undone_and_named(walk, tmp_path, mistake, message):
         assert_same(read_headset(saved(tmp_path, mistake(logged(walk)))), walk)
 
 
+def test_someone_who_lies_down_is_no_mistake(walk, tmp_path):
+    poses = logged(walk)
+    poses[..., :3] -= poses[:, :1, :3]
+    lying = moved(poses, Rotation.from_euler("yx", [-0.6, -np.pi / 2]), [0.4, 0.3, 1.6])
+    assert read_take(saved(tmp_path, lying)).reading == ("openxr", "wrist", ())
+
+
 def test_a_headset_alone_needs_its_unit(walk, tmp_path):
     path = saved(tmp_path, logged(walk)[:, :1] * [100, 100, 100, 1, 1, 1, 1], POSE_COLUMNS[:7])
     with pytest.raises(InputError, match="--unit cm"):

@@ -36,6 +36,8 @@ _HANG_SHARES = (0.42, 0.52)
 _BEND_ALLOWED, _TWIST_ALLOWED = np.radians(10), np.radians(25)
 """Of a wrist's mean turn, this much is left to the wearer."""
 _SUSPECT_BEND, _SURE_BEND, _SUSPECT_STRETCH = np.radians(15), np.radians(40), 0.03
+_MOST_DEGREES = 70
+"""By which a real controller differs from its convention."""
 _LEAST_SECONDS, _FRAMES = 9.0, 48
 _SAMPLES = 2000
 _SPINE, _COLLAR, _SHOULDER, _ELBOW = map(BODY_JOINTS.index, ("spine3", "left_collar", "left_shoulder", "left_elbow"))
@@ -82,7 +84,14 @@ def calibrate(
 
     if offsets and controllers is not False and (found := _controller_offset(recording, wearer, bool(controllers))):
         recording, hang = _without_offset(recording, *found), None
-        report |= {"hand_turn_deg": f"{np.degrees(found[0].magnitude()):.0f}", "hand_offset_m": f"{found[1]:.2f}"}
+        degrees = np.degrees(found[0].magnitude())
+        report |= {"hand_turn_deg": f"{degrees:.0f}", "hand_offset_m": f"{found[1]:.2f}"}
+        if degrees > _MOST_DEGREES:
+            message = (
+                f"{source}: the hand poses had to be turned by {degrees:.0f} degrees to straighten the wrists, so "
+                "--hands is probably wrong. For controllers that point ahead, give --hands aim."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
     if reach and hang is not None and not seated and _HANG_SHARES[0] < hang / eyes < _HANG_SHARES[1]:
         betas = _with_reach(body, betas, hang, to_eyes=height is None)
     headset = network.task.headset.offset(betas)

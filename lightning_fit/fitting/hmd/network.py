@@ -1,7 +1,7 @@
 """A trained headset fitter, as fits use it: loaded without Lightning, and on any body of the SMPL family."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,7 +55,9 @@ class HeadsetNetwork:
 
 def load_network(model: Any, body: BodySpec = None, device: DeviceSpec = None) -> HeadsetNetwork:
     """`model` is a shipped name, a run folder, a checkpoint, or an `HmdFitter`."""
-    wanted = None if body is None else as_body(body)
+    wanted = None if body is None else as_body(body, "cpu")
+    if wanted is body and wanted is not None and as_device(device).type != "cpu":
+        wanted = BodyModel(wanted.data)  # the caller's stays where it is
     if isinstance(model, str) and model in _SHIPPED and not Path(model).exists():
         fitter, config = _read_shipped(model, wanted)
     else:
@@ -70,8 +72,7 @@ def load_network(model: Any, body: BodySpec = None, device: DeviceSpec = None) -
 
 
 def _task(body: BodyModel, lags: int = 0) -> HmdTask:
-    own = BodyModel(body.data)  # the caller's stays on its device
-    return HmdTask(own, Headset(own), HmdLossConfig(edges=1), FEATURES_PER_LAG * lags)
+    return HmdTask(body, Headset(body), HmdLossConfig(edges=1), FEATURES_PER_LAG * lags)
 
 
 def _read_shipped(name: str, body: BodyModel | None) -> tuple[LearnedFitter, dict[str, Any]]:
@@ -86,8 +87,6 @@ def _read_shipped(name: str, body: BodyModel | None) -> tuple[LearnedFitter, dic
 
 
 def _load_trained(model: Any, body: BodyModel | None) -> tuple[LearnedFitter, dict[str, Any]]:
-    from dataclasses import asdict
-
     from lightning_fit.experiment.checkpoints import find_model
     from lightning_fit.methods.fitter.hmd.module import HmdConfig, HmdFitter
 
@@ -96,7 +95,7 @@ def _load_trained(model: Any, body: BodyModel | None) -> tuple[LearnedFitter, di
         stored = find_model(model)
         experiment, method = stored.configure(), None
         if isinstance(experiment.method, HmdConfig) and body is not None and stored.weights is not None:
-            method = experiment.build_method(BodyModel(body.data))
+            method = experiment.build_method(body)
             shapes = {key: value.shape for key, value in method.state_dict().items()}
             if shapes == {key: value.shape for key, value in stored.weights.items()}:
                 method.load_state_dict(stored.weights)

@@ -55,6 +55,9 @@ class TemporalHmdFitter(HmdFitter):
         """The fitter's, and then the steadied one."""
         return super().iterates + 1
 
+    def frames_spanned(self, fps: float) -> int:
+        return round(fps * self.config.lags[-1]) + 1
+
     def predict(self, batch: MotionBatch) -> HmdPrediction:
         pieces = []
         for clip, length in enumerate(_frames_needed(batch)):
