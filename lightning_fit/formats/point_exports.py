@@ -34,6 +34,7 @@ CALISCOPE_POINTS = {
 
 _EASYMOCAP_POINTS = (*LAYOUTS["body25"], "left_wrist_pose", *LAYOUTS["left_hand21"][1:])
 _EASYMOCAP_POINTS += ("right_wrist_pose", *LAYOUTS["right_hand21"][1:])
+_MOST_TITLE_ROWS = 10
 _NEXUS_SECTIONS = ("trajectories", "devices", "modeloutputs", "joints", "segments", "events")
 
 
@@ -59,13 +60,14 @@ def read_trc(path: Path, lines: list[str], fps: float | None) -> PointFile:
 
 def read_export(path: Path, lines: list[str], fps: float | None) -> PointFile | None:
     """The markers in a text export of Nexus, Motive or Qualisys Track Manager. None if it is from none of them."""
-    first = next((line for line in lines if line.strip()), "")
-    if squash(first) in _NEXUS_SECTIONS:
-        return _read_nexus(path, lines, fps)
-    if squash(first).startswith("formatversion"):
-        return _read_motive(path, lines, fps)
-    if squash(first).startswith(("noofframes", "fileversion")):
-        return _read_qualisys(path, lines, fps)
+    for number, line in enumerate(lines[:_MOST_TITLE_ROWS]):
+        title = squash(line[:200])
+        if title in _NEXUS_SECTIONS and any("subframe" in squash(row[:40]) for row in lines[number:][:100]):
+            return _read_nexus(path, lines, fps)
+        if title.startswith("formatversion") and "takename" in title:
+            return _read_motive(path, [""] * number + lines[number:], fps)
+        if title.startswith("noofframes"):
+            return _read_qualisys(path, [""] * number + lines[number:], fps)
     return None
 
 
@@ -87,11 +89,12 @@ def _read_nexus(path: Path, lines: list[str], fps: float | None) -> PointFile:
 
 def _read_motive(path: Path, lines: list[str], fps: float | None) -> PointFile:
     """A row of settings, then rows of types, names and axes. Bones and the markers solved from them are left out."""
-    rows = split_rows(path, lines, _delimiter(lines[:1]))
+    rows = split_rows(path, lines, _delimiter(lines[: _MOST_TITLE_ROWS + 1]))
     settings = next(rows)[1]
     stated = dict(zip(map(squash, settings[::2]), settings[1::2], strict=False))
     header = [cells for _, cells in takewhile(lambda row: squash(row[1][0]) != "frame", rows)]
-    kinds, titles = [*header, [], []][:2]
+    typed = next((number for number, cells in enumerate(header) if "marker" in map(squash, cells)), len(header))
+    kinds, titles = [*header[typed:], [], []][:2]
     columns = [column for column, kind in enumerate(kinds[: len(titles)]) if squash(kind) == "marker"][::3]
     if not columns:
         raise InputError(f"{path} is a Motive export with no markers. Export it with Markers and the header turned on.")
@@ -107,7 +110,8 @@ def _read_qualisys(path: Path, lines: list[str], fps: float | None) -> PointFile
     data = [(line, cells) for line, cells in rows if not cells[0][:1].isalpha() or squash(cells[0]) in ("null", "nan")]
     if not (names := [name for name in stated.get("markernames", []) if name]) or not data:
         raise InputError(f"{path} is a Qualisys export with no markers. Export its 3D data, with the header.")
-    timed = len([*filter(None, data[0][1])]) % 3 == 2
+    widths = [max(column for column, cell in enumerate(cells) if cell) + 1 for _, cells in data]
+    timed = "frame" in stated or max(widths) % 3 == 2
     table = _marker_table(path, ["Frame", "Time"] * timed, names, data)
     return _markers(table, names, fps or _rate(path, [*stated.get("frequency", []), ""][0]), "mm")
 
