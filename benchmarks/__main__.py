@@ -14,7 +14,7 @@ import torch
 import typer
 from threadpoolctl import threadpool_limits
 
-from benchmarks import headset, mesh_fit, posing, report, runs, training
+from benchmarks import headset, mesh_fit, posing, report, runs, training, video
 from benchmarks.timing import Bench
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.config import load_config
@@ -35,6 +35,7 @@ MEASUREMENTS: dict[str, Callable[[Bench], object]] = {
     "hmd_vs_lbfgs": headset.hmd_vs_lbfgs,
     "step_vs_smplx": posing.step_vs_smplx,
     "stream_vs_eager": headset.stream_vs_eager,
+    "video_vs_detector": video.video_vs_detector,
     "startup": headset.startup,
     "streaming": headset.streaming,
     "training": training.training,

@@ -4,7 +4,7 @@ import json
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -155,7 +155,7 @@ def read_take(
     return HeadsetTake(HeadsetRecording(times, *frames), reading, times[cuts])
 
 
-def _with_poses(path: Path) -> object:
+def _with_poses(path: Path) -> Any:
     """The parsed file, unless it cannot be A-Frame's. JSON Lines may also end in .json."""
     text = read_text(path)
     return parse_json(text, path) if '"poses"' in text and '"camera"' in text else None

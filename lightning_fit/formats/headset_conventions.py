@@ -161,7 +161,7 @@ def find_reading(
             assumed = [(*found, mistake) for mistake in possible if mistake not in found] if count else [()]
             for rival in itertools.starmap(Reading, itertools.product(all_axes, all_hands, assumed)):
                 # No reading makes the arms perfect, so most need not be scored.
-                to_beat = cost(winner) - (min(1.5, 0.4 * arms_cost(winner)) if count else 0)
+                to_beat = cost(winner) - (min(1.5, 0.2 * arms_cost(winner)) if count else 0)
                 if cost(rival, to_beat) < cost(winner):
                     winner = rival
             if len(winner.mistakes) < count:

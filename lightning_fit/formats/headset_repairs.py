@@ -73,10 +73,10 @@ def _mend_jumps(times: Times, frames: HeadsetFrame, source: object) -> None:
     leaps = np.flatnonzero(leaps & (seconds < _LONGEST_STEP))
 
     glitches, jumps = np.zeros(len(times), bool), []
-    for step, following in zip(leaps, [*leaps[1:], None], strict=False):
+    for step, following in zip(leaps, np.roll(leaps, -1), strict=True):
         if glitches[rows[step]]:
             continue
-        soon = following is not None and times[rows[following]] - times[rows[step]] < _LONGEST_GLITCH
+        soon = following > step and times[rows[following]] - times[rows[step]] < _LONGEST_GLITCH
         leap = (steps - expected)[step]
         if soon and np.linalg.norm(leap + (steps - expected)[following]) < np.linalg.norm(leap) / 2:
             glitches[rows[step + 1 : following + 1]] = True

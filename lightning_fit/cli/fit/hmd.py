@@ -1,7 +1,7 @@
 """`lightning-fit fit hmd`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -36,5 +36,5 @@ def command(
     """Fit a whole body to a recording of a headset and two hands."""
     from lightning_fit.fitting.hmd.recording import fit_hmd
 
-    conventions = {"axes": axes, "hands": hands, "unit": unit, "fps": fps}
+    conventions: dict[str, Any] = {"axes": axes, "hands": hands, "unit": unit, "fps": fps}
     return fit_hmd(source, model=model, height=height, body=body, causal=causal, **conventions, **job.keywords)

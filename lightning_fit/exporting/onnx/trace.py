@@ -232,7 +232,7 @@ class _Recorder(TorchDispatchMode):
 
     def _normalised(self, rows: Ids, scale: Tensor, bias: Tensor, epsilon: float) -> Ids:
         rows = rows.squeeze()
-        inputs = [self.graph.value(rows), scale.detach().numpy(), bias.detach().numpy()]
+        inputs = self.graph.value(rows), scale.detach().numpy(), bias.detach().numpy()
         return self.graph.numbers(self.graph.node("LayerNormalization", inputs, rows.shape, epsilon=epsilon))
 
     def _on_native_layer_norm(self, tensor: Tensor, shape: Any, weight: Tensor, bias: Tensor, epsilon: float) -> Ids:

@@ -73,11 +73,11 @@ def calibrate(
         offsets: Estimate the offsets of the headset and of controllers.
         reach: Estimate the length of the arms.
     """
-    body, report = network.body, {}
+    body, report = network.body, dict[str, str]()
     known = None if height is None else standing_height(body, betas_for_height(body, height), to_eyes=True)
     hang = _hang(recording)
     eyes, floor, seated = _stature(recording, known, hang, source)
-    lift = np.float32([0, -floor, 0])
+    lift = np.array([0, -floor, 0], np.float32)
     recording = replace(recording, positions=recording.positions + lift, fingertips=recording.fingertips + lift)
     betas = betas_for_height(body, eyes, to_eyes=True)
     wearer = Wearer(network, betas)

@@ -38,7 +38,7 @@ from lightning_fit.problem.state import BodyState
 CHUNK = 512
 """Frames that pass through the network at once, which bounds the memory."""
 _RATE = 30.0
-_MIRROR = np.float32([-1, 1, 1])
+_MIRROR = np.array([-1, 1, 1], np.float32)
 _LEGS = [joint for joint, name in enumerate(BODY_JOINTS) if name.endswith(("hip", "knee", "ankle", "foot"))]
 _REFINED = [*(BODY_JOINTS[joint] for joint in _LEGS), "pelvis", "spine1", "spine3"]
 _LAST_STEPS = 2

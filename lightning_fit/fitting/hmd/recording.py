@@ -81,13 +81,13 @@ def fit_hmd(
     for start, stop in pairwise(np.unique([0, *cuts, len(recording)])):
         part = HeadsetRecording(recording.times[start:stop], *recording[start:stop])
         fits = _fit_causal(part, wearer, settings) if causal else fit_offline(part, wearer, seated, settings)
-        for fit, signals, contacts in fits:
+        for fit, signals, planted in fits:
             posed = network.body.pose(*fit, wearer.betas)
             distances = (posed.joints[:, TRACKED_JOINTS] - signals.positions[:, :3]).norm(dim=-1)
             fields = (
                 to_rotvec(posed.rotations),
                 fit.vector,
-                contacts,
+                planted,
                 distances.where(signals.visible[:, :3], torch.nan),
             )
             pieces.append([field.numpy(force=True) for field in fields])
