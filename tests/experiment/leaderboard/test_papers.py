@@ -37,7 +37,8 @@ TINY = {
     "method.fit.adam.passes=1 method.encoders.resolution=16 method.encoders.points=64 method.encoders.hidden=8 "
     "method.encoders.shape_channels=[4,4] method.encoders.pose_channels=[4,4] data.stride=1 data.fill_cavities=false "
     "data.stored_sdf_points=512 data.stored_surface_points=128 data.sdf_points=64 data.flow_points=64 "
-    "data.view_points=64",
+    "data.view_points=64 method.fit.adam.surface_points=128 method.fit.adam.points=64"
+    " method.shape.mlp.width=64 method.pose.mlp.width=64",
     "depth-skinned": "method.metric_points=200 method.keyframes=1 method.headings=1 method.start_poses=1 "
     "method.polish=0 method.steps=1 data.stride=1",
     "mocap-paper": "method.network.side=16 method.network.channels=[4] method.network.features=4 "
