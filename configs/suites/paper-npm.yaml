@@ -17,4 +17,4 @@ models:
   - {eval: "run:npm method.fit.pose_encoder=false 'name=NPM without the pose encoder'", dry_run: *briefly}
   - eval: run:npm method.fit.shape_encoder=false method.fit.pose_encoder=false 'name=NPM without either encoder'
     dry_run: *briefly
-  - depth-skinned
+  - depth-skinned name=depth-skinned

@@ -148,6 +148,6 @@ def test_shipped_suites_name_real_models_and_keys(path):
         if row.command == "score":
             assert callable(SCORERS[row.subject])
         elif row.command == "train":
-            assert checked_config(row.subject, row.overrides).data.split == "test"
+            assert checked_config(row.subject, [*row.overrides, *row.sample.overrides]).data.split == "test"
         elif not row.needs:
             assert find_model(row.subject).configure(row.overrides).data.split == "test"
