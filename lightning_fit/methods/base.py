@@ -98,6 +98,12 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
     has_unused_parameters: bool = True
     """Whether a training step may leave a parameter without a gradient. False spares DDP a search at each step."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """What a shipped method says of its parameters need not hold for someone's variant of it."""
+        super().__init_subclass__(**options)
+        if not cls.__module__.startswith("lightning_fit.") and "has_unused_parameters" not in vars(cls):
+            cls.has_unused_parameters = True
+
     def __init__(self, config: MethodConfig, body: BodyModel) -> None:
         super().__init__()
         self.config = config

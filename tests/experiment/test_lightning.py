@@ -74,6 +74,7 @@ def test_a_module_constructed_by_hand_can_be_loaded_by_name_or_class():
     class Mine(HmdFitter):
         pass
 
+    assert Mine.has_unused_parameters and not HmdFitter.has_unused_parameters
     config = HmdConfig(fitter=FitterConfig(iterations=0, initial_widths=[4]), metric_vertices=8)
     for kind in (HmdFitter, Mine):
         method, trainer = kind(config, load_body("open-reduced")), plain_trainer()
