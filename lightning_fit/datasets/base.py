@@ -14,7 +14,7 @@ import multiprocessing
 import os
 import signal
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -60,7 +60,7 @@ class DataConfig:
     epoch_samples: int | None = None
     """Samples in an epoch, over all processes. Unset, it is the size of the training split."""
     num_workers: int = 0
-    prefetch: bool = False
+    prefetch: bool = field(default=False, kw_only=True)
     """Without workers, draw training batches in one other process, where it can be forked and has a core to itself."""
 
 

@@ -33,7 +33,7 @@ _HMD2 = {
         *("kit", "hdm05", "poseprior", "mosh", "sfu", "totalcapture"),
     ),
 }
-_FITTER = {"train": ("cmu", "kit", "hdm05")}
+_FITTER: dict[str, tuple[str, ...]] = {"train": ("cmu", "kit", "hdm05")}
 _VALIDATION_EVERY = 50
 _TEST_EVERY = 20
 

@@ -79,11 +79,11 @@ class AvatarPoser(HmdMethod):
         found = self.regress(features, clips, last)
         with full_precision(found):
             true = from_rotvec(batch.poses[clips, last, :JOINTS])
-            joints = (self.body.pose(each, betas=batch.betas).joints[:, :JOINTS] for each in (from_6d(found), true))
+            fit, truth = (self.body.pose(each, betas=batch.betas).joints[:, :JOINTS] for each in (from_6d(found), true))
             return {
                 "root": self.config.root_weight * l1_loss(found[:, 0], to_6d(true[:, 0])),
                 "rotations": l1_loss(found[:, 1:], to_6d(true[:, 1:])),
-                "joints": self.config.joint_weight * l1_loss(*joints),
+                "joints": self.config.joint_weight * l1_loss(fit, truth),
             }
 
     def predict(self, batch: MotionBatch) -> HmdPrediction:
