@@ -307,12 +307,10 @@ def _observations(
 ) -> Observations:
     """What previews draw: the points and each row's camera without distortion, and any photograph beside the file."""
     pixels = project(camera.unproject(torch.from_numpy(rows.pixels).float()), camera.focal, camera.centre).numpy()
-    rigid = torch.cat([camera.rotation, camera.translation[..., None]], dim=-1).expand(len(pixels), 3, 4).numpy()
-    matrices, views, backgrounds = camera.matrix.expand(len(pixels), 3, 3).numpy(), [], []
-    width, height = image_size or camera.size.reshape(-1, 2)[0].tolist()
+    still, views, backgrounds = None if camera.fisheye.ndim else View.of(camera), [], []
     for row, frame in enumerate(rows.frame):
-        picture, size = _picture(detections, frame)
-        views.append(View(matrices[row], np.vstack([rigid[row], [0, 0, 0, 1]]), size or (width, height)))
+        view, (picture, size) = still or View.of(camera[row]), _picture(detections, frame)
+        views.append(replace(view, size=size or image_size or view.size))
         backgrounds.append(picture if size else None)
     return Observations(np.where(rows.confidence[..., None] > 0, pixels, np.nan), views, backgrounds)
 
