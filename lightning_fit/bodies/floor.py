@@ -90,7 +90,9 @@ def support_points(body: BodyModel, motion: Motion) -> Float[np.ndarray, "frames
     for start in range(0, len(motion), _CHUNK):
         posed = body.play(motion, slice(start, start + _CHUNK))
         parts = (posed.points(soles), 0.0), (posed.joints[:, wrists], -_WRIST_RADIUS), (posed.points(skin), _GIVE)
-        chunks.append(np.hstack([points.numpy(force=True) + np.float32([0, lift, 0]) for points, lift in parts]))
+        chunks.append(
+            np.hstack([points.numpy(force=True) + np.array([0, lift, 0], np.float32) for points, lift in parts])
+        )
     return np.concatenate(chunks)
 
 
@@ -114,7 +116,7 @@ def rest_hands(body: BodyModel, motion: Motion) -> Motion:
             points = np.hstack([posed.points(tips).numpy(force=True), posed.joints[:, fingers].numpy(force=True)])
             if step == 0:
                 depth = _FINGER_RADIUS - points[..., 1].min(axis=1)
-                poses[np.ix_(near, fingers)] *= 1 - (depth / 0.04).clip(0, 1)[:, None, None]
+                poses[np.ix_(near, np.array(fingers, int))] *= 1 - (depth / 0.04).clip(0, 1)[:, None, None]
                 continue
             hand = posed.orientations[:, wrist].numpy(force=True)
             turn = _raising_turn(points, posed.joints[:, wrist].numpy(force=True), back=hand[..., 1])
