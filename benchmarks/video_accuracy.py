@@ -1,45 +1,32 @@
-"""`fit video` on each camera of a calibrated recording, against the triangulation from all of them.
+"""`fit video` on each camera of a calibrated recording, with and without adaptation, against the triangulation.
 
     python -m benchmarks.video_accuracy FOLDER CALIBRATION [--camera NAME] [--detect]
 
-FOLDER is laid out for `fit multiview`, with a video and keypoints for each camera. The reference is triangulated from
-those keypoints, so it is no ground truth, and it shares one view's detections with the fit unless `--detect` is given.
+Unless `--detect` is given, the fit reads the camera's own keypoint file, which is also one of the triangulated views.
+`lightning-fit score videos` scores the default fit, for a leaderboard.
 """
 
 import time
 from pathlib import Path
 
-import torch
 import typer
 
-from lightning_fit.bodies.keypoints import keypoint_set
-from lightning_fit.fitting.multiview.capture import load_capture
 from lightning_fit.fitting.video.fit import fit_video
 from lightning_fit.formats.camera_folders import find_camera_files
 from lightning_fit.formats.cameras import read_cameras
-from lightning_fit.metrics.body import PAMPJPE
-
-_LIMBS = ("shoulder", "elbow", "wrist", "hip", "knee", "ankle")
-JOINTS = (*(f"{side}_{part}" for part in _LIMBS for side in ("left", "right")), "upper_neck", "head_top")
+from lightning_fit.tools.real_videos import measure_motion, read_references
 
 
 def main(folder: Path, calibration: Path, camera: str = "", detect: bool = False, model: str = "mocap") -> None:
-    rig = read_cameras(calibration)
-    if camera not in ("", *rig.names):
-        raise typer.BadParameter(f"The cameras are {', '.join(rig.names)}.")
-    reference, valid = load_capture(folder, rig).triangulated(JOINTS)
-    whole = valid.all(dim=1)
-    for files in find_camera_files(folder, rig.names):
-        if files.video is not None and camera in ("", files.camera):
-            for label, steps in (("pretrained", 0), ("adapted", None)):
-                start = time.process_time()
-                fit = fit_video(files.video, keypoints=None if detect else files.keypoints, steps=steps, model=model)
-                seconds = time.process_time() - start
-                assert fit.body is not None
-                with torch.no_grad():
-                    points = fit.body.play(fit.motion).points(keypoint_set(fit.body, JOINTS))
-                error = 1000 * PAMPJPE().measure(points[whole], reference[whole]).mean()
-                print(f"{files.camera} {label}: pa_mpjpe_mm {error:.1f}, {whole.sum()} frames, {seconds:.0f} CPU-s")
+    names, references = read_cameras(calibration).names, read_references(folder, calibration)
+    if camera not in ("", *names):
+        raise typer.BadParameter(f"The cameras are {', '.join(names)}.")
+    for files, reference in zip(find_camera_files(folder, names), references.values(), strict=True):
+        for label, steps in (("pretrained", 0), ("adapted", None)) if camera in ("", files.camera) else ():
+            start = time.process_time()
+            fit = fit_video(reference.video, keypoints=None if detect else files.keypoints, steps=steps, model=model)
+            seconds, error = time.process_time() - start, measure_motion(fit.motion, reference)["pa_mpjpe_mm"]
+            print(f"{files.camera} {label}: pa_mpjpe_mm {error:.1f}, {seconds:.0f} CPU-s")
 
 
 if __name__ == "__main__":

@@ -63,12 +63,12 @@ class Reference(NamedTuple):
     """Markers give the centres of joints, and triangulation gives a detector's keypoints."""
 
 
-def read_references(folder: Path) -> dict[str, Reference]:
-    """Every video of a recording, by name."""
+def read_references(folder: Path, calibration: Path | None = None) -> dict[str, Reference]:
+    """Every video of a recording, by name. A rig's calibration is by default the folder's `.toml` file."""
     if (folder / "sample_mocap.json").is_file():
         joints = read_skeleton(folder / "sample_mocap.json", open_video(folder / "video.mp4").times)
         return {folder.name: Reference(folder / "video.mp4", joints, torch.ones(len(joints), dtype=torch.bool), True)}
-    calibration = next(iter(sorted(folder.glob("*.toml"))), None)
+    calibration = calibration or next(iter(sorted(folder.glob("*.toml"))), None)
     if calibration is None:
         raise InputError(f"{folder} has neither sample_mocap.json nor a .toml calibration, so it cannot be scored.")
     rig = read_cameras(calibration)

@@ -301,8 +301,7 @@ def _result(fit: FitInView, person: Person, video: Video, body: BodyModel, whole
 def _presence(seen: Bool[np.ndarray, " frames"], fps: float) -> Bool[np.ndarray, " frames"]:
     """Whether the person is there, which they still are when they are lost for a moment."""
     reach = max(round(_ABSENCE_SECONDS * fps), 1)
-    padded = np.pad(seen, 2 * reach, constant_values=True)
-    return binary_closing(padded, np.ones(reach + 1, bool))[2 * reach : -2 * reach]
+    return binary_closing(np.pad(seen, reach), np.ones(reach + 1, bool))[reach:-reach]
 
 
 def _check_model_path(path: Path) -> Path:
