@@ -3,9 +3,9 @@
 # MOTION holds hdm05/ and crafts/. Only crafts has recorded fingers.
 overrides: [data=corpus, data.split=test]
 models:
-  - hmd data.include=[hdm05] data.exclude=['*liedown*']
-  - hmd-temporal data.include=[hdm05] data.exclude=['*liedown*']
-  - hmd data.include=['hdm05/*liedown*']
-  - hmd-temporal data.include=['hdm05/*liedown*']
+  - hmd data.include=[hdm05] "data.exclude=['*liedown*']"
+  - hmd-temporal data.include=[hdm05] "data.exclude=['*liedown*']"
+  - hmd "data.include=['hdm05/*liedown*']"
+  - hmd-temporal "data.include=['hdm05/*liedown*']"
   - hmd data.include=[crafts] data.random_hands=false
   - hmd-temporal data.include=[crafts] data.random_hands=false

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -53,7 +53,7 @@ class MotionConfig(DataConfig):
     """The spread of those shapes' first 16 betas, which are cut off at 2.5 times this."""
     stretch: float = 1.2
     """Training windows play up to this many times faster or slower."""
-    reclining: float = 0.0
+    reclining: float = field(default=0.0, kw_only=True)
     """The share of training clips that are changed to sit or lie on the ground. Those poses are generated."""
     random_hands: bool = True
     """Random fingers, also in evaluation, where each sequence keeps its own. Else recorded or relaxed ones."""
