@@ -95,7 +95,7 @@ def _in_sbatch_spelling(top: Section) -> Section:
         key = _SUBMITIT.get(key, key)
         if key in entries:
             raise top.error(f"gives `{key}` twice, once as `{written}`", "Remove one.")
-        entries[key] = value
+        entries[key] = int(value) if isinstance(value, str) and re.fullmatch(r"[1-9][0-9]{0,8}", value) else value
     return Section(entries, top.path)
 
 

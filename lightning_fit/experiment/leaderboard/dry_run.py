@@ -29,6 +29,7 @@ _STEPS = 4
 _LIGHTNING_EPOCHS = 1000
 """What Lightning trains for when it is given no limit."""
 _BRIEFLY = ("trainer.devices=1", "trainer.num_nodes=1", "trainer.enable_progress_bar=false", "wandb.mode=disabled")
+_UNSCORED = ("trainer.limit_val_batches=0", "keep=last", "early_stopping=null", "evaluate=false")
 
 
 @dataclass
@@ -109,7 +110,7 @@ def _measure(cost: Cost, trained: dict[str, tuple[Path, int]], folder: Path) -> 
 
     if row.command == "train":
         clock = _StepClock()
-        brief = [f"trainer.max_steps={_STEPS}", "trainer.limit_val_batches=0", "evaluate=false", f"out={folder}"]
+        brief = [f"trainer.max_steps={_STEPS}", *_UNSCORED, f"out={folder}"]
         subject = str(train(subject, [*without(words, "trainer.max_epochs"), *_BRIEFLY, *brief], callbacks=[clock]))
         batch_seconds = statistics.median([end - start for start, end in pairwise(clock.ends)] or [0])
         cost.training = cost.runs * _batches(config, training_samples) * batch_seconds
@@ -127,7 +128,7 @@ def _measure(cost: Cost, trained: dict[str, tuple[Path, int]], folder: Path) -> 
 def _batches(config: Experiment, samples: float) -> float:
     """How many batches the run trains on, over all its devices."""
     trainer = config.trainer
-    if (steps := trainer.get("max_steps", -1)) > 0:
+    if (steps := trainer.get("max_steps", -1)) >= 0:
         devices = trainer.get("devices", 1)
         world = trainer.get("num_nodes", 1) * (devices if isinstance(devices, int) and devices > 0 else 1)
         return steps * trainer.get("accumulate_grad_batches", 1) * world
