@@ -14,7 +14,6 @@ Inside, 3 x 3 matrices keep their two axes first, so that each step is arithmeti
 """
 
 import numpy as np
-import roma
 import torch
 from jaxtyping import Float, Int
 from scipy import sparse
@@ -25,6 +24,7 @@ from torch import Tensor
 from lightning_fit.geometry import mesh
 from lightning_fit.geometry.mesh_consistency import consistent_rotations, nearest_equivalent
 from lightning_fit.geometry.mesh_linear import SparseProduct, SparseSolve
+from lightning_fit.geometry.rotations import to_rotvec
 
 Features = Float[Tensor, "*batch vertices 9"]
 Positions = Float[Tensor, "*batch vertices 3"]
@@ -138,7 +138,7 @@ def split_gradients(gradients: Matrices) -> Float[Tensor, "*items 9"]:
     """Polar decomposition T = R S with det R = 1, as features whose angles lie in [0, pi]."""
     rotation = _polar_rotation(gradients)
     stretch = [(rotation[:, i] * gradients[:, j]).sum(dim=0) - float(i == j) for i in range(3) for j in range(i, 3)]
-    rotvec = roma.rotmat_to_rotvec(rotation.movedim((0, 1), (-2, -1)))
+    rotvec = to_rotvec(rotation.movedim((0, 1), (-2, -1)))
     return torch.cat([rotvec, torch.stack(stretch, dim=-1)], dim=-1)
 
 
@@ -169,6 +169,8 @@ def _polar_rotation(gradients: Matrices) -> Matrices:
         previous, rotation = rotation, rotation * (scale / 2) + cofactors / (2 * scale * determinant)
     failed = ~((rotation - previous).abs().sum(dim=(0, 1)) < 1e-3)
     if failed.any():
+        import roma  # which is slow to import, and seldom needed here
+
         rotation[:, :, failed] = roma.special_procrustes(gradients[:, :, failed].movedim(2, 0)).movedim(0, 2)
     return rotation
 
