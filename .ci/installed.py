@@ -12,7 +12,7 @@ import lightning_fit
 
 CHECKOUT, PACKAGE = Path(sys.argv[1]), Path(lightning_fit.__file__).parent
 ASSETS = ("checkpoints", "configs", "data", "sweeps")
-RUN_BY_BLENDER = PACKAGE / "synth/cycles/worker.py"
+RUN_BY_BLENDER = {PACKAGE / "synth/cycles/worker.py", PACKAGE / "exporting/blender_worker.py"}
 NOT_ON_ARM = ("cholespy", "embreex", "ezc3d")
 SMALL = [
     "data=sampled",
@@ -37,7 +37,7 @@ def undeclared_imports() -> Iterator[str]:
         extra = re.search(r"extra == .(\w+)", line)
         declared.setdefault(extra[1] if extra else "", set()).add(canonical(re.match(r"[\w.-]+", line)[0]))
     providers = metadata.packages_distributions()
-    for path in sorted(set(PACKAGE.rglob("*.py")) - {RUN_BY_BLENDER}):
+    for path in sorted(set(PACKAGE.rglob("*.py")) - RUN_BY_BLENDER):
         found = [(module.partition(".")[0], extra) for module, extra in imports(ast.parse(path.read_bytes()))]
         required = {top: extra for top, extra in found if extra}
         for top, extra in found:

@@ -6,3 +6,4 @@ models:
   - score: files kind=keypoints
   - score: files kind=multiview
   - score: files kind=multiview-late
+  - score: files kind=hmd+camera
