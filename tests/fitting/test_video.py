@@ -84,7 +84,8 @@ def test_adapted_weights_serve_the_next_video(take, tmp_path):
     adapted = fit_video(**take | {"steps": 15}, save_model=tmp_path / "mine.safetensors")
     again = fit_video(**take | {"model": tmp_path / "mine.safetensors"})
     np.testing.assert_allclose(again.motion.extras["keypoints"], adapted.motion.extras["keypoints"], atol=1e-2)
-    apart = [np.abs(fit.motion.poses - adapted.motion.poses).max() for fit in (again, fit_video(**take))]
+    # The root is left out: it holds the vertical, which comes from the network as it was loaded.
+    apart = [np.abs(fit.motion.poses - adapted.motion.poses)[:, 1:].max() for fit in (again, fit_video(**take))]
     assert apart[0] < 1e-3 < 1e-2 < apart[1]
     assert take["model"].read_bytes() == before
     assert load_model(tmp_path / "mine.safetensors").config.adapt.steps > 15
