@@ -111,7 +111,7 @@ def read_camera(path: str | Path, image_size: tuple[int, int] | None = None, sou
         name: str | None = names[0]
     else:
         like = source if wanted is None else Path(f"{wanted}.name")
-        name = wanted if wanted in names else like and camera_of(like, names)
+        name = wanted if wanted in names else camera_of(like, names) if like else None
     if name is None:
         raise InputError(f"{path} has the cameras {', '.join(names[:12])}. Choose one, as in {path}#{names[0]}.")
     record = dict(records)[name]

@@ -33,6 +33,7 @@ from lightning_fit.methods.fitter.face.base import FaceMethod
 from lightning_fit.methods.fitter.face.task import FaceObservation
 from lightning_fit.problem import BodyState, FitConfig, Keypoints2D, NearEstimate, fit_sequence
 from lightning_fit.problem.config import MotionConfig, PriorConfig
+from lightning_fit.problem.terms import BodyTerm
 from lightning_fit.synth.view import View
 
 MIN_POINTS = 20
@@ -145,7 +146,7 @@ def fit_face(
     start = start.interpolate(frames[known], frames)
     spans = start.translation.norm(dim=-1, keepdim=True).cpu().numpy() / float(lens.focal.mean())  # metres a pixel
     sigmas = np.broadcast_to(np.clip(noise, _LEAST_NOISE, _MOST_NOISE) / spans, weights.shape)
-    terms = [
+    terms: list[BodyTerm] = [
         Keypoints2D(track.points, detections.names, lens, sigmas, weights),
         NearEstimate(start, _NEAR_TURN, expression=_NEAR_EXPRESSION),
     ]

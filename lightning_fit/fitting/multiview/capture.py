@@ -157,9 +157,9 @@ def load_captures(
         read_view(f.keypoints, s, layout, min_confidence) for f, s in zip(files, sizes, strict=True) if f.keypoints
     ]
     for place, (found, video) in enumerate(zip(files, videos, strict=True)):
-        if size := (views and views[place].image_size) or (video and video.size):
+        if recorded := (views[place].image_size if views else None) or (video.size if video else None):
             recording, sized = str(found.video or found.keypoints), found.camera not in rig.unsized
-            cameras[place] = for_frames(cameras[place], size, sized, recording, f"camera {found.camera}")
+            cameras[place] = for_frames(cameras[place], recorded, sized, recording, f"camera {found.camera}")
     rig = replace(rig, names=tuple(found.camera for found in files), cameras=Camera.stack(cameras))
     if not views:
         # Our own network was trained on the pictures that `synth` makes, and gives their whole surface.

@@ -321,9 +321,9 @@ def _reprojection(
     for frames in torch.arange(len(problem)).split(256):
         posed = state.take(frames).pose(problem.body)
         points, pelvis = sites.positions(posed).cpu(), posed.joints[:, :1].cpu()
-        observed = torch.stack([view.sample(frames, problem.fps)[:, columns, :2] for view in views], dim=1)
-        spans = (pelvis - cameras.position).norm(dim=-1) / cameras.focal.mean(-1)
-        parts.append((cameras.project(points[:, None]), observed, spans))
+        seen = torch.stack([view.sample(frames, problem.fps)[:, columns, :2] for view in views], dim=1)
+        per_pixel = (pelvis - cameras.position).norm(dim=-1) / cameras.focal.mean(-1)
+        parts.append((cameras.project(points[:, None]), seen, per_pixel))
     projected, observed, spans = (torch.cat(part).numpy() for part in zip(*parts, strict=True))
     return projected, observed, spans
 

@@ -83,7 +83,7 @@ def match_subjects(
         )
     taken = (people.slots[:, :, None] == np.arange(crowd.seen.shape[1])[:, None]).any(axis=1)
     chosen = stays(tracks, frame, fps) if person == "all" else [(person or 0, tracks[person or 0])]
-    subjects = []
+    subjects: list[Subject] = []
     for number, rows in chosen:
         span = slice(frame[rows[0]], frame[rows[-1]] + 1) if person == "all" else slice(0, len(crowd.seen))
         slots = np.full((span.stop - span.start, len(rig.names)), -1)

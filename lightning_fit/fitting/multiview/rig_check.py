@@ -148,7 +148,7 @@ def _sample(crowd: Crowd, offsets: Float[np.ndarray, " views"]) -> Crowd:
     count, views = len(crowd.seen), np.arange(len(offsets))
     own = np.arange(count)[:, None] + offsets.round().astype(int)
     own = own[((own >= 0) & (own < count)).all(axis=1)]
-    seeing = crowd.seen[:, 0].any(axis=-1)[own, views].sum(axis=1)
+    seeing = crowd.seen[own, 0, views].any(axis=-1).sum(axis=1)
     own = own[seeing >= min(2, seeing.max())]
     own = own[:: math.ceil(len(own) / _FRAMES)]
     return Crowd(*(values[own, :, views].swapaxes(1, 2) for values in crowd))  # type: ignore[arg-type]
@@ -265,7 +265,7 @@ def _clock_offsets(cameras: Camera, crowd: Crowd, proportions: Proportions, most
     system, target = np.concatenate(rows), np.concatenate(lags)
     start = np.linalg.lstsq(system, target)[0]
     offsets = least_squares(lambda x: system @ x - target, start, lambda _: system, loss="cauchy", f_scale=0.2).x
-    timed = np.abs(system[views:]).any(axis=0)
+    timed = np.count_nonzero(system[views:], axis=0) > 0
     agreeing = (np.abs(offsets[:, None] - offsets) < _LEAST_OFFSET) & timed & timed[:, None]
     if not timed.any():
         return np.zeros(views)
@@ -288,7 +288,7 @@ def _lag(a: _Rays, b: _Rays, proportions: Proportions, most: int) -> tuple[float
     @cache
     def spread(lag: int) -> float:
         inside = frames[(frames + lag >= 0) & (frames + lag < count)]
-        gaps, limbs, _ = _meet(a.people(np.s_[inside, :1]), b.people(np.s_[inside + lag]), proportions)
+        gaps, limbs, _ = _meet(a.people((inside, slice(1))), b.people((inside + lag,)), proportions)
         found = np.isfinite(gaps)
         misses = np.where(found.sum(-1) >= _MIN_SHARED, _masked_mean(np.abs(gaps), found, -1), np.inf)
         kept = np.flatnonzero(np.isfinite(misses).any(axis=1))

@@ -60,7 +60,7 @@ def read_keypoints(
     people = [person for _, person in found]
     rows = _stack(people, part, path)
     broken = _blank_missing(rows)
-    keep = (rows[..., 2] > 0).any(axis=-1)
+    keep = np.asarray((rows[..., 2] > 0).any(axis=-1))
     if not keep.any():
         kind = "face" if part == "face" else "body"
         raise InputError(f"{path} has no {kind} keypoints in any frame. Check that the detector found someone.")
