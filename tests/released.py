@@ -44,11 +44,12 @@ def parameters(function):
 
 
 def commands(command=None, path="lightning-fit"):
-    """Every command's flags. A flag that must be given ends with `!`."""
+    """Every command's flags. The first name of one that must be given ends with `!`."""
     command = command or typer.main.get_command(app)
     if children := getattr(command, "commands", None):
         return {k: v for name, child in children.items() for k, v in commands(child, f"{path} {name}").items()}
-    flags = (f + "!" * p.required for p in command.params for f in (*p.opts, *p.secondary_opts) if f.startswith("-"))
+    options = [(p, [*p.opts, *p.secondary_opts]) for p in command.params if p.opts[0].startswith("-")]
+    flags = (flag + "!" * (p.required and flag == names[0]) for p, names in options for flag in names)
     return {path: " ".join(flags)}
 
 

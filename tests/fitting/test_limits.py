@@ -58,7 +58,8 @@ def test_limits_hold_under_a_memory_cap(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["npz", "glb", "bvh", "obj", "ply", "png", "mp4", "csv"])
-def test_a_full_disk_is_a_message_and_keeps_the_earlier_file(cli, body, tmp_path, suffix):
+def test_a_full_disk_is_a_message_and_keeps_the_earlier_file(cli, body, tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # A late import would leave its cache cut short.
     FitResult(stroll(body, 1), body, "", {}).save(tmp_path / "walk.npz")
     (tmp_path / f"out.{suffix}").write_text("earlier")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -86,6 +86,8 @@ def fit_depth(
     if not isinstance(method, SkinnedDepthFit) and (weights or height is not None or body is not None):
         given = next(iter(weights), "--body" if height is None else "--height")
         raise InputError(f"{name} fits bare meshes, to which {given} does not apply. Add --model depth-skinned.")
+    if isinstance(method, Npm) and model is not method and not any(".restarts=" in each for each in overrides):
+        method.config.fit.newton.restarts = True
     options = DepthOptions(camera, intrinsics, depth_unit, mask, box, up, viewpoint)
     sequence = read_depth_sequence(source, options, scale)
 

@@ -105,6 +105,8 @@ class NewtonConfig:
     temporal: float = 5.0
     shape_prior: float = 0.3
     pose_prior: float = 0.06
+    restarts: bool = False
+    """Start limbs again from the prior where points stay unexplained. The paper does not; `fit depth` does."""
 
 
 @dataclass

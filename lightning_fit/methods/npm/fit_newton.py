@@ -62,7 +62,7 @@ def fit_newton(
     pools = [_candidates(shape.tracker, frame, poses) for frame, poses in zip(frames, starts, strict=True)]
     for order in (slice(None), slice(None, None, -1)):
         _propagate(shape.tracker, frames[order], pools[order])
-    if _restart(shape.tracker, frames, pools):
+    if config.restarts and _restart(shape.tracker, frames, pools):
         for order in (slice(None), slice(None, None, -1)):
             _propagate(shape.tracker, frames[order], pools[order])
     poses = cheapest_path(shape.tracker, pools)
