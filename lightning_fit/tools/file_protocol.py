@@ -33,8 +33,11 @@ from lightning_fit.datasets.downloads.cmu import default_root
 from lightning_fit.datasets.motion.cmu import retargeted
 from lightning_fit.experiment.results import Result
 from lightning_fit.fitting.result import FitResult
+from lightning_fit.formats.cameras import read_camera
 from lightning_fit.formats.cmu import Subject, find_subjects
-from lightning_fit.formats.headset import HeadsetRecording, write_headset
+from lightning_fit.formats.headset import HeadsetRecording, read_headset, write_headset
+from lightning_fit.formats.keypoints.read import read_keypoints
+from lightning_fit.formats.keypoints.tracking import choose_person
 from lightning_fit.formats.motion_file import read_motion
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.conventions import Y_TO_Z_UP
@@ -42,6 +45,7 @@ from lightning_fit.metrics.base import SequenceMean
 from lightning_fit.metrics.body import MPJPE, PAMPJPE
 from lightning_fit.metrics.feet import SolePoints
 from lightning_fit.metrics.temporal import Jitter, motion_metrics, update_motion_metrics
+from lightning_fit.problem import HeadsetPoses, Keypoints2D, fit_sequence
 
 TRIALS = {
     "test": ("05_02", "10_05", "13_11", "16_15", "16_35", "55_02"),
@@ -185,10 +189,26 @@ def _fit_multiview(truth: Motion, folder: Path, config: list[str], late: int = 0
     return fit_multiview(folder, write_camera_files(truth, folder, late), fps=truth.fps, config=config)
 
 
+def _fit_together(truth: Motion, folder: Path, config: list[str]) -> FitResult:
+    """The headset and the first camera, as a list of two observations. No network takes part."""
+    body, recording = load_body(truth.body), read_headset(write_headset_file(truth, folder))
+    camera = read_camera(f"{write_camera_files(truth, folder)}#cam1")
+    track = choose_person(read_keypoints(folder / "pose" / "cam1.json"))
+    rest = body.pose(torch.eye(3)[None])
+    eyes = (
+        rest.points(keypoint_set(body, ("left_eye", "right_eye"))).mean(dim=0) - rest.joints[BODY_JOINTS.index("head")]
+    )
+    headset = HeadsetPoses(recording.positions, recording.orientations, offsets=torch.outer(torch.eye(3)[0], eyes))
+    video = Keypoints2D(track.points, LAYOUTS["coco17"], camera, confidence=track.confidence)
+    fit = fit_sequence(body, [headset, video], fps=truth.fps, floor=0.0, config=config)
+    return FitResult(fit.motion, body, "the shared problem", {})
+
+
 KINDS: dict[str, Callable[[Motion, Path, list[str]], FitResult]] = {
     "truth": lambda truth, *_: FitResult(truth, load_body(truth.body), "the recording", {}),
     "hmd": _fit_hmd,
     "keypoints": _fit_keypoints,
+    "hmd+camera": _fit_together,
     "multiview": _fit_multiview,
     "multiview-late": partial(_fit_multiview, late=_LATE_FRAMES),
 }
