@@ -1,5 +1,6 @@
 import inspect
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -39,3 +40,28 @@ def test_the_reference_has_every_public_name_and_each_function_describes_its_arg
     for function in filter(inspect.isfunction, (getattr(lightning_fit, name) for name in listed)):
         missing = [name for name in inspect.signature(function).parameters if f"{name}:" not in function.__doc__]
         assert not missing, function.__name__
+
+
+def test_the_results_page_is_what_the_cards_and_the_measurements_give():
+    render = runpy.run_path(ROOT / "docs" / "scripts" / "results.py")["render"]
+    assert (ROOT / "docs" / "results.md").read_text(encoding="utf-8") == render(), "run docs/scripts/results.py"
+
+
+def figures(text):
+    """The numbers in prose and tables, without those in code, links' targets and names such as `07_01`."""
+    text = re.sub(r"`[^`]*`|\]\([^)]*\)", "", text)
+    return [number.replace(",", "") for number in re.findall(r"(?<![\w.-])\d[\d,]*(?:\.\d+)?(?![\w-]|\.\d)", text)]
+
+
+def test_each_figure_in_the_readme_is_on_the_results_page_where_its_row_links_to():
+    results = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
+    sections = dict(section.split("\n", 1) for section in results.split("\n## ")[1:])
+    readme = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Results")[2].partition("\n## ")[0]
+    rows = [line for line in readme.splitlines() if line.startswith(("|", "-")) and figures(line)]
+    assert rows
+    for row in rows:
+        linked = re.findall(r"docs/results\.md#([\w-]+)|docs/(\w+)\.md#results", row)
+        measured = [float(figure) for link in linked for figure in figures(sections["".join(link)])]
+        for figure in figures(row):
+            rounding = 0.5001 * 10 ** -len(figure.partition(".")[2])
+            assert any(abs(float(figure) - value) <= rounding for value in measured), f"{figure} in {row}"

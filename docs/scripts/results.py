@@ -35,7 +35,7 @@ def pages() -> list[str]:
     """Those that have figures, in the order of the manual."""
     order = re.findall(r"([\w-]+)\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
     measured = {path.stem for path in (ROOT / "docs" / "measured").glob("*.md")}
-    return sorted(measured | CARDS.keys(), key=order.index)
+    return sorted(measured | CARDS.keys(), key=[*order, *sorted(measured)].index)
 
 
 def card_results(name: str) -> str:
