@@ -43,9 +43,9 @@ nav:
       - tutorials/own-trainer.md
       - tutorials/publish-a-table.md
       - tutorials/cluster.md
-  - Fitting: [hmd.md, keypoints.md, mocap.md, multiview.md, points.md, face.md, depth.md, motion.md, quality.md, problem.md]
+  - Fitting: [hmd.md, keypoints.md, video.md, mocap.md, multiview.md, points.md, face.md, depth.md, motion.md, quality.md, problem.md]
   - Taking results elsewhere: [export.md, engines.md, biomechanics.md, viewer.md, formats.md]
-  - Models: [bodies.md, acap.md, npm.md, landmarks.md, solvers.md]
+  - Models: [bodies.md, acap.md, npm.md, landmarks.md, solvers.md, avatarposer.md]
   - Data: [data.md, corpus.md, synth.md, people.md, cycles.md]
   - Research: [runs.md, sweeps.md, leaderboard.md, clusters.md, extending.md]
   - Reference: [results.md, benchmarks.md, glossary.md, reference.md, architecture.md, contributing.md, licences.md, citations.md]
