@@ -156,6 +156,7 @@ def test_json_is_all_that_a_fit_prints(capsys, tmp_path):
         "samples": 3,
         "metrics": {"error_mm": 1.5, "other_mm": None},
         "fps": 30,
+        "quality": {"status": "ok", "findings": []},
         "warnings": ["frame 1 is empty"],
         "outputs": [str(tmp_path / "a.npz"), str(tmp_path / "a_obj")],
     }
