@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from lightning_fit.bodies.floor import support_points
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.mirror import mirror_poses
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.bodies.retarget.floor import support_points
 from lightning_fit.bodies.retarget.transfer import Retargeter
 from lightning_fit.datasets.motion.base import MotionConfig, MotionData
 from lightning_fit.datasets.motion.cmu import CmuData

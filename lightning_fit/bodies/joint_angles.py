@@ -1,4 +1,4 @@
-"""Anatomical joint angles, in the joint coordinate systems of the ISB (Wu et al. 2002, 2005) and with OpenSim's names.
+"""Anatomical joint angles, in the joint coordinate systems of the ISB and with OpenSim's names.
 
 A segment's frame has X forward, Y up along the segment and Z to the right, in the anatomical position. A joint's
 angles turn the distal frame from the proximal one about Z (flexion), the new X (adduction), and then Y (rotation). The
@@ -28,7 +28,7 @@ OPENSIM_COORDINATES = (
     *("lumbar_extension", "lumbar_bending", "lumbar_rotation"),
     *(f"{name}_{side}" for side in "rl" for name in _SIDED_ARM),
 )
-"""Those of `joint_angles` that the full-body model of Rajagopal et al. (2016) has."""
+"""Those of `joint_angles` that OpenSim's full-body model has."""
 
 _PELVIS_ORIGIN = np.array([0.07, 0.098, 0.0])
 """From between the hips to OpenSim's origin, between the front tips of the iliac crests, in legs' lengths."""
@@ -57,7 +57,7 @@ def joint_angles(motion: Motion, body: BodyModel) -> Angles:
     angles = dict(zip(PELVIS_TRANSLATION, origin.T, strict=True))
     tilt, roll, turn = _euler(pelvis, "ZXY")
     angles |= {"pelvis_tilt": np.unwrap(tilt), "pelvis_list": roll, "pelvis_rotation": np.unwrap(turn)}
-    # OpenSim tilts about the laboratory's Z, whichever way the person faces. Turning first (Baker 2001) does not.
+    # OpenSim tilts about the laboratory's Z, whichever way the person faces. Turning first does not.
     heading, obliquity, back = _euler(pelvis, "YXZ")
     angles |= {"pelvis_heading": np.unwrap(heading), "pelvis_obliquity": obliquity, "pelvis_anterior_tilt": -back}
     angles |= zip(("lumbar_extension", "lumbar_bending", "lumbar_rotation"), _euler(pelvis.mT @ thorax), strict=True)

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from lightning_fit.bodies.floor import sole_vertices
 from lightning_fit.bodies.mirror import mirror_poses
 from lightning_fit.bodies.model import BodyModel
-from lightning_fit.bodies.retarget.floor import sole_vertices
 
 Poses = Float[np.ndarray, "clips frames joints 3"]
 Translation = Float[np.ndarray, "clips frames 3"]

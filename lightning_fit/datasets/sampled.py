@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lightning_fit.bodies.floor import plant
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.bodies.retarget.floor import plant
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion.augment import Proportions, random_betas

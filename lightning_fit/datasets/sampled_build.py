@@ -6,8 +6,8 @@ import numpy as np
 import typer
 from jaxtyping import Float
 
+from lightning_fit.bodies.floor import support_points
 from lightning_fit.bodies.load import load_body
-from lightning_fit.bodies.retarget.floor import support_points
 from lightning_fit.common.assets import asset
 from lightning_fit.datasets.motion.augment import Proportions
 from lightning_fit.datasets.motion.base import MotionConfig, MotionData

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from lightning_fit.bodies.floor import ground as put_on_floor
 from lightning_fit.bodies.joint_limits import beyond_limits
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.retarget.animation import Animation
-from lightning_fit.bodies.retarget.floor import ground as put_on_floor
 from lightning_fit.bodies.retarget.names import SIDES
 from lightning_fit.bodies.retarget.options import RetargetOptions
 from lightning_fit.bodies.retarget.transfer import Retargeter, require_whole_body

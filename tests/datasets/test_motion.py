@@ -9,8 +9,8 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation, Slerp
 
+from lightning_fit.bodies.floor import sole_vertices
 from lightning_fit.bodies.load import load_body
-from lightning_fit.bodies.retarget.floor import sole_vertices
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import MissingDataError
 from lightning_fit.datasets.motion import cmu

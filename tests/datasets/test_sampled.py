@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_fit.bodies.retarget.floor import sole_vertices
+from lightning_fit.bodies.floor import sole_vertices
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion.base import MotionConfig

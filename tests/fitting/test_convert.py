@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
-from lightning_fit.bodies.retarget.floor import support_points
+from lightning_fit.bodies.floor import support_points
 from lightning_fit.common.errors import InputWarning
 from lightning_fit.formats.asf_amc import read_amc
 from lightning_fit.formats.bvh import read_bvh

@@ -238,6 +238,7 @@ def test_the_skinned_baseline_gives_a_rigged_motion_on_the_floor(tmp_path, reduc
     vertices, to_input = reduced.play(fit.motion).vertices().numpy(), fit.motion.extras["input_from_joints"]
     in_camera = vertices @ Y_TO_Z_UP.T @ to_input[:, :3].T + to_input[:, 3]
     assert np.linalg.norm(in_camera @ TO_WORLD.T + EYE - truth, axis=-1).mean(axis=1).max() < 0.04
+    np.testing.assert_allclose(fit.motion.vertices, in_camera, atol=1e-4)
     assert fit.metrics["pmd_mm"] < 6 and abs(vertices[..., 1].min()) < 0.015 and fit.quality.ok
     assert fit.save(tmp_path / "fit.bvh")[0].read_text().startswith("HIERARCHY")
 

@@ -11,6 +11,7 @@ from lightning_fit.formats.meshes import write_mesh
 from lightning_fit.formats.motion_file import read_motion
 from lightning_fit.geometry.rotations import from_rotvec
 from tests.fakes.bodies import write_body
+from tests.fakes.walker import stroll
 
 
 @pytest.fixture(scope="module")
@@ -111,3 +112,16 @@ def test_bad_files_are_refused_by_name(reduced, tmp_path):
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}.*{cause}"):
             fit_mesh(tmp_path / name)
+
+
+def test_smoothing_steadies_meshes_that_shake_and_a_height_is_kept(reduced):
+    walk = reduced.play(stroll(reduced, 20))
+    torch.manual_seed(0)
+    meshes = (walk.vertices() + 0.004 * torch.randn(20, 1, 3) + 0.01 * torch.randn(20, reduced.num_vertices, 3)).numpy()
+    rough, smooth = (fit_mesh(meshes, body=reduced, shared_shape=True, smoothing=amount) for amount in (0, 1))
+    errors = [reduced.play(fit.motion).joints[:, :22] - walk.joints[:, :22] for fit in (rough, smooth)]
+    assert errors[1].diff(n=2, dim=0).norm(dim=-1).mean() < errors[0].diff(n=2, dim=0).norm(dim=-1).mean() / 2
+    assert errors[1].norm(dim=-1).mean() < 0.015 and smooth.motion.contacts.any()
+    assert fit_mesh(meshes[:2], body=reduced, height=1.76).quality.summary()["height_m"] == pytest.approx(
+        1.76, abs=0.01
+    )

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from lightning_fit.bodies.floor import ground
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.bodies.retarget.floor import ground
 from lightning_fit.common.assets import cache_dir
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key

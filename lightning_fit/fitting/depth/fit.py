@@ -4,18 +4,20 @@ fit_depth("frames", intrinsics=(525, 525, 319.5, 239.5), depth_unit=0.001).save(
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.settings import as_overrides, parse_changes
 from lightning_fit.exporting.clip import Clip
-from lightning_fit.exporting.observed import Y_FROM_Z_UP
+from lightning_fit.exporting.observed import Y_FROM_Z_UP, transformed
 from lightning_fit.fitting.depth.inputs import DepthOptions, Numbers, read_depth_sequence
 from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, check_height, load_method
 from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
@@ -30,6 +32,23 @@ from lightning_fit.problem.config import FitConfig
 _SHOWN_POINTS = 300
 _POOR_FIT = 0.016
 """A frame's root mean square distance, in normalised units: 4 cm for a person."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SkinnedMotion(Motion):
+    """A rigged motion that also has the `vertices` and `faces` of every other depth fit."""
+
+    model: BodyModel
+    to_meshes: Float[np.ndarray, "4 4"]
+    """From the motion's world to that of `vertices`."""
+
+    @property
+    def faces(self) -> Int[np.ndarray, "faces 3"]:
+        return self.model.data.faces
+
+    @cached_property
+    def vertices(self) -> Float[np.ndarray, "frames vertices 3"]:
+        return transformed(np.stack(list(Clip(self, self.model).vertices(range(len(self))))), self.to_meshes)
 
 
 @records_warnings
@@ -95,8 +114,9 @@ def fit_depth(
     if isinstance(method, SkinnedDepthFit):
         frames = [frame.scaled(1 / scale) for frame in sequence.frames]
         fit = method.fit(frames, fps=fps, floor=0.0 if sequence.has_floor else None, height=height, config=weights)
-        from_joints = np.linalg.inv(sequence.to_upright) @ Y_FROM_Z_UP
-        motion = replace(fit.motion, extras={"input_from_joints": from_joints[:3].astype(np.float32)})
+        to_input = np.linalg.inv(sequence.to_upright)
+        rigged = replace(fit.motion, extras={"input_from_joints": (to_input @ Y_FROM_Z_UP)[:3].astype(np.float32)})
+        motion = SkinnedMotion(**vars(rigged), model=method.body, to_meshes=np.eye(4) if upright else to_input)
         fitted_body = method.body
     else:
         motion, fitted_body = _meshes(method, sequence.frames, name, fps), None

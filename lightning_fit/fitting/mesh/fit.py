@@ -10,23 +10,26 @@ from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fit.bodies.data import BodyData
+from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.load import OPEN_BODIES, load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.common.errors import InputWarning
+from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.settings import parse_changes
 from lightning_fit.common.wording import list_frames
 from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, as_body, as_device, check_options, configured
 from lightning_fit.fitting.mesh.frames import MeshFrames, MeshSource, upright_reader
 from lightning_fit.fitting.mesh.solver import MeshConfig, Meshes, MeshSolver, MeshState
 from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
 from lightning_fit.geometry.rotations import to_rotvec
+from lightning_fit.problem import FitConfig, Points3D, fit_sequence
 from lightning_fit.problem.cleanup import motion_contacts
 from lightning_fit.problem.priors import is_whole
 
 _CHUNK, _KEY_FRAMES, _LEAST_MOTION = 64, 8, 10
 _POOR_FIT = 0.03
 _SHAPE_SPREAD = 0.003  # metres by which the shapes of one person's inexact meshes may differ
-_SHOWN_VERTICES = 150
+_SHOWN_VERTICES, _VERTEX_SIGMA = 150, 0.005
 
 
 @records_warnings
@@ -39,6 +42,8 @@ def fit_mesh(
     fps: float | None = None,
     device: DeviceSpec = None,
     config: Changes | MeshConfig = None,
+    smoothing: float = 0.0,
+    height: float | None = None,
 ) -> FitResult:
     """Recover a body's parameters from a mesh, a folder of meshes, or an array of vertices.
 
@@ -50,10 +55,15 @@ def fit_mesh(
         up: The meshes' vertical axis, such as `y` or `z`.
         fps: The frame rate to record. By default that of an .npz file, else 30.
         device: Where to compute.
-        config: Changes to `MeshConfig`, such as ``{"vertices": 10000}``.
+        config: Changes to `MeshConfig`, such as ``{"vertices": 10000}``, and to the shared problem's weights.
+        smoothing: Above zero, the meshes are one person's noisy motion, which is smoothed and gets planted feet.
+        height: Their stature in metres, which the shape is then held to.
     """
-    check_options(fps=fps)
-    settings, frames = configured(MeshConfig(), config), MeshFrames(source)
+    check_options(fps=fps, smoothing=smoothing, height=height)
+    settings, shared = _settings(config, smoothing, height)
+    frames, as_one = MeshFrames(source), bool(shared.smoothing or height)
+    if as_one and shared_shape is False:
+        raise InputError("--smoothing and --height are for one person's meshes. Leave out --separate-shapes.")
     data = (as_body(body, device) if body else _open_body(frames.size())).data
     read = upright_reader(frames, data, up)
     on = body.joint_template.device if isinstance(body, BodyModel) and device is None else as_device(device)
@@ -61,15 +71,15 @@ def fit_mesh(
     model, identity = solver.body, None
     if shared_shape is not False or len(frames) == 1:
         keys = np.unique(np.linspace(0, len(frames) - 1, _KEY_FRAMES).astype(int)).tolist()
-        identity = _common_identity(solver, read(keys).to(on), insist=bool(shared_shape))
-    states, errors, shown = [], [], []
+        identity = _common_identity(solver, read(keys).to(on), insist=bool(shared_shape) or as_one)
+    states, errors, shown, stride = [], [], [], max(model.num_vertices // _SHOWN_VERTICES, 1)
     for start in range(0, len(frames), _CHUNK):
         meshes = read(range(len(frames))[start : start + _CHUNK]).to(on)
         state, _ = solver.refine(solver.start(meshes, identity), meshes, model.num_betas if identity is None else 0)
         distances = solver.pose(state).vertices().sub_(meshes).norm(dim=-1)
         states.append(state)
         errors.append(torch.stack([distances.mean(dim=1), distances.amax(dim=1)]))
-        shown.append(meshes[:, :: max(model.num_vertices // _SHOWN_VERTICES, 1)].to("cpu", copy=True))
+        shown.append(meshes[:, ::stride].to("cpu", copy=True))
 
     means, worst = torch.cat(errors, dim=1).cpu().numpy()
     if (poor := np.flatnonzero(means > _POOR_FIT)).size:
@@ -93,11 +103,29 @@ def fit_mesh(
     protocol = {"shape": "separate" if identity is None else "shared"}
     # A few meshes, or those of several people, need not be a motion or stand up.
     is_motion = identity is not None and len(frames) >= _LEAST_MOTION and is_whole(model)
-    if is_motion:
+    points = torch.cat(shown)
+    if as_one:
+        seen = Points3D(points, range(0, model.num_vertices, stride), _VERTEX_SIGMA)
+        joints = BODY_JOINTS if is_whole(model) else None
+        fit = fit_sequence(model, [seen], fps=motion.fps, start=motion, config=shared, height=height, joints=joints)
+        motion = replace(fit.state.motion(model, motion.fps), contacts=fit.contacts)
+        distances = np.linalg.norm(fit.points() - points.numpy(), axis=-1)
+        metrics = {"v2v_mm": 1000 * float(distances.mean()), "max_vertex_mm": 1000 * float(distances.max())}
+    elif is_motion:
         motion = replace(motion, contacts=motion_contacts(motion, model))
     diagnostics = Diagnostics(space="upright" if is_motion else "free", continuous=False, whole_body=is_whole(model))
-    observed = Observations(torch.cat(shown).numpy())
+    observed = Observations(points.numpy())
     return FitResult(motion, model, "mesh", metrics, protocol, observed, diagnostics=diagnostics)
+
+
+def _settings(config: Changes | MeshConfig, smoothing: float, height: float | None) -> tuple[MeshConfig, FitConfig]:
+    """Of the fit to each mesh, and of the shared problem, which moves only the trunk and the limbs of its result."""
+    shared = FitConfig(smoothing=smoothing, betas=16 if height else 0, face_identity=0, expressions=0)
+    if isinstance(config, MeshConfig):
+        return config, shared
+    own = parse_changes(config)
+    weights = {key: own.pop(key) for key in list(own) if hasattr(shared, key.partition(".")[0]) and key != "iterations"}
+    return configured(MeshConfig(), own), configured(shared, weights)
 
 
 @lru_cache(maxsize=2)

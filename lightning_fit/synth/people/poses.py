@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.expressions import blend_shapes
+from lightning_fit.bodies.floor import sole_vertices
 from lightning_fit.bodies.hands import random_hands
 from lightning_fit.bodies.joints import BODY_JOINTS, EYE_JOINTS, HAND_JOINTS
 from lightning_fit.bodies.model import BodyModel
@@ -19,7 +20,6 @@ from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.pose_augment import PoseAugmentConfig, augment_poses
 from lightning_fit.bodies.priors import PRIOR_JOINTS
 from lightning_fit.bodies.proportions import Proportions
-from lightning_fit.bodies.retarget.floor import sole_vertices
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.hashed_random import Draws
