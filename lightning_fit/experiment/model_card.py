@@ -52,7 +52,8 @@ def pack(run: str | Path, path: str | Path, overrides: Iterable[str] = ()) -> Re
     save_weights(path, weights, portable(config))
     parameters = sum(parameter.numel() for parameter in method.parameters())
     with atomic_path(path.with_suffix(".md")) as temporary:
-        temporary.write_text(_card(path, config, stored.run.read_record(), parameters, result), encoding="utf-8")
+        card = _card(path, stored.configure([]), stored.run.read_record(), parameters, result)
+        temporary.write_text(card, encoding="utf-8")
     return result
 
 
@@ -97,7 +98,8 @@ def _portable_command(command: str) -> str:
 
 
 def _card(path: Path, config: Experiment, record: dict[str, Any], parameters: int, result: Result) -> str:
-    generated = " (generated)" if result.protocol["generated"] == "yes" else ""
+    """`config` is the run's own, which may name other data than the packed model is scored on."""
+    generated = " (generated)" * (result.protocol["generated"] == "yes" and result.protocol["data"] == config.data.name)
     facts = {
         "Method": f"{_code(config.method.name)}, {parameters:,} parameters, stored in half precision",
         "Command": _code(_portable_command(record.get("command", ""))),
