@@ -65,7 +65,7 @@ def test_reclining_people_are_on_the_ground_and_face_up(body, folder):
 
 
 def test_without_a_manifest_subjects_stay_whole_and_the_command_draws_them(cli, folder, tmp_path):
-    (tmp_path / "empty.yaml").write_text("")
+    (tmp_path / "empty.yaml").write_text("{}")
     done = cli("data", "corpus", folder, "--manifest", "empty.yaml", "--sheet", "sheet.png")
     assert done.exit_code == 0, done.stderr
     assert "lab: 3 takes" in done.stdout and "Left out lab/al/jump: A joint jumps by 3." in done.stdout

@@ -53,7 +53,7 @@ class Acap(Method[Any, MeshPrediction]):
         optional = network.encoder_rank, network.decoder_rank, config.loss.vertices
         if any(size is not None and size < 1 for size in (*sizes, *optional, config.pca_samples)):
             raise InputError("Sizes under method.network, method.loss.vertices and method.pca_samples start at 1.")
-        self._adopt(body_template(body))
+        self._adopt(body_template(body), self.device)
 
     def setup(self, stage: str) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
@@ -139,8 +139,9 @@ class Acap(Method[Any, MeshPrediction]):
         transferred = saved("transferred", batch.index) if self.embedding.shape_size else None
         return MeshPrediction(saved("vertices", batch.index), saved("neutral", batch.index), transferred)
 
-    def _adopt(self, template: Template) -> None:
-        device = self.body.faces.device  # during `setup`, `self.device` is where Lightning will move the module later
+    def _adopt(self, template: Template, device: torch.device | None = None) -> None:
+        # During `setup`, `self.device` is where Lightning will move the module later.
+        device = device or self.body.faces.device
         self.embedding = build_embedding(self.config, template).to(device).train(self.training)
         for key, array in zip(_TEMPLATE_KEYS, (template.vertices, template.faces, template.parts), strict=True):
             self.register_buffer(key, torch.tensor(array, device=device))

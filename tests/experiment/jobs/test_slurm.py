@@ -158,7 +158,9 @@ def test_hyperband_cancels_a_weak_trial(cluster, fake_sweep, cli):
     assert not cluster.jobs()
 
 
-def test_interrupting_a_sweep_cancels_its_jobs(cluster, fake_sweep, cli, monkeypatch):
+def test_interrupting_a_sweep_cancels_its_jobs(cluster, fake_sweep, cli, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs start by ignoring it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     when_paused(monkeypatch, lambda job: signal.raise_signal(signal.SIGINT))
     assert cli(*fake_sweep([0.9]), "pause=0.9", "--slurm", "one.yaml").exit_code == 130
     assert outcomes() == [("running", "")] and Path("s/trial-000/saved").exists() and not cluster.jobs()
