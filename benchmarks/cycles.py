@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from lightning_fit.bodies.load import load_body
-from lightning_fit.datasets.rendered.source import Source
+from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.synth.cycles.renderer import CyclesRenderer
 from lightning_fit.synth.embree import EmbreeRenderer
 from lightning_fit.synth.scene import Passes
@@ -45,7 +45,7 @@ def main() -> None:
     parser.add_argument("--picture", type=Path)
     args = parser.parse_args()
 
-    generator = Source(split="test", assets=args.assets).generator(load_body())
+    generator = RenderSource(split="test", assets=args.assets).generator(load_body())
     scenes = [generator.shot(index, size=(args.size, args.size)).scene() for index in range(args.scenes)]
     fast = [EmbreeRenderer().render(scene) for scene in scenes]
     before = sum(os.times()[:4])

@@ -19,7 +19,7 @@ from PIL import Image
 from lightning_fit.bodies.landmark_sets import ALL, DENSE, DENSE_FACE, DENSE_HAND
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.datasets.landmarks.parts import BODY
-from lightning_fit.datasets.rendered.source import Source
+from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.experiment.checkpoints import find_model
 from lightning_fit.fitting.landmarks import LandmarkDetector
 from lightning_fit.fitting.multiview.capture import load_capture
@@ -79,7 +79,7 @@ def generated(
 ) -> None:
     """Whole 640 x 480 pictures of new people, and of the same places without them."""
     detector = LandmarkDetector.load(model)
-    source = Source(seed=1, split=split, renderer=renderer, samples=4)
+    source = RenderSource(seed=1, split=split, renderer=renderer, samples=4)
     generator, locator = source.generator(detector.model.body), Locator(detector.model)
     sets = {"dense": DENSE, "hands": DENSE_HAND | DENSE_HAND.opposite(), "face": DENSE_FACE}
     errors: dict[tuple[str, str], list[np.ndarray]] = {}

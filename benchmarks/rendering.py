@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_fit.bodies.load import load_body
-from lightning_fit.datasets.rendered.source import Source
+from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.synth.embree import EmbreeRenderer
 from lightning_fit.synth.folder_writer import ALWAYS, write_sample
 from lightning_fit.synth.scene import PASSES, Passes, Scene
@@ -47,7 +47,7 @@ class _Stopwatch(EmbreeRenderer):
 
 @contextmanager
 def _start(work: Work, folder: Path) -> Iterator[Callable[[int], tuple[float, float]]]:
-    generator = Source().generator(load_body())
+    generator = RenderSource().generator(load_body())
 
     def job(index: int) -> tuple[float, float]:
         """The seconds in the renderer, and in all."""

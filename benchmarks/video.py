@@ -9,7 +9,7 @@ import torch
 from benchmarks.timing import Bench, Comparison, Timing
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputWarning
-from lightning_fit.datasets.rendered.source import Source
+from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.fitting.detectors.load import load_detector
 from lightning_fit.fitting.video.fit import VideoConfig, fit_video
 from lightning_fit.formats.video import write_video
@@ -20,7 +20,7 @@ _FRAMES, _SIZE = 60, (480, 640)
 
 def video_vs_detector(bench: Bench) -> Comparison:
     """One call each, since a call takes seconds. Both decode the video, and the fit also loads its own models."""
-    body, source, detector, config = load_body(), Source(seed=5, split="val"), load_detector(), VideoConfig()
+    body, source, detector, config = load_body(), RenderSource(seed=5, split="val"), load_detector(), VideoConfig()
     shot, fits = source.generator(body).shot(1, frames=_FRAMES, size=_SIZE), []
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore", category=InputWarning):
         path = Path(folder) / "clip.mp4"

@@ -15,7 +15,7 @@ from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
 from lightning_fit.methods.fitter.keypoints.task import KeypointObservation
 from lightning_fit.methods.fitter.keypoints.weak_perspective import Unknowns
 from lightning_fit.methods.fitter.task import Parameters
-from lightning_fit.methods.mocap.estimate import Estimate, decode
+from lightning_fit.methods.mocap.estimate import WindowEstimate, decode
 from lightning_fit.methods.mocap.task import Batch, ClipTask, Prediction
 
 _TRUST = 0.9
@@ -54,5 +54,5 @@ class KeypointBaseline(ClipTask):
         log_scale = unknowns.log_scale + (crop.unit[:, 0, :1] / evidence.windows[:, 2:]).log()
         # Its camera has no focal length, so the usual one turns its view along the ray into the camera's axes.
         log_focal, up = torch.zeros_like(log_scale), level(rotations[:, 0, 0])
-        estimate = Estimate(rotations, unknowns.betas, shift, log_scale, log_focal, up)
+        estimate = WindowEstimate(rotations, unknowns.betas, shift, log_scale, log_focal, up)
         return Prediction(decode(estimate, evidence).rows(batch.scored))

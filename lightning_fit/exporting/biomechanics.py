@@ -48,7 +48,7 @@ _CHUNK = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class GaitTrial:
     """One person's motion, on the shared clock and without the frames in which they are absent."""
 
     person: Performer

@@ -43,7 +43,7 @@ from lightning_fit.formats.rig import RiggedMotion
 from lightning_fit.formats.usd import require_usd, write_usd
 
 if TYPE_CHECKING:
-    from lightning_fit.exporting.biomechanics import Trial
+    from lightning_fit.exporting.biomechanics import GaitTrial
     from lightning_fit.exporting.characters import Character
 
 
@@ -153,11 +153,11 @@ class _Subject:
         return joint_observations(self.people, len(self.cast)) if self.people else self.own_observations
 
     @cached_property
-    def trial(self) -> "Trial":
-        from lightning_fit.exporting.biomechanics import Trial
+    def trial(self) -> "GaitTrial":
+        from lightning_fit.exporting.biomechanics import GaitTrial
 
         motion, body = self.clip.rigged()
-        return Trial(self.people[0] if self.people else Performer(motion), body)
+        return GaitTrial(self.people[0] if self.people else Performer(motion), body)
 
     def pictures(self) -> Iterator[Path]:
         """The photographs and videos that previews are drawn over."""

@@ -21,7 +21,7 @@ _TRIAL = re.compile(r"(\d+)_\d+\.amc", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Subject:
+class CmuSubject:
     """One capture session: a packed npz, or its AMC trials."""
 
     number: int
@@ -43,7 +43,7 @@ class Subject:
         return {path.stem: read_amc(path, bones, rate, stride=round(rate / FPS)) for path in self.files}
 
 
-def find_subjects(root: Path) -> list[Subject]:
+def find_subjects(root: Path) -> list[CmuSubject]:
     """The subjects anywhere under a folder. One that is there in both forms is read from its packed file."""
     packed: dict[int, dict[str, Path]] = {}
     loose: dict[int, dict[str, Path]] = {}
@@ -51,7 +51,7 @@ def find_subjects(root: Path) -> list[Subject]:
         for pattern, found in ((_PACKED, packed), (_TRIAL, loose)):
             if match := pattern.fullmatch(path.name):
                 found.setdefault(int(match[1]), {}).setdefault(path.name.lower(), path)
-    return [Subject(number, tuple(files.values())) for number, files in sorted((loose | packed).items())]
+    return [CmuSubject(number, tuple(files.values())) for number, files in sorted((loose | packed).items())]
 
 
 def trial_fps(path: Path) -> float:

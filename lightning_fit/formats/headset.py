@@ -15,7 +15,7 @@ from lightning_fit.common.files import atomic_path
 from lightning_fit.common.text import parse_json, read_text
 from lightning_fit.common.wording import list_frames
 from lightning_fit.formats.headset_columns import FINGERTIP_COLUMNS, POSE_COLUMNS, named_hands, read_columns, recognise
-from lightning_fit.formats.headset_conventions import Reading, find_reading, find_unit
+from lightning_fit.formats.headset_conventions import HeadsetReading, find_reading, find_unit
 from lightning_fit.formats.headset_poses import (
     DEVICE_NAMES,
     Axes,
@@ -87,7 +87,7 @@ class HeadsetTake(NamedTuple):
     """A recording, and what was found out about its file."""
 
     recording: HeadsetRecording
-    reading: Reading
+    reading: HeadsetReading
     cuts: Float[np.ndarray, " cuts"]
     """The times at which it starts again after a pause."""
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from lightning_fit.bodies.layouts import FINGERS
 from lightning_fit.common.errors import InputError
 from lightning_fit.formats.headset_poses import DEVICES
-from lightning_fit.formats.tables import Table, squash
+from lightning_fit.formats.tables import DelimitedTable, squash
 from lightning_fit.geometry.conventions import UNITS
 
 POSE_FIELDS = ("x", "y", "z", "qx", "qy", "qz", "qw")
@@ -45,7 +45,7 @@ def recognise(heading: str, unit: float = 1.0) -> tuple[str, float] | None:
     return "_".join(filter(None, [device, finger, POSE_FIELDS[index]])), scale
 
 
-def named_hands(table: Table) -> set[str]:
+def named_hands(table: DelimitedTable) -> set[str]:
     """The kinds of hand pose that the headings of orientations suggest, if any."""
     words = {"wrist": {"wrist"}, "grip": {"grip"}, "aim": {"aim"}, "controller": {"grip", "aim"}}
     headings = [squash(heading) for heading in table.headings if (name := recognise(heading)) and "_q" in name[0]]
@@ -53,7 +53,7 @@ def named_hands(table: Table) -> set[str]:
 
 
 def read_columns(
-    table: Table, unit: float = 1.0
+    table: DelimitedTable, unit: float = 1.0
 ) -> tuple[Float[np.ndarray, "rows 3 7"], Float[np.ndarray, "rows 2 5 3"]]:
     """Device poses and fingertips in metres. NaN stands for absent columns, empty cells and false `tracked` flags."""
     found: dict[str, Float[np.ndarray, " rows"]] = {}

@@ -54,7 +54,7 @@ _OBLIQUE_GRIP = np.radians(60)
 """How far a controller's handle may lean towards the fingers, from square to them."""
 
 
-class Reading(NamedTuple):
+class HeadsetReading(NamedTuple):
     """One way to take a file's numbers."""
 
     axes: Axes
@@ -108,7 +108,7 @@ def find_reading(
     axes: Axes | Literal["auto"] = "auto",
     hands: Hands | Literal["auto"] = "auto",
     likely_hands: Collection[str] = (),
-) -> Reading:
+) -> HeadsetReading:
     """The reading that makes the likeliest person, with a warning for each mistake that it corrects.
 
     Args:
@@ -135,18 +135,18 @@ def find_reading(
 
     @cache
     def head_cost(axes: Axes, mistakes: tuple[str, ...]) -> float:
-        frames = Reading(axes, "wrist", mistakes).frames(poses[pairs], fingertips[pairs])
+        frames = HeadsetReading(axes, "wrist", mistakes).frames(poses[pairs], fingertips[pairs])
         velocity = np.diff(frames.positions[:, :, 0], axis=0)[0] / seconds
         now = HeadsetFrame(*(field[0] for field in frames))
         return _head_cost(now, velocity, _lying(now) & (not mistakes))
 
     @cache
-    def arms_cost(reading: Reading) -> float:
+    def arms_cost(reading: HeadsetReading) -> float:
         frames = reading.frames(poses[rows], fingertips[rows])
         tilts = (0, _OBLIQUE_GRIP) if reading.hands == "grip" else (0,)
         return min(_arms_cost(frames, tilt, _lying(frames) & (not reading.mistakes)) for tilt in tilts)
 
-    def cost(reading: Reading, to_beat: float = np.inf) -> float:
+    def cost(reading: HeadsetReading, to_beat: float = np.inf) -> float:
         """Infinite as soon as the sum reaches `to_beat` without the arms."""
         total = _AXES_COSTS[reading.axes] + sum(_MISTAKES[mistake][0] for mistake in reading.mistakes)
         if reading.hands != hands:
@@ -154,12 +154,12 @@ def find_reading(
         total += head_cost(reading.axes, reading.mistakes) if total < to_beat else 0
         return total + arms_cost(reading) if total < to_beat else np.inf
 
-    def best(all_axes: Sequence[Axes], all_hands: Sequence[Hands]) -> Reading:
-        winner = Reading(all_axes[0], all_hands[0])
+    def best(all_axes: Sequence[Axes], all_hands: Sequence[Hands]) -> HeadsetReading:
+        winner = HeadsetReading(all_axes[0], all_hands[0])
         for count in range(_MOST_MISTAKES + 1):
             found = winner.mistakes
             assumed = [(*found, mistake) for mistake in possible if mistake not in found] if count else [()]
-            for rival in itertools.starmap(Reading, itertools.product(all_axes, all_hands, assumed)):
+            for rival in itertools.starmap(HeadsetReading, itertools.product(all_axes, all_hands, assumed)):
                 # No reading makes the arms perfect, so most need not be scored.
                 to_beat = cost(winner) - (min(1.5, 0.2 * arms_cost(winner)) if count else 0)
                 if cost(rival, to_beat) < cost(winner):
@@ -172,7 +172,7 @@ def find_reading(
     chosen = best(get_args(Axes) if axes == "auto" else [axes], get_args(Hands) if hands == "auto" else [hands])
     if cost(free) < cost(chosen) - _CLEAR or (len(free.mistakes) < len(chosen.mistakes) and cost(free) < cost(chosen)):
         kept = free.axes if axes == "auto" else axes, free.hands if hands == "auto" else hands
-        chosen = Reading(*kept, free.mistakes)
+        chosen = HeadsetReading(*kept, free.mistakes)
         message = (
             f"{source}: read with --axes {chosen.axes} and --hands {chosen.hands}, the poses are hard for a person to "
             f"hold. They look like --axes {free.axes} and --hands {free.hands}; leave both out to have them chosen."

@@ -17,7 +17,7 @@ from lightning_fit.common.limits import check_frames
 from lightning_fit.common.text import parse_numbers, read_json
 from lightning_fit.formats.point_file import PointFile, assumed_rate
 from lightning_fit.formats.resampling import distinct_rows, read_times
-from lightning_fit.formats.tables import Table, make_table, split_rows, squash
+from lightning_fit.formats.tables import DelimitedTable, make_table, split_rows, squash
 
 Rows = Iterable[tuple[int, list[str]]]
 
@@ -153,13 +153,15 @@ def read_easymocap(folder: Path, fps: float | None, subject: str | None) -> Poin
     return PointFile(names if known else None, positions, times=times - times[0])
 
 
-def _marker_table(path: Path, clock: list[str], names: Sequence[str], rows: Rows, padded: bool = True) -> Table:
+def _marker_table(
+    path: Path, clock: list[str], names: Sequence[str], rows: Rows, padded: bool = True
+) -> DelimitedTable:
     """With `padded`, a row may stop after its last visible marker."""
     headings = [*clock, *(f"{name} {axis}" for name in names for axis in "XYZ")]
     return make_table(path, headings, ((n, cells + [""] * (len(headings) - len(cells)) * padded) for n, cells in rows))
 
 
-def _markers(table: Table, names: list[str], fps: float | None, unit: str | None) -> PointFile:
+def _markers(table: DelimitedTable, names: list[str], fps: float | None, unit: str | None) -> PointFile:
     """From the table's last columns. Three zeros are a gap."""
     width = len(table.headings)
     positions = table.numbers(range(width - 3 * len(names), width)).reshape(len(table), len(names), 3)

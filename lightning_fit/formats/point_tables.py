@@ -12,7 +12,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.formats.point_exports import CALISCOPE_POINTS
 from lightning_fit.formats.point_file import PointFile, assumed_rate
 from lightning_fit.formats.resampling import distinct_rows, frame_column, read_times, time_column
-from lightning_fit.formats.tables import MAX_CELLS, Table, read_table, squash
+from lightning_fit.formats.tables import MAX_CELLS, DelimitedTable, read_table, squash
 
 _COORDINATE = re.compile(
     r"(?:(?:joints|points|markers|keypoints)_)?(?P<name>.*?)(?:[\s._:-]+(?:pos|position))?"
@@ -29,7 +29,7 @@ def read_point_table(path: Path, fps: float | None, layout: Sequence[str] | None
     return points_of_table(read_table(path, _COORDINATE.fullmatch, expected), fps, layout)
 
 
-def points_of_table(table: Table, fps: float | None, layout: Sequence[str] | None = None) -> PointFile:
+def points_of_table(table: DelimitedTable, fps: float | None, layout: Sequence[str] | None = None) -> PointFile:
     """Columns NAME_x, NAME_y and NAME_z for each point; or x, y and z beside a column of names or numbers.
 
     Numbers are places in the `layout`, or else Caliscope's.
@@ -53,7 +53,7 @@ def points_of_table(table: Table, fps: float | None, layout: Sequence[str] | Non
     return PointFile(list(triples), positions, times=times[rows], unit=unit)
 
 
-def _row_labels(table: Table, layout: Sequence[str] | None) -> list[str]:
+def _row_labels(table: DelimitedTable, layout: Sequence[str] | None) -> list[str]:
     columns = {squash(heading): column for column, heading in reversed(list(enumerate(table.headings)))}
     for heading in filter(_NAME_HEADINGS.__contains__, map(squash, table.headings)):
         return table.labels(columns[heading])
@@ -67,7 +67,7 @@ def _row_labels(table: Table, layout: Sequence[str] | None) -> list[str]:
     raise InputError(f"{table.path} has x, y and z, but no column that says of which point. Add one called name.")
 
 
-def _coordinate_columns(table: Table) -> tuple[dict[str, list[int]], str | None]:
+def _coordinate_columns(table: DelimitedTable) -> tuple[dict[str, list[int]], str | None]:
     axes: dict[str, dict[int, int]] = {}
     spellings: dict[str, str] = {}
     units: dict[str, set[str]] = {}
@@ -95,7 +95,7 @@ def _coordinate_columns(table: Table) -> tuple[dict[str, list[int]], str | None]
 
 
 def _gather_rows(
-    table: Table, labels: list[str], points: Float[np.ndarray, "rows 3"], times: Float[np.ndarray, " rows"]
+    table: DelimitedTable, labels: list[str], points: Float[np.ndarray, "rows 3"], times: Float[np.ndarray, " rows"]
 ) -> PointFile:
     """Frames from a table that has a row for each point at each time."""
     spellings: dict[str, str] = {}

@@ -157,6 +157,7 @@ def _from_arrays(path: Path, arrays: Mapping[str, Any]) -> PointFile:
         check_version(arrays["format_version"], 1, path)
     values = next(iter(arrays.values())) if len(arrays) == 1 else first(_POSITION_KEYS)
     names, rate = first(_NAME_KEYS), first(_RATE_KEYS)
+    labels = None
     try:
         positions = np.array(_with_gaps(values) if isinstance(values, list) else values, dtype=float, ndmin=3)
         fps = None if rate is None else float(np.ravel(rate)[0])
@@ -166,7 +167,7 @@ def _from_arrays(path: Path, arrays: Mapping[str, Any]) -> PointFile:
     found = f" The array has shape {positions.shape if isinstance(values, list) else np.shape(values)}." * (
         positions.size > 0
     )
-    positions = _frames_first(positions, None if names is None else np.size(names))
+    positions = _frames_first(positions, None if labels is None else len(labels))
     if positions.ndim != 3 or positions.shape[-1] not in (3, 4) or not (fps is None or 0 < fps < np.inf):
         raise InputError(
             f"{path} holds no array of 3D points.{found} It needs `joints` or `points` of shape (frames, points, 3), "

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.limits import check_frames, check_span
 from lightning_fit.common.wording import list_frames
-from lightning_fit.formats.tables import Table, squash
+from lightning_fit.formats.tables import DelimitedTable, squash
 
 DEFAULT_FPS = 30.0
 LONGEST_BRIDGE = 0.25
@@ -46,15 +46,15 @@ class Clock(NamedTuple):
     """The first row after each pause that was cut out. The motion is not continuous there."""
 
 
-def time_column(table: Table) -> int | None:
+def time_column(table: DelimitedTable) -> int | None:
     return next((i for i in (_column(table, _TIME), _column(table, _DELTA)) if i is not None), None)
 
 
-def frame_column(table: Table) -> int | None:
+def frame_column(table: DelimitedTable) -> int | None:
     return _column(table, _FRAME)
 
 
-def _column(table: Table, pattern: re.Pattern[str]) -> int | None:
+def _column(table: DelimitedTable, pattern: re.Pattern[str]) -> int | None:
     return next((i for i, heading in enumerate(table.headings) if pattern.fullmatch(squash(heading))), None)
 
 
@@ -63,12 +63,12 @@ def check_fps(fps: float | None) -> None:
         raise InputError(f"{fps} is not a frame rate. Give a positive number of frames a second.")
 
 
-def read_times(table: Table, fps: float | None) -> Times:
+def read_times(table: DelimitedTable, fps: float | None) -> Times:
     """Seconds since the first row, never falling. `fps`, if given, overrides the file's clock."""
     return read_clock(table, fps).times
 
 
-def read_clock(table: Table, fps: float | None) -> Clock:
+def read_clock(table: DelimitedTable, fps: float | None) -> Clock:
     """A table's clock: numbers in any unit, steps from the row before, or dates. With `fps`, its frame numbers."""
     check_fps(fps)
     column, uncut = time_column(table) if fps is None else frame_column(table), np.zeros(0, int)
@@ -101,7 +101,7 @@ def _counts_up(ticks: Times) -> bool:
     return bool((np.diff(ticks) < 0).mean() < 0.1 and np.nanmedian(ticks) > 1.2 * np.nanmin(ticks[1:]))
 
 
-def _dates(table: Table, column: int) -> Times:
+def _dates(table: DelimitedTable, column: int) -> Times:
     """ISO 8601 dates, or hours, minutes and seconds between colons."""
     seconds = np.full(len(table), np.nan)
     for row, text in table.texts[column].items():
@@ -119,7 +119,7 @@ def _dates(table: Table, column: int) -> Times:
     return seconds
 
 
-def _tick(table: Table, heading: str, ticks: Times) -> float:
+def _tick(table: DelimitedTable, heading: str, ticks: Times) -> float:
     """The unit that the heading states, or else the one that gives a usual frame rate."""
     step = _usual_step(ticks)
     parts = _TIME.fullmatch(squash(heading)) or _DELTA.fullmatch(squash(heading))
@@ -233,7 +233,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=4)
 
 
-def distinct_rows(table: Table, times: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+def distinct_rows(table: DelimitedTable, times: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     """The last row at each time. A logger that runs faster than its device repeats some."""
     keep = np.append(np.diff(times) > 0, True)
     if keep.sum() == 1 < len(keep):

@@ -38,7 +38,7 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(?:e[-+]?\d+)?")
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class DelimitedTable:
     """Columns under the file's own headings. A cell that is no number is an error only if its column is asked for."""
 
     path: Path
@@ -77,7 +77,7 @@ def squash(heading: str) -> str:
     return re.sub(r"[\W_]+", "", heading).casefold()
 
 
-def read_table(path: str | Path, known: Callable[[str], object], expected: str) -> Table:
+def read_table(path: str | Path, known: Callable[[str], object], expected: str) -> DelimitedTable:
     """Read delimited text, or JSON records whose nested keys are joined with underscores.
 
     The header is the first row with three `known` headings. `expected` describes it, for when there is none.
@@ -115,7 +115,7 @@ def split_rows(
         raise InputError(f"{path} cannot be split into cells ({error}). Check its quotation marks.") from None
 
 
-def make_table(path: Path, headings: list[str], rows: Iterable[tuple[int, list[str]]]) -> Table:
+def make_table(path: Path, headings: list[str], rows: Iterable[tuple[int, list[str]]]) -> DelimitedTable:
     """Rows become numbers as they are read, which keeps a long file small. A row of units joins the header."""
     while headings and not headings[-1]:
         headings = headings[:-1]
@@ -174,7 +174,7 @@ def _number(cell: str) -> float | None:
         return _WORDS.get(cell)
 
 
-def _read_records(path: Path, text: str) -> Table:
+def _read_records(path: Path, text: str) -> DelimitedTable:
     """JSON Lines, a JSON list of objects, or an object that has such a list as `frames`."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
     if all(line.lstrip().startswith("{") for _, line in lines[:2]) and (len(lines) > 1 or path.suffix != ".json"):
@@ -185,13 +185,13 @@ def _read_records(path: Path, text: str) -> Table:
     return document_table(path, parse_json(text, path))
 
 
-def document_table(path: Path, document: Any) -> Table:
+def document_table(path: Path, document: Any) -> DelimitedTable:
     """The records of a parsed JSON file: a list, an object's `frames`, or a single object."""
     records = document.get("frames", [document]) if isinstance(document, dict) else document
     return records_table(path, enumerate(records if isinstance(records, list) else [records], start=1), "record")
 
 
-def records_table(path: Path, records: Iterable[tuple[int, Any]], line_noun: str) -> Table:
+def records_table(path: Path, records: Iterable[tuple[int, Any]], line_noun: str) -> DelimitedTable:
     """A column for every key that any record has. A key that a record lacks, or sets to null, is a gap."""
     columns: dict[str, int] = {}
     texts: dict[int, dict[int, str]] = {}
@@ -241,8 +241,8 @@ def _table(
     texts: dict[int, dict[int, str]],
     lines: Sequence[int],
     line_noun: str = "line",
-) -> Table:
+) -> DelimitedTable:
     if not values.size:
         raise InputError(f"{path} holds no rows of data. Export it again.")
     values[np.isinf(values)] = np.nan
-    return Table(path, headings, values, texts, lines, line_noun)
+    return DelimitedTable(path, headings, values, texts, lines, line_noun)

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.problem.energy import Problem
-from lightning_fit.problem.observations.base import Observation, Subject
+from lightning_fit.problem.observations.base import Observation, SoughtPerson
 from lightning_fit.problem.priors import is_whole
 from lightning_fit.problem.state import BodyState, Frames
-from lightning_fit.problem.terms import Stage
+from lightning_fit.problem.terms import FitStage
 from lightning_fit.solvers.state import Solution
 from lightning_fit.solvers.terms import Term, linearise
 
-Guess = Callable[[Subject], BodyState]
+Guess = Callable[[SoughtPerson], BodyState]
 """Another start for the subject's frames, such as a network's."""
 
 _LOOSENESS = (0.08, 0.025)
@@ -33,9 +33,10 @@ def rest_state(problem: Problem) -> BodyState:
 
 def from_scratch(problem: Problem, frames: Frames, identity: BodyState, guesses: Iterable[Guess] = ()) -> BodyState:
     """Coarse poses of a known person. Every guess is tightened on a few points, and each frame keeps its best."""
-    subject, groups = Subject(problem.body, identity, frames, problem.fps, problem.config), {}
+    subject = SoughtPerson(problem.body, identity, frames, problem.fps, problem.config)
+    groups: dict[type[Observation], list[Observation]] = {}
     for each in problem.observations if is_whole(problem.body) else ():
-        groups.setdefault(type(each), list[Observation]()).append(each)
+        groups.setdefault(type(each), []).append(each)
     # Unlabelled points give poor guesses, which are only worth trying if there are no others.
     kinds = [kind for kind in groups if kind.labelled] or groups
     starts = [start for kind in kinds for start in kind.guesses(groups[kind], subject)]
@@ -91,7 +92,7 @@ def calibrate(problem: Problem, state: BodyState, frames: Frames) -> tuple[Probl
     return _with_noise(problem, state, frames, last).calibrated(state)
 
 
-def _with_clocks(problem: Problem, state: BodyState, frames: Frames, stage: Stage) -> tuple[Problem, BodyState]:
+def _with_clocks(problem: Problem, state: BodyState, frames: Frames, stage: FitStage) -> tuple[Problem, BodyState]:
     """Take on the state's clock offsets. Of three or more sensors, the majority's clock is the fit's."""
     found = [float(state.extras.get(each.key("clock"), torch.zeros(1))[0]) for each in problem.observations]
     usual = float(torch.tensor(found).median()) if len(found) > 2 else 0.0
@@ -106,7 +107,7 @@ def _with_clocks(problem: Problem, state: BodyState, frames: Frames, stage: Stag
     return problem, problem.solve(state, frames, stage, 4, together=True).state
 
 
-def _with_noise(problem: Problem, state: BodyState, frames: Frames, stage: Stage) -> Problem:
+def _with_noise(problem: Problem, state: BodyState, frames: Frames, stage: FitStage) -> Problem:
     """Scale each observation's noise to its median residual, allowing for the share of it that the poses absorbed."""
     if not problem.config.estimate_noise:
         return problem

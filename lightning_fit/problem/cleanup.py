@@ -13,7 +13,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.settings import Changes, configured
-from lightning_fit.problem.config import ContactConfig, FitConfig, MotionConfig, PriorConfig
+from lightning_fit.problem.config import ContactConfig, FitConfig, PriorConfig, SmoothnessConfig
 from lightning_fit.problem.contact import feet, find_contacts, foot_points
 from lightning_fit.problem.observations.points import Points3D
 from lightning_fit.problem.placement import stand
@@ -27,7 +27,7 @@ from lightning_fit.solvers.smoothing import ACCELERATION, Coupled
 _UNBOUNDED = 1e6
 CLEANING = FitConfig(
     prior=PriorConfig(pose=0, joint_limits=0, intersection=0),
-    motion=MotionConfig(_UNBOUNDED, _UNBOUNDED, _UNBOUNDED, _UNBOUNDED, _UNBOUNDED, limb_acceleration=0),
+    motion=SmoothnessConfig(_UNBOUNDED, _UNBOUNDED, _UNBOUNDED, _UNBOUNDED, _UNBOUNDED, limb_acceleration=0),
     contact=ContactConfig(search=1.5),
     outlier=_UNBOUNDED,
     betas=0,
@@ -63,7 +63,7 @@ def clean(motion: Motion, body: BodyModel, config: FitConfig | Changes = None) -
     runs = torch.arange(start.frames).split(2048)
     joints = torch.cat([sites.positions(start.take(run).pose(body)) for run in runs])
     sigmas = torch.tensor([_TOE_SIGMA if name.endswith("foot") else _ANGLE_SIGMA for name in BODY_JOINTS])
-    terms = [Points3D(joints, sites.patches[0].points, _JOINT_SIGMA), NearEstimate(start, sigmas), _Gradual(joints)]
+    terms = Points3D(joints, sites.patches[0].points, _JOINT_SIGMA), NearEstimate(start, sigmas), _Gradual(joints)
     fit = fit_sequence(
         body, terms, fps=motion.fps, start=start, config=configured(CLEANING, config), contacts=motion.contacts
     )

@@ -23,7 +23,7 @@ class PriorConfig:
 
 
 @dataclass(frozen=True)
-class MotionConfig:
+class SmoothnessConfig:
     """Standard deviations of ordinary motion, per second and per second squared."""
 
     joint_speed: float = 4.0
@@ -65,7 +65,7 @@ class FitConfig:
     """How a body is fitted to any observations."""
 
     prior: PriorConfig = field(default_factory=PriorConfig)
-    motion: MotionConfig = field(default_factory=MotionConfig)
+    motion: SmoothnessConfig = field(default_factory=SmoothnessConfig)
     contact: ContactConfig = field(default_factory=ContactConfig)
     smoothing: float = 1.0
     """Multiplies every penalty on speed and acceleration. At zero, frames are fitted alone and have no contacts."""

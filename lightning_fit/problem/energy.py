@@ -26,7 +26,7 @@ from lightning_fit.problem.priors import (
     shape_prior,
 )
 from lightning_fit.problem.state import BodyState, Frames, Freedoms
-from lightning_fit.problem.terms import BodyTerm, Posed, Stage
+from lightning_fit.problem.terms import BodyTerm, FitStage, Posed
 from lightning_fit.solvers.levenberg_marquardt import levenberg_marquardt
 from lightning_fit.solvers.smoothing import Coupled, smooth_sequence
 from lightning_fit.solvers.state import Solution
@@ -123,7 +123,7 @@ class Problem:
         identity: bool = False,
         extras: Mapping[str, int] | None = None,
         least_sigma: float = 0.0,
-    ) -> Stage:
+    ) -> FitStage:
         """A `coarse` stage moves only the trunk and the limbs. `identity` and `extras` free those too."""
         body, config, limbs = self.body, self.config, coarse and is_whole(self.body)
         face = self.sees_face and not limbs
@@ -133,7 +133,7 @@ class Problem:
             "face_identity": (identity and face) * min(body.num_face_identity, config.face_identity),
         }
         joints = [joint for joint in self.joints if joint < len(BODY_JOINTS) or not limbs]
-        return Stage(Freedoms(joints, sizes | dict(extras or {})), coarse, convex, least_sigma)
+        return FitStage(Freedoms(joints, sizes | dict(extras or {})), coarse, convex, least_sigma)
 
     def unknowns(self) -> dict[str, int]:
         """The sizes of the observations' extras."""
@@ -145,15 +145,15 @@ class Problem:
         observations = tuple(each.calibrated(extras) for each in self.observations)
         return replace(self, observations=observations), state._replace(extras={})
 
-    def posed(self, state: BodyState, frames: Frames, stage: Stage) -> Posed:
+    def posed(self, state: BodyState, frames: Frames, stage: FitStage) -> Posed:
         observed = (self.coverage[frames] > 0.999).to(state.translation.device)
         return Posed(self.body, state, frames, stage, self.config, self.fps, observed)
 
-    def evaluate(self, state: BodyState, frames: Frames, stage: Stage) -> list[Term | Coupled]:
+    def evaluate(self, state: BodyState, frames: Frames, stage: FitStage) -> list[Term | Coupled]:
         return self.posed(state, frames, stage).evaluate((*self.observations, *PRIORS, *self.terms))
 
     def solve(
-        self, state: BodyState, frames: Frames, stage: Stage, iterations: int, *, together: bool = False
+        self, state: BodyState, frames: Frames, stage: FitStage, iterations: int, *, together: bool = False
     ) -> Solution[BodyState]:
         """Levenberg-Marquardt on each row alone, or `together` with one identity and one set of extras."""
 
@@ -171,7 +171,7 @@ class Problem:
             shared=stage.free.shared if together else 0,
         )
 
-    def smooth(self, state: BodyState, frames: Frames, stage: Stage, iterations: int, pinned: int = 0) -> BodyState:
+    def smooth(self, state: BodyState, frames: Frames, stage: FitStage, iterations: int, pinned: int = 0) -> BodyState:
         """Gauss-Newton on all the rows at once. Those that are consecutive frames are tied together."""
         usual, stage, like = self.config.motion, replace(stage, sequential=True), state.translation
         free, scale = stage.free, expression_scale(self.body)

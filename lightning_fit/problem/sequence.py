@@ -49,7 +49,7 @@ from lightning_fit.problem.observations.base import Observation
 from lightning_fit.problem.placement import Placement, stand
 from lightning_fit.problem.priors import KnownHeight, is_whole
 from lightning_fit.problem.state import BodyState, Frames
-from lightning_fit.problem.terms import BodyTerm, Stage
+from lightning_fit.problem.terms import BodyTerm, FitStage
 from lightning_fit.solvers.smoothing import windows
 
 _ANCHORS_PER_SECOND, _ANCHORS_AT_ONCE = 6, 64
@@ -250,7 +250,7 @@ def _each_alone(problem: Problem, state: BodyState) -> BodyState:
     return solved.interpolate(problem.observed.to(device), torch.arange(len(problem), device=device))
 
 
-def sweep(problem: Problem, state: BodyState, stage: Stage, iterations: int, description: str) -> BodyState:
+def sweep(problem: Problem, state: BodyState, stage: FitStage, iterations: int, description: str) -> BodyState:
     """Each window holds on to the last two frames that are final, and looks a little past its own end."""
     every, moving = torch.arange(len(problem)), ("rotations", "translation", "expression")
     state = state.updated(**{name: state.fields[name].clone() for name in moving})

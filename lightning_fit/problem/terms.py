@@ -28,7 +28,7 @@ from lightning_fit.solvers.terms import Assembled, Block, Term
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class FitStage:
     """What one solve moves, and how far it trusts the observations."""
 
     free: Freedoms
@@ -74,7 +74,7 @@ class Posed:
         body: BodyModel,
         state: BodyState,
         frames: Frames,
-        stage: Stage,
+        stage: FitStage,
         config: FitConfig,
         fps: float,
         observed: Bool[Tensor, " frames"],

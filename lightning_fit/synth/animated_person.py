@@ -11,7 +11,7 @@ from lightning_fit.bodies.landmark_sets import ALL
 from lightning_fit.bodies.model import PosedBody
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.parts import body_template
-from lightning_fit.synth.people.chart import Chart
+from lightning_fit.synth.people.chart import SkinChart
 from lightning_fit.synth.people.person import Person
 from lightning_fit.synth.scene import Landmarks, Subject
 
@@ -23,7 +23,7 @@ _OUTLINE_CELL = 0.025  # metres
 class Labelling:
     """Where the labels lie on a body, whoever wears it."""
 
-    def __init__(self, chart: Chart) -> None:
+    def __init__(self, chart: SkinChart) -> None:
         self.body, self.uvs = chart.body, chart.atlas
         self.template = body_template(self.body)
         self.faces = self.template.faces.astype(np.int32)

@@ -32,14 +32,14 @@ _PROBES = 300
 _CLEAR_ENOUGH = 0.8
 
 
-class Crop(NamedTuple):
+class LabelledCrop(NamedTuple):
     kind: str
     """bodies, hands or faces."""
     scene: Scene
     motion: Motion
 
 
-def person_crops(generator: Generator, index: int, size: int, closeup: int) -> Iterator[Crop]:
+def person_crops(generator: Generator, index: int, size: int, closeup: int) -> Iterator[LabelledCrop]:
     """The whole person in every pose from `VIEWS` sides and, unless `closeup` is 0, their left hand and their head.
 
     Close-ups are of the poses in which the part is well seen, for as long as there are poses to spare.
@@ -59,13 +59,13 @@ def person_crops(generator: Generator, index: int, size: int, closeup: int) -> I
         first = wide.normal(0, 1.0)
         for azimuth in (first, *(first + wide.uniform(0.7, 2 * np.pi - 0.7, VIEWS - 1))):
             view = random_view(wide, outline, (size, size), azimuth)
-            yield Crop("bodies", stage.set_up(wide, view).scene(subject), motion)
+            yield LabelledCrop("bodies", stage.set_up(wide, view).scene(subject), motion)
         for kind in [kind for kind, count in wanted.items() if count]:
             azimuths = close.normal(facing[frame], _SPREADS[kind], _ATTEMPTS)
             clear, view = _clearest_view(close, subject, _PARTS[kind], closeup, azimuths)
             if clear >= _CLEAR_ENOUGH or wanted[kind] == POSES - frame:
                 wanted[kind] -= 1
-                yield Crop(kind, replace(stage.set_up(close, view).scene(subject), floor=False), motion)
+                yield LabelledCrop(kind, replace(stage.set_up(close, view).scene(subject), floor=False), motion)
 
 
 def _clearest_view(

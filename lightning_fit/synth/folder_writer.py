@@ -33,7 +33,7 @@ from lightning_fit.synth.folder import (
     sample_name,
     samples_in,
 )
-from lightning_fit.synth.generator import Shot
+from lightning_fit.synth.generator import RenderedShot
 from lightning_fit.synth.scene import Passes, Renderer
 
 ALWAYS = ("rgb", "mask", "landmarks")
@@ -63,7 +63,7 @@ def claim_folder(folder: Path, settings: Mapping[str, Any]) -> None:
         )
 
 
-def write_sample(folder: Path, sample: int, shot: Shot, renderer: Renderer, passes: Collection[str]) -> None:
+def write_sample(folder: Path, sample: int, shot: RenderedShot, renderer: Renderer, passes: Collection[str]) -> None:
     """`passes` are those beyond `ALWAYS`, and may include "mesh"."""
     target, rendered = folder / sample_name(sample), {*ALWAYS, *passes} - {"mesh"}
     try:
@@ -115,7 +115,7 @@ def _write_picture(sample: Path, place: Place, made: Passes) -> None:
                     np.save(entry, values.astype(np.float16) if field in _HALF_PRECISION else values)
 
 
-def _rig(shot: Shot) -> Rig:
+def _rig(shot: RenderedShot) -> Rig:
     views = [setup.view for setup in shot.setups]
     matrix, rigid = np.array([view.intrinsics for view in views]), np.array([view.camera_from_world for view in views])
     focal = matrix[:, [0, 1], [0, 1]]

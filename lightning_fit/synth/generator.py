@@ -37,7 +37,7 @@ class Stream(IntEnum):
 
 
 @dataclass(eq=False)
-class Shot:
+class RenderedShot:
     """One person in one place, for some frames, before cameras that stand still."""
 
     performance: Performance
@@ -89,11 +89,13 @@ class Generator:
 
     def shot(
         self, index: int, frames: int = 1, views: int = 1, size: tuple[int, int] = (256, 256), stride: int = 1
-    ) -> Shot:
+    ) -> RenderedShot:
         """A still, a clip that takes every `stride`th frame of its source, or either of them from a ring of cameras."""
         # One frame more than is shown gives the last one its flow.
         motion = self.poses.clip(self.rng(Stream.MOTION, index), frames * stride + 1)
         performance = Performance(self.labelling, self.person(index), frames_of(motion, slice(None, None, stride)))
         outline = performance.outline(range(frames - 1, -1, -(frames // _FRAMED + 1)))
         stage, rng = Stage(self.rng(Stream.STAGE, index), self.scenery, outline), self.rng(Stream.CAMERAS, index)
-        return Shot(performance, [stage.set_up(rng, view) for view in random_rig(rng, outline, size, views)], frames)
+        return RenderedShot(
+            performance, [stage.set_up(rng, view) for view in random_rig(rng, outline, size, views)], frames
+        )

@@ -34,7 +34,7 @@ from lightning_fit.datasets.motion.cmu import retargeted
 from lightning_fit.experiment.results import Result
 from lightning_fit.fitting.result import FitResult
 from lightning_fit.formats.cameras import read_camera
-from lightning_fit.formats.cmu import Subject, find_subjects
+from lightning_fit.formats.cmu import CmuSubject, find_subjects
 from lightning_fit.formats.headset import HeadsetRecording, read_headset, write_headset
 from lightning_fit.formats.keypoints.read import read_keypoints
 from lightning_fit.formats.keypoints.tracking import choose_person
@@ -77,7 +77,7 @@ def recorded_trials(
     return {name: first(takes[name]) for name in wanted}
 
 
-def _subjects(root: str | Path | None, trials: Sequence[str]) -> list[Subject]:
+def _subjects(root: str | Path | None, trials: Sequence[str]) -> list[CmuSubject]:
     folder, numbers = Path(root).expanduser() if root else default_root(), {name.split("_")[0] for name in trials}
     subjects = [subject for subject in find_subjects(folder) if f"{subject.number:02d}" in numbers]
     if len(subjects) < len(numbers):

@@ -53,7 +53,7 @@ _LEAST_CONFIDENCE = 0.3
 Joints = Float[Tensor, "frames 12 3"]
 
 
-class Reference(NamedTuple):
+class ReferenceJoints(NamedTuple):
     """Where the joints were in each frame of one video."""
 
     video: Path
@@ -63,11 +63,13 @@ class Reference(NamedTuple):
     """Markers give the centres of joints, and triangulation gives a detector's keypoints."""
 
 
-def read_references(folder: Path, calibration: Path | None = None) -> dict[str, Reference]:
+def read_references(folder: Path, calibration: Path | None = None) -> dict[str, ReferenceJoints]:
     """Every video of a recording, by name. A rig's calibration is by default the folder's `.toml` file."""
     if (folder / "sample_mocap.json").is_file():
         joints = read_skeleton(folder / "sample_mocap.json", open_video(folder / "video.mp4").times)
-        return {folder.name: Reference(folder / "video.mp4", joints, torch.ones(len(joints), dtype=torch.bool), True)}
+        return {
+            folder.name: ReferenceJoints(folder / "video.mp4", joints, torch.ones(len(joints), dtype=torch.bool), True)
+        }
     calibration = calibration or next(iter(sorted(folder.glob("*.toml"))), None)
     if calibration is None:
         raise InputError(f"{folder} has neither sample_mocap.json nor a .toml calibration, so it cannot be scored.")
@@ -84,7 +86,7 @@ def read_references(folder: Path, calibration: Path | None = None) -> dict[str, 
     seen = torch.from_numpy(np.stack([track[: min(map(len, tracks))] for track in tracks], axis=1))
     cameras = Camera.stack([rig.cameras[rig.names.index(name)] for name, _, _ in views])
     joints, valid = triangulate(cameras, seen[..., :2], seen[..., 2].square() * (seen[..., 2] >= _LEAST_CONFIDENCE))
-    return {video.stem: Reference(video, joints, valid.all(dim=1), False) for _, _, video in views if video}
+    return {video.stem: ReferenceJoints(video, joints, valid.all(dim=1), False) for _, _, video in views if video}
 
 
 def read_skeleton(path: Path, times: Float[np.ndarray, " frames"]) -> Joints:
@@ -98,7 +100,7 @@ def read_skeleton(path: Path, times: Float[np.ndarray, " frames"]) -> Joints:
     return torch.from_numpy(track(times.clip(record["time"][0], record["time"][-1]))).float()
 
 
-def measure(joints: Joints, reference: Reference) -> dict[str, float]:
+def measure(joints: Joints, reference: ReferenceJoints) -> dict[str, float]:
     """The errors of the limb joints in every frame of a video."""
     if len(joints) != len(reference.joints):
         raise InputError(f"The fit of {reference.video} has {len(joints)} of its {len(reference.joints)} frames.")
@@ -112,7 +114,7 @@ def measure(joints: Joints, reference: Reference) -> dict[str, float]:
     return errors
 
 
-def measure_motion(motion: Motion, reference: Reference) -> dict[str, float]:
+def measure_motion(motion: Motion, reference: ReferenceJoints) -> dict[str, float]:
     """The errors of a fitted motion, and how much its feet slide."""
     body, slide = load_body(motion.body), Slide()
     posed = body.play(motion)
@@ -207,7 +209,7 @@ def score(options: Mapping[str, str]) -> list[Result]:
 def _result(
     model: str,
     folder: Path,
-    references: Mapping[str, Reference],
+    references: Mapping[str, ReferenceJoints],
     scores: Mapping[str, Mapping[str, float]],
     seconds: float | None = None,
 ) -> Result:

@@ -8,7 +8,7 @@ from pathlib import Path
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.progress import with_progress
-from lightning_fit.datasets.rendered.source import Source
+from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.synth.folder import IMAGE_FIELDS, LIMITS, SynthFolder, samples_in
 from lightning_fit.synth.folder_writer import ALWAYS, claim_folder, finish_folder, write_sample
 from lightning_fit.synth.generator import Generator
@@ -73,7 +73,9 @@ def synthesize(
     passes = sorted(set(passes) - set(ALWAYS))
 
     root, assets = (None if path is None else str(path) for path in (root, assets))
-    source = Source(seed=seed, split=split, motion=motion, root=root, assets=assets, renderer=renderer, samples=samples)
+    source = RenderSource(
+        seed=seed, split=split, motion=motion, root=root, assets=assets, renderer=renderer, samples=samples
+    )
     with source.rendering():  # whatever is at fault is found before anything is written
         generator = source.generator(load_body(body))
         generator.scenery.check()
@@ -93,7 +95,7 @@ def synthesize(
 @contextmanager
 def _start(
     folder: Path,
-    source: Source,
+    source: RenderSource,
     build: Callable[[], Generator],
     frames: int,
     views: int,

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.viewer.stage import ERROR_COLOURS, Stage
-from lightning_fit.viewer.takes import Take
-from lightning_fit.viewer.truth import Truth
+from lightning_fit.viewer.stage import ERROR_COLOURS, ViewerScene
+from lightning_fit.viewer.takes import PlayedTake
+from lightning_fit.viewer.truth import ComparedTruth
 
 if TYPE_CHECKING:
     import viser
@@ -19,9 +19,9 @@ _SCALE_SAMPLES = 12
 
 
 class Player:
-    def __init__(self, server: "viser.ViserServer", take: Take, truth: Truth | None = None) -> None:
+    def __init__(self, server: "viser.ViserServer", take: PlayedTake, truth: ComparedTruth | None = None) -> None:
         self._server, self._take, self._truth = server, take, truth
-        self._stage = Stage(server, take.mesh(take.first_frame), take.observations[take.first_frame])
+        self._stage = ViewerScene(server, take.mesh(take.first_frame), take.observations[take.first_frame])
         self._position = 0.0
         self._sought: list[int] = []
         self._drawn: list[object] = []
@@ -97,7 +97,7 @@ class Player:
             report += f"<br>Error, {compared.measure}:<br>mean {mean:,.1f} mm, largest {worst:,.1f} mm"
         return report + ("" if shares is None else _legend(scale))
 
-    def _fitting_scale(self, truth: Truth) -> str:
+    def _fitting_scale(self, truth: ComparedTruth) -> str:
         """The least scale that holds nearly all errors of frames from the first to the last."""
         errors = [np.zeros(1)]
         for frame in np.unique(np.linspace(0, self._take.frames - 1, _SCALE_SAMPLES).round().astype(int)).tolist():

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from lightning_fit.common.errors import require
 from lightning_fit.viewer.player import Player
 from lightning_fit.viewer.takes import open_take
-from lightning_fit.viewer.truth import Truth
+from lightning_fit.viewer.truth import ComparedTruth
 
 if TYPE_CHECKING:
     import viser
@@ -50,7 +50,7 @@ def open_viewer(
     """A server that shows the first frame. A `port` that is taken gives way to the next, and 0 means any."""
     viser = require("viser", "view")
     take = open_take(source, body, fps)
-    known = None if truth is None else Truth(take, open_take(truth, body))
+    known = None if truth is None else ComparedTruth(take, open_take(truth, body))
     take.mesh(take.first_frame)  # a bad file is refused before anything listens
 
     with redirect_stdout(io.StringIO()):

@@ -34,7 +34,7 @@ _DOT, _PIN, _FRUSTUM = 0.014, 0.1, 0.15
 Points = Float[np.ndarray, "points 3"]
 
 
-class Stage:
+class ViewerScene:
     """Made for a take's first frame, which sets the scale, the floor and the first point of view."""
 
     def __init__(self, server: "viser.ViserServer", first: Mesh, seen: Seen) -> None:

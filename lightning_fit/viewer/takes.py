@@ -23,7 +23,7 @@ _MESH_FPS, _ROWS_PER_SECOND = 30.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Take:
+class PlayedTake:
     path: Path
     frames: int
     fps: float
@@ -62,7 +62,7 @@ class Take:
         return Mesh(vertices if self.to_upright is None else transformed(vertices, self.to_upright), faces)
 
 
-def open_take(path: str | Path, body: str | Path | None = None, fps: float | None = None) -> Take:
+def open_take(path: str | Path, body: str | Path | None = None, fps: float | None = None) -> PlayedTake:
     """Whatever `fit` writes or `convert` reads, a mesh, a folder of meshes, or an .anime file.
 
     `body` plays a motion in place of its own. `fps` replaces the file's rate.
@@ -95,11 +95,13 @@ def open_take(path: str | Path, body: str | Path | None = None, fps: float | Non
     raise InputError(f"{path} is not a motion, a mesh or a folder of meshes that can be shown. {remedy}.")
 
 
-def _bare(path: Path, frames: int, fps: float | None, read: Callable[[int], Mesh], to_upright: Rigid) -> Take:
-    return Take(path, frames, fps or _MESH_FPS, read, StoredObservations({}, frames, to_upright, path), to_upright)
+def _bare(path: Path, frames: int, fps: float | None, read: Callable[[int], Mesh], to_upright: Rigid) -> PlayedTake:
+    return PlayedTake(
+        path, frames, fps or _MESH_FPS, read, StoredObservations({}, frames, to_upright, path), to_upright
+    )
 
 
-def _of_cast(path: Path, cast: Cast, fps: float | None) -> Take:
+def _of_cast(path: Path, cast: Cast, fps: float | None) -> PlayedTake:
     """Several people are shown as one mesh, and without their observations."""
     clip, rigid = cast.clips[0], world_from_file(cast.clips[0].source)
     fps = fps or (_ROWS_PER_SECOND if clip.unrelated_rows else cast.fps)
@@ -113,4 +115,4 @@ def _of_cast(path: Path, cast: Cast, fps: float | None) -> Take:
 
     arrays = clip.source.extras if cast.rows.shape == (1, len(clip)) else {}
     observations = StoredObservations(arrays, len(cast), rigid, path)
-    return Take(path, len(cast), fps, read, observations, None if clip.body else rigid, clip.unrelated_rows, cast)
+    return PlayedTake(path, len(cast), fps, read, observations, None if clip.body else rigid, clip.unrelated_rows, cast)

@@ -12,7 +12,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.formats.meshes import Mesh
 from lightning_fit.geometry.mesh import closest_points
 from lightning_fit.geometry.procrustes import align
-from lightning_fit.viewer.takes import Take
+from lightning_fit.viewer.takes import PlayedTake
 
 ALIGNMENTS = ("None", "Centre", "Procrustes")
 
@@ -26,10 +26,10 @@ class Comparison(NamedTuple):
     measure: str
 
 
-class Truth:
+class ComparedTruth:
     """Frames are paired one to one where the counts agree, and otherwise by time. One true mesh serves all frames."""
 
-    def __init__(self, take: Take, truth: Take) -> None:
+    def __init__(self, take: PlayedTake, truth: PlayedTake) -> None:
         for one in (take, truth):
             if one.cast is not None and (one.cast.rows < 0).any():
                 raise InputError(f"People come and go in {one.path}, so it cannot be compared. Fit one person alone.")

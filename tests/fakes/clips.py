@@ -8,13 +8,13 @@ from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.priors import load_gmm
-from lightning_fit.datasets.video.base import Capture, exact, level
+from lightning_fit.datasets.video.base import BodyInCamera, exact, level
 from lightning_fit.datasets.video.crops import KEYPOINTS
 from lightning_fit.datasets.video.masks_and_flow import Shot
 from lightning_fit.formats.video import write_video
 from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.geometry.rotations import from_rotvec
-from lightning_fit.methods.mocap.figure import Figure
+from lightning_fit.methods.mocap.figure import LossBody
 
 SIZE = (96, 128)
 
@@ -29,14 +29,14 @@ def waving(frames, betas=(0.0,)):
     rotations = from_rotvec(poses)
     rotations[:, 0, 1:] *= -1
     pelvis = torch.tensor([-0.1, -0.05, 4.0]) + time[:, None] * torch.tensor([0.15, 0, 0])
-    return Capture(
+    return BodyInCamera(
         rotations, torch.tensor([betas]).expand(frames, -1), pelvis, torch.full((frames,), 240.0), level(pelvis)
     )
 
 
 def film(body, capture, size=SIZE):
     """Shots with exact keypoints, masks and flow, by casting a ray through every pixel."""
-    posed, centre = Figure(body, 16)(capture), (torch.tensor([size]) - 1) / 2
+    posed, centre = LossBody(body, 16)(capture), (torch.tensor([size]) - 1) / 2
     meshes, pixels = posed.vertices() + capture.pelvis[:, None], capture.project(posed.vertices(), centre).numpy()
     keypoints = exact(capture.project(posed.points(keypoint_set(body, KEYPOINTS)), centre).numpy())
     grid = np.indices(size[::-1])[::-1].reshape(2, -1).T

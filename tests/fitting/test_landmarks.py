@@ -10,13 +10,13 @@ from lightning_fit.bodies.landmark_sets import ALL, DENSE, DENSE_HAND
 from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.landmarks.parts import PARTS
-from lightning_fit.datasets.rendered.source import Source
+from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.fitting.landmarks import LandmarkDetector
 from lightning_fit.geometry.crops import Crop
-from lightning_fit.methods.landmarks.config import LandmarkConfig, NetworkConfig
+from lightning_fit.methods.landmarks.config import LandmarkConfig, LandmarkNetworkConfig
 from lightning_fit.methods.landmarks.locator import Locator
 from lightning_fit.methods.landmarks.module import LandmarkRegressor
-from lightning_fit.methods.landmarks.network import Estimate
+from lightning_fit.methods.landmarks.network import LandmarkEstimate
 
 
 class BoxFinder(LandmarkRegressor):
@@ -30,12 +30,12 @@ class BoxFinder(LandmarkRegressor):
             if len(boxes) > 1:
                 box = boxes[1 + np.abs(centres[1:] / len(crop) - 0.5).sum(axis=1).argmin()] / len(crop)
                 points[row], presence[row] = box[:2] + along * box[2:4] - 0.5, 9
-        return Estimate(torch.tensor(points), torch.full(points.shape[:2], -5.0), torch.tensor(presence))
+        return LandmarkEstimate(torch.tensor(points), torch.full(points.shape[:2], -5.0), torch.tensor(presence))
 
 
 @pytest.fixture(scope="module", params=["dense", "sparse"])
 def finder(request):
-    network = NetworkConfig("test_resnet", size=(64, 64), head="linear")
+    network = LandmarkNetworkConfig("test_resnet", size=(64, 64), head="linear")
     config = LandmarkConfig(body=network, sparse_body=network if request.param == "sparse" else None)
     return LandmarkDetector(BoxFinder(config, load_body("open-reduced")))
 
@@ -97,7 +97,7 @@ def shipped():
 
 @pytest.fixture(scope="module")
 def scenes(shipped):
-    source = Source(seed=2, split="val")
+    source = RenderSource(seed=2, split="val")
     generator = source.generator(shipped.model.body)
     with source.rendering() as renderer:
         scenes = [generator.shot(index, size=(400, 400)).scene() for index in range(3)]

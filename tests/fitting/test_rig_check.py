@@ -14,7 +14,7 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.fitting.multiview.capture import load_capture
 from lightning_fit.fitting.multiview.detections import _turned_back
 from lightning_fit.fitting.multiview.matching import Crowd
-from lightning_fit.fitting.multiview.rig_check import Proportions, check_rig
+from lightning_fit.fitting.multiview.rig_check import LimbProportions, check_rig
 from lightning_fit.fitting.multiview.world import POSTURE_POINTS, choose_unit, find_up
 from lightning_fit.formats.cameras import Rig, read_cameras
 from lightning_fit.geometry.cameras import Camera
@@ -43,7 +43,7 @@ def walker(body):
         rig = Rig(tuple("abcd"[: len(true)]), calibrated or true)
         return check_rig(rig, Crowd(pixels, pixels[..., 0] < np.inf), proportions, "take", fps=30, **options)
 
-    proportions = Proportions(NAMES, body.pose(torch.eye(3)[None]).points(keypoint_set(body, NAMES)).numpy())
+    proportions = LimbProportions(NAMES, body.pose(torch.eye(3)[None]).points(keypoint_set(body, NAMES)).numpy())
     return SimpleNamespace(points=points, check=check)
 
 

@@ -19,7 +19,7 @@ from lightning_fit.fitting.video import adaptation
 from lightning_fit.fitting.video.fit import fit_video
 from lightning_fit.formats.video import open_video, write_video
 from lightning_fit.geometry.procrustes import align
-from lightning_fit.methods.mocap.figure import Figure
+from lightning_fit.methods.mocap.figure import LossBody
 from tests.fakes.clips import SIZE, film, waving
 
 FRAMES = 6
@@ -73,7 +73,10 @@ def test_the_command_writes_an_upright_motion_and_an_overlay(cli, take, shots, t
 
     misses = np.linalg.norm(stored["keypoints"] - [shot.keypoints[:, :2] for shot in shots], axis=-1)
     assert misses.mean() < 1 and report["metrics"]["reprojection_px"] == pytest.approx(misses.mean(), abs=0.2)
-    joints, true = torch.tensor(stored["joints"][:, :22]), Figure(load_body("open-reduced"), 16)(waving(FRAMES)).joints
+    joints, true = (
+        torch.tensor(stored["joints"][:, :22]),
+        LossBody(load_body("open-reduced"), 16)(waving(FRAMES)).joints,
+    )
     assert (align(joints, true[:, :22]) - true[:, :22]).norm(dim=-1).mean() < 0.05
     assert joints[:, 15, 2].min() > 1.3 and joints[..., 2].min().abs() < 0.08
     assert (joints[-1, 0] - joints[0, 0])[0] == pytest.approx(0.15, abs=0.04)

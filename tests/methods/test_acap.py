@@ -22,7 +22,7 @@ from lightning_fit.methods.acap.fit_mesh import fit_mesh
 from lightning_fit.methods.acap.fit_points import fit_joints
 from lightning_fit.methods.acap.landmarks import landmark_regressor
 from lightning_fit.methods.acap.module import Acap
-from lightning_fit.methods.acap.networks import NetworkConfig
+from lightning_fit.methods.acap.networks import AcapNetworkConfig
 from lightning_fit.methods.acap.sparse_basis import learn_sparse_basis
 from lightning_fit.methods.acap.terms import BendingPrior
 from tests.mesh_samples import millimetres, person
@@ -40,7 +40,7 @@ def shipped():
 
 def small(data, variant="hierarchical", rank=None):
     torch.manual_seed(0)
-    method = Acap(AcapConfig("acap", variant, NetworkConfig(2, 3, 8, (8, 8), rank, rank)), data.body)
+    method = Acap(AcapConfig("acap", variant, AcapNetworkConfig(2, 3, 8, (8, 8), rank, rank)), data.body)
     method.prepare(data)
     return method.embedding
 

@@ -16,7 +16,7 @@ from lightning_fit.methods.fitter.hmd.history import History
 from lightning_fit.methods.fitter.hmd.module import HmdConfig, HmdFitter
 from lightning_fit.methods.fitter.hmd.signals import Signals
 from lightning_fit.methods.fitter.hmd.task import HeadFrame, HmdLossConfig
-from lightning_fit.methods.fitter.hmd.temporal import Stream, TemporalHmdConfig, TemporalHmdFitter
+from lightning_fit.methods.fitter.hmd.temporal import HeadsetStream, TemporalHmdConfig, TemporalHmdFitter
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
 from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.solvers.linear import damped_step
@@ -168,10 +168,10 @@ def test_history_reads_the_past_at_uneven_times_and_keeps_little():
 def test_the_temporal_fitter_is_causal_and_streams(body, fps):
     method, batch = small(body, TemporalHmdFitter, lags=[0.04, 0.1]), swaying(body, 1, 12, fps)
     whole, signals = method.predict(batch), method.signals(batch).at(0)
-    stream, seconds = Stream(method, batch.betas[0]), torch.arange(12).double() / fps
+    stream, seconds = HeadsetStream(method, batch.betas[0]), torch.arange(12).double() / fps
     pieces = [stream(signals.at(slice(n, n + 1)), seconds[n : n + 1]) for n in range(12)]
     torch.testing.assert_close(HmdPrediction.joined(pieces), whole, atol=2e-3, rtol=0)
-    alone = Stream(method, batch.betas[0])(signals.at(slice(11, 12)), seconds[11:])
+    alone = HeadsetStream(method, batch.betas[0])(signals.at(slice(11, 12)), seconds[11:])
     assert not torch.allclose(alone.rotations[0, 0], whole.rotations[0, 11], atol=1e-3)
 
 

@@ -5,7 +5,7 @@ from lightning_fit.bodies.hands import relaxed_hands
 from lightning_fit.bodies.priors import load_gmm
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion.base import MotionBatch
-from lightning_fit.methods.fitter.hmd.energy import EnergyConfig
+from lightning_fit.methods.fitter.hmd.energy import HmdEnergyConfig
 from lightning_fit.methods.fitter.hmd.lbfgs import HmdLbfgs, HmdLbfgsConfig
 
 
@@ -25,7 +25,7 @@ def batch(body):
 
 
 def fit(body, batch, iterations=60, **energy):
-    method = HmdLbfgs(HmdLbfgsConfig(energy=EnergyConfig(**energy), iterations=iterations, metric_vertices=8), body)
+    method = HmdLbfgs(HmdLbfgsConfig(energy=HmdEnergyConfig(**energy), iterations=iterations, metric_vertices=8), body)
     with torch.no_grad():
         rotations, translation = method.predict(batch)
     betas = batch.betas[batch.scored.nonzero()[:, 0]]
@@ -61,4 +61,4 @@ def test_the_floor_term_keeps_a_crouching_body_out_of_the_ground(body, batch):
 
 def test_impossible_settings_are_refused(body):
     with pytest.raises(InputError, match="sensor_noise"):
-        HmdLbfgs(HmdLbfgsConfig(energy=EnergyConfig(sensor_noise=0)), body)
+        HmdLbfgs(HmdLbfgsConfig(energy=HmdEnergyConfig(sensor_noise=0)), body)

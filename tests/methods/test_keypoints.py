@@ -15,7 +15,7 @@ from lightning_fit.methods.fitter.keypoints.module import KeypointConfig, Keypoi
 from lightning_fit.methods.fitter.keypoints.simulate import (
     PIXELS_PER_METRE,
     CorruptionConfig,
-    Detector,
+    SimulatedDetector,
     ViewConfig,
     to_pixels,
 )
@@ -87,7 +87,7 @@ def test_an_evaluation_sample_does_not_depend_on_its_batch(body):
 
 def test_the_stated_faults_are_the_ones_applied(body):
     points = WeakPerspective(body, NAMES).pose(torch.eye(3).expand(4000, 22, 3, 3), torch.zeros(1)).sites
-    keys, detector = torch.arange(len(points)), Detector()
+    keys, detector = torch.arange(len(points)), SimulatedDetector()
     pixels, confidence = detector.stated(points, Draws(keys), ViewConfig("coco17", noise_mm=20, missing=0.2))
     noise = (pixels - to_pixels(points)) / PIXELS_PER_METRE
     assert noise.std().item() == pytest.approx(0.02, rel=0.02)

@@ -11,15 +11,15 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.landmarks.base import LandmarkBatch, PartBatch
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.landmarks.augment import augment
-from lightning_fit.methods.landmarks.config import LandmarkConfig, NetworkConfig
+from lightning_fit.methods.landmarks.config import LandmarkConfig, LandmarkNetworkConfig
 from lightning_fit.methods.landmarks.controls import choose_controls
 from lightning_fit.methods.landmarks.losses import gaussian_nll, heatmap_divergence
 from lightning_fit.methods.landmarks.module import LandmarkPrediction, LandmarkRegressor
 from lightning_fit.methods.landmarks.muon import Muon, orthogonalise
-from lightning_fit.methods.landmarks.network import Estimate, LandmarkNetwork
+from lightning_fit.methods.landmarks.network import LandmarkEstimate, LandmarkNetwork
 from lightning_fit.methods.optim import OptimConfig
 
-TINY = NetworkConfig("test_resnet", size=(32, 32), frozen_stride=0, controls=4, width=32, layers=1)
+TINY = LandmarkNetworkConfig("test_resnet", size=(32, 32), frozen_stride=0, controls=4, width=32, layers=1)
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +118,7 @@ def test_errors_are_shares_of_the_tight_box_and_a_failure_is_not_skipped(reduced
 
     def score(shift):
         metrics, found = method.configure_metrics(), batch.body.points.nan_to_num() + torch.tensor(shift)
-        method.update_metrics(metrics, batch, LandmarkPrediction(Estimate(found, found[..., 0], torch.ones(3))))
+        method.update_metrics(metrics, batch, LandmarkPrediction(LandmarkEstimate(found, found[..., 0], torch.ones(3))))
         return metrics["error_pct"].summary()
 
     assert score([0.03, 0.04])[::2] == (pytest.approx(10, rel=1e-4), 2)
@@ -127,7 +127,9 @@ def test_errors_are_shares_of_the_tight_box_and_a_failure_is_not_skipped(reduced
 
 @pytest.mark.parametrize(("backbone", "head"), [("mobilenetv2_050", "linear"), ("mobilenetv2_050", "heatmaps")])
 def test_frozen_stages_keep_their_weights_and_statistics(backbone, head):
-    network = LandmarkNetwork(NetworkConfig(backbone, (32, 32), head=head, width=32, layers=0), SPARSE, SPARSE).train()
+    network = LandmarkNetwork(
+        LandmarkNetworkConfig(backbone, (32, 32), head=head, width=32, layers=0), SPARSE, SPARSE
+    ).train()
     stem, before = network.backbone.features["bn1"], network.backbone.features["bn1"].running_mean.clone()
     found = network(torch.rand(2, 3, 32, 32))
     found.points.sum().backward()
@@ -163,7 +165,7 @@ def test_only_the_start_of_training_downloads(reduced, monkeypatch):
 )
 def test_a_bad_network_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
-        LandmarkNetwork(NetworkConfig(**settings), SPARSE, SPARSE)
+        LandmarkNetwork(LandmarkNetworkConfig(**settings), SPARSE, SPARSE)
 
 
 def test_crops_of_another_shape_than_the_networks_are_refused(reduced):

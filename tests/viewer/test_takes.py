@@ -16,7 +16,7 @@ from lightning_fit.geometry.cameras import Camera
 from lightning_fit.synth.view import View
 from lightning_fit.viewer.stage import pin_rays, split_by_error
 from lightning_fit.viewer.takes import open_take
-from lightning_fit.viewer.truth import Truth
+from lightning_fit.viewer.truth import ComparedTruth
 from tests.export_samples import swaying
 
 SQUARE = Mesh(np.float32([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]), np.array([[0, 1, 2], [0, 2, 3]]))
@@ -78,7 +78,7 @@ def test_meshes_in_a_camera_s_axes_stand_upright_with_their_points_and_their_tru
     take = open_take(*export(meshes, None, tmp_path / "a.npz", Observations(upright[None])))
     np.testing.assert_allclose(take.mesh(0).vertices, upright)
     np.testing.assert_allclose(take.observations[0].points, upright)
-    assert Truth(take, squares("truth", [0.25])).compare(take.mesh(0), 0).errors.tolist() == [0.25] * 4
+    assert ComparedTruth(take, squares("truth", [0.25])).compare(take.mesh(0), 0).errors.tolist() == [0.25] * 4
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
@@ -107,20 +107,20 @@ def test_a_folder_plays_in_natural_order_and_a_frame_is_read_when_shown(tmp_path
 
 def test_frames_pair_by_time_and_other_lengths_are_refused(squares):
     take = squares("fit", np.zeros(10))
-    assert Truth(take, squares("fast", np.arange(20), 60)).compare(take.mesh(3), 3).errors.tolist() == [6] * 4
+    assert ComparedTruth(take, squares("fast", np.arange(20), 60)).compare(take.mesh(3), 3).errors.tolist() == [6] * 4
     with pytest.raises(InputError, match=r"10 frames at 30 a second, and .* has 20 at 30"):
-        Truth(take, squares("long", np.arange(20)))
+        ComparedTruth(take, squares("long", np.arange(20)))
 
 
 def test_alignments_and_a_truth_of_another_topology(squares, tmp_path):
     take = squares("fit", [0])
-    truth, turn = Truth(take, squares("truth", [0.5])), Rotation.from_rotvec([0, 0.3, 0])
+    truth, turn = ComparedTruth(take, squares("truth", [0.5])), Rotation.from_rotvec([0, 0.3, 0])
     turned = Mesh(2 * turn.apply(SQUARE.vertices).astype(np.float32), SQUARE.faces)
     assert truth.compare(SQUARE, 0, "Centre").errors.max() == 0
     assert truth.compare(turned, 0, "Procrustes").errors.max() < 1e-5 < truth.compare(turned, 0, "Centre").errors.min()
 
     write_mesh(np.float32([[-9, -9, 0.5], [9, -9, 0.5], [0, 9, 0.5]]), SQUARE.faces[:1], tmp_path / "wall.ply")
-    compared = Truth(take, open_take(tmp_path / "wall.ply")).compare(SQUARE, 0)
+    compared = ComparedTruth(take, open_take(tmp_path / "wall.ply")).compare(SQUARE, 0)
     assert (compared.measure, compared.errors.tolist()) == ("to the true surface", pytest.approx([0.5] * 4))
 
 

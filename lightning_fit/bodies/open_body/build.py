@@ -11,8 +11,8 @@ from lightning_fit.bodies.open_body.correctives import fit_correctives
 from lightning_fit.bodies.open_body.identity import fit_identity, fit_joint_regressor, symmetrise
 from lightning_fit.bodies.open_body.landmarks import find_landmarks
 from lightning_fit.bodies.open_body.reduce import reduce_skin
-from lightning_fit.bodies.open_body.rig import NAMES, Rig
-from lightning_fit.bodies.open_body.source import Figures, Source
+from lightning_fit.bodies.open_body.rig import NAMES, OpenRig
+from lightning_fit.bodies.open_body.source import AnnySource, Figures
 from lightning_fit.bodies.open_file import FORMAT_VERSION
 
 Arrays = dict[str, np.ndarray]
@@ -24,14 +24,14 @@ _REDUCED_VERTICES = 1500
 
 def build_open_body() -> Arrays:
     torch.manual_seed(0)
-    source = Source()
-    rig = Rig(source)
+    source = AnnySource()
+    rig = OpenRig(source)
     arrays = _deformation(source, rig)
     arrays |= _labels(source, arrays)
     return arrays | _reduced(source, arrays) | {"format_version": np.array(FORMAT_VERSION)}
 
 
-def _deformation(source: Source, rig: Rig) -> Arrays:
+def _deformation(source: AnnySource, rig: OpenRig) -> Arrays:
     """The template, the skeleton and every basis. Bases are stored in half precision, which costs under 0.1 mm."""
     chunks = [source.sample_adults(_CHUNK) for _ in range(_ADULTS // _CHUNK)]
     vertices, joints = map(torch.cat, zip(*(rig.pose(chunk, rig.t_pose(chunk)) for chunk in chunks), strict=True))
@@ -67,7 +67,7 @@ def _deformation(source: Source, rig: Rig) -> Arrays:
     }
 
 
-def _labels(source: Source, arrays: Arrays) -> Arrays:
+def _labels(source: AnnySource, arrays: Arrays) -> Arrays:
     template, faces, weights = arrays["template"], arrays["faces"].astype(np.int64), arrays["weights"]
     joints = arrays["joint_regressor"] @ template
     landmarks = find_landmarks(torch.tensor(template), torch.tensor(joints), torch.tensor(weights), source.mirror)
@@ -88,7 +88,7 @@ def _labels(source: Source, arrays: Arrays) -> Arrays:
     }
 
 
-def _reduced(source: Source, arrays: Arrays) -> Arrays:
+def _reduced(source: AnnySource, arrays: Arrays) -> Arrays:
     template, faces = arrays["template"], arrays["faces"].astype(np.int64)
     names = arrays["landmark_names"].tolist()
     pinned = [n for n, name in enumerate(names) if name.endswith(("_tip", "_toe", "heel", "_ear", "nose", "top"))]

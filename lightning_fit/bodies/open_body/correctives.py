@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from lightning_fit.bodies.open_body.rig import FLIP, MIRRORED, NAMES, Rig
+from lightning_fit.bodies.open_body.rig import FLIP, MIRRORED, NAMES, OpenRig
 from lightning_fit.bodies.open_body.source import Figures
 from lightning_fit.geometry.rotations import from_rotvec, rotate
 
@@ -27,7 +27,7 @@ _NEGLIGIBLE = 2e-4
 
 
 def fit_correctives(
-    rig: Rig, figure: Figures, mirror: Int[Tensor, "vertices"]
+    rig: OpenRig, figure: Figures, mirror: Int[Tensor, "vertices"]
 ) -> Float[Tensor, "vertices 3 pose_features"]:
     """Per vertex, least squares on the skinned result over random poses of one figure."""
     t_pose = rig.t_pose(figure)

@@ -10,8 +10,8 @@ import torch
 import typer
 
 from lightning_fit.bodies.load import load_body
-from lightning_fit.bodies.open_body.rig import Rig
-from lightning_fit.bodies.open_body.source import Source
+from lightning_fit.bodies.open_body.rig import OpenRig
+from lightning_fit.bodies.open_body.source import AnnySource
 from lightning_fit.common.files import atomic_path
 
 FORMAT_VERSION = 1
@@ -23,8 +23,8 @@ _CHUNKS, _CHUNK = 8, 50
 def main(out: Path) -> None:
     """Sample adults of each gender from Anny, express them in the open body's bases, and store their moments."""
     torch.manual_seed(0)
-    source, body = Source(), load_body()
-    rig = Rig(source)
+    source, body = AnnySource(), load_body()
+    rig = OpenRig(source)
     project = body.mesh.basis[..., : body.num_betas + body.num_face_identity].flatten(0, 1).pinverse()
     arrays = {}
     for gender, span in _GENDERS.items():

@@ -13,7 +13,7 @@ from torch.nn.functional import normalize
 
 from lightning_fit.bodies.joints import JOINT_NAMES, OPEN_PARENTS
 from lightning_fit.bodies.layouts import FINGERS
-from lightning_fit.bodies.open_body.source import Figures, Source
+from lightning_fit.bodies.open_body.source import AnnySource, Figures
 from lightning_fit.geometry.kinematics import KinematicTree
 from lightning_fit.geometry.rotations import from_rotvec, rotate
 
@@ -100,10 +100,10 @@ _ELBOW_HINGE = (0, -1, 0)
 _ACROSS_KNUCKLES = (0.26, 0.09, 1)
 
 
-class Rig:
+class OpenRig:
     """Poses Anny's figures with our joints, by dual quaternions, which keep the volume of a bent limb."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: AnnySource) -> None:
         self.tree = KinematicTree(TREE)
         bones = source.bone_names
         self._blends, self._offsets = torch.zeros(len(NAMES), len(bones)), torch.zeros(len(NAMES), 3)

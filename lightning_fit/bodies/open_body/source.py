@@ -39,7 +39,7 @@ class Figures:
     bone_heads: Float[Tensor, "figures bones 3"]
 
 
-class Source:
+class AnnySource:
     """Anny's mesh, rig, expressions and population of adults."""
 
     def __init__(self) -> None:

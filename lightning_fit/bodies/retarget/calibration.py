@@ -44,7 +44,7 @@ _COLLAR_SHARE = np.radians(17)
 _GAZE_DOWN = np.radians(5)
 
 
-class Calibration:
+class BoneCalibration:
     """The constant rotations between one source skeleton and one shaped body."""
 
     def __init__(

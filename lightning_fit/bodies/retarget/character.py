@@ -19,7 +19,7 @@ from lightning_fit.bodies.floor import sole_vertices
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.retarget.animation import Animation, WorldPose
-from lightning_fit.bodies.retarget.calibration import LEGS, Calibration, Orientations
+from lightning_fit.bodies.retarget.calibration import LEGS, BoneCalibration, Orientations
 from lightning_fit.bodies.retarget.conventions import Conventions, detect, leg_length, likely_unit, standing_pose
 from lightning_fit.bodies.retarget.names import SIDES, recognise
 from lightning_fit.bodies.retarget.options import RetargetOptions
@@ -67,7 +67,7 @@ class CharacterRetargeter:
         # All that follows is in metres, with the character scaled so that its legs are as long as the body's.
         scaled = replace(self.conventions, metres_per_unit=measure(rest)["leg"] / self._leg)
         standing, sample = standing_pose(self._sample, self.humanoid, scaled), scaled.world(self._sample)
-        calibration = Calibration(self._sample, self.humanoid, standing, sample, rest)
+        calibration = BoneCalibration(self._sample, self.humanoid, standing, sample, rest)
         moves = np.linalg.norm(scaled.world(self._later).positions - sample.positions, axis=-1)
         calibration.level_feet(sample, moves * self._sample.fps)
         at_rest = {name: orientations[0] for name, orientations in calibration.orient(standing).items()}

@@ -15,7 +15,7 @@ from lightning_fit.bodies.joints import BODY_JOINTS, HAND_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.retarget.animation import Animation, WorldPose
-from lightning_fit.bodies.retarget.calibration import ARMS, LEGS, Calibration, Orientations
+from lightning_fit.bodies.retarget.calibration import ARMS, LEGS, BoneCalibration, Orientations
 from lightning_fit.bodies.retarget.conventions import detect, standing_pose
 from lightning_fit.bodies.retarget.names import is_cmu, recognise
 from lightning_fit.bodies.retarget.options import RetargetOptions
@@ -45,7 +45,7 @@ class Retargeter:
         self.scale = measure(self.rest)["leg"] / lengths["leg"]
 
         standing = standing_pose(sample, self.humanoid, self.conventions)
-        self.calibration = Calibration(sample, self.humanoid, standing, pose, self.rest)
+        self.calibration = BoneCalibration(sample, self.humanoid, standing, pose, self.rest)
         moves = np.linalg.norm(self.conventions.world(later).positions - pose.positions, axis=-1)
         self.calibration.level_feet(pose, moves * sample.fps / step)
         if is_cmu(sample):

@@ -19,8 +19,8 @@ from torch import Tensor
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread_clips
-from lightning_fit.datasets.deforming.store import DeformingStore, Identity, Sampling, normalised
-from lightning_fit.datasets.deforming.views import Clip, filmed, glimpse
+from lightning_fit.datasets.deforming.store import DeformingIdentity, DeformingStore, Sampling, normalised
+from lightning_fit.datasets.deforming.views import DepthClip, filmed, glimpse
 from lightning_fit.formats.meshes import Mesh
 from lightning_fit.geometry.mesh import unit
 from lightning_fit.geometry.partial_sdf import DepthFrame
@@ -117,10 +117,10 @@ class DeformingData(DataModule[Any]):
         self.plan: Sequence[tuple[int, Kind]] = [(0, "sdf")]
         """From which draw on the training stream gives which kind of batch."""
 
-    def training_identities(self) -> list[Identity]:
+    def training_identities(self) -> list[DeformingIdentity]:
         raise NotImplementedError
 
-    def clips(self, split: str) -> list[Clip]:
+    def clips(self, split: str) -> list[DepthClip]:
         raise NotImplementedError
 
     def own_scale(self) -> float:
@@ -217,7 +217,7 @@ class DeformingData(DataModule[Any]):
         """What, besides the clips' names and lengths, decides the evaluation's samples."""
         return ()
 
-    def _eval_batch(self, clips: list[Clip], chunk: tuple[int, int, int]) -> DepthBatch:
+    def _eval_batch(self, clips: list[DepthClip], chunk: tuple[int, int, int]) -> DepthBatch:
         number, first, count = chunk
         frame, truth = filmed(clips[number], self.scale, self.config.azimuth)
         vertices, faces, sequence = _tensors(truth.vertices[:count], truth.faces, np.full(count, number))

@@ -25,8 +25,8 @@ from lightning_fit.datasets.deforming.files import (
     DeformingFolderConfig,
     DeformingFolderData,
 )
-from lightning_fit.datasets.deforming.store import Identity
-from lightning_fit.datasets.meshes.sources import Collection, Person, Sample, StoredMesh, cape_frame, find_people
+from lightning_fit.datasets.deforming.store import DeformingIdentity
+from lightning_fit.datasets.meshes.sources import Collection, MeshSubject, Sample, StoredMesh, cape_frame, find_people
 from lightning_fit.datasets.motion.store import body_stamp
 from lightning_fit.formats.meshes import Mesh
 from lightning_fit.geometry.mesh import Vertices
@@ -81,10 +81,10 @@ class CapeData(DeformingFolderData):
     def sequence_of(self, mesh: StoredMesh) -> str:
         return mesh.path.parent.name
 
-    def key(self, person: Person, meshes: Sequence[StoredMesh]) -> tuple[object, ...]:
+    def key(self, person: MeshSubject, meshes: Sequence[StoredMesh]) -> tuple[object, ...]:
         return *super().key(person, meshes), body_stamp(self.body), "without translation"
 
-    def canonical_mesh(self, person: Person) -> Mesh:
+    def canonical_mesh(self, person: MeshSubject) -> Mesh:
         """The unposed clothed mesh of the first frame that can be read."""
         for mesh in person.meshes:
             try:
@@ -111,7 +111,7 @@ class CapeData(DeformingFolderData):
     def protocol(self) -> dict[str, str]:
         return super().protocol() | {"translation": "removed"}
 
-    def training_identities(self) -> list[Identity]:
+    def training_identities(self) -> list[DeformingIdentity]:
         config, identities = self.config, super().training_identities()
         if config.deforming4d:
             characters = Deforming4DConfig("deforming4d", config.deforming4d, stride=max(config.stride // 2, 1))

@@ -15,9 +15,9 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
 from lightning_fit.datasets.base import MissingDataError
 from lightning_fit.datasets.deforming.base import HUMAN_SCALE, DeformingConfig, DeformingData
-from lightning_fit.datasets.deforming.store import Identity, normalised
-from lightning_fit.datasets.deforming.views import Clip
-from lightning_fit.datasets.meshes.sources import Collection, Person, Sample, Splits, StoredMesh, find_people
+from lightning_fit.datasets.deforming.store import DeformingIdentity, normalised
+from lightning_fit.datasets.deforming.views import DepthClip
+from lightning_fit.datasets.meshes.sources import Collection, MeshSubject, Sample, Splits, StoredMesh, find_people
 from lightning_fit.datasets.motion.store import file_stamps
 from lightning_fit.formats.anime import Anime
 from lightning_fit.formats.meshes import MESH_SUFFIXES, Mesh, read_mesh
@@ -66,7 +66,7 @@ class DeformingFolderData(DeformingData):
     def samples(self, split: str) -> list[Sample]:
         return Splits(self.collection, self.config.test_subjects, str(self.root)).samples(split)
 
-    def canonical_mesh(self, person: Person) -> Mesh:
+    def canonical_mesh(self, person: MeshSubject) -> Mesh:
         """In metres, with Y up. D-FAUST has no rest poses, and an evaluation needs only the first frame's surface."""
         if person.neutral is None and self.collection.layout == "dfaust":
             person = person._replace(neutral=person.meshes[0])
@@ -95,7 +95,7 @@ class DeformingFolderData(DeformingData):
         reach = max(np.abs(normalised(self.canonical_mesh(each), 1).vertices).max() for each in self.collection.people)
         return float(f"{_REACH / max(reach, 1e-9):.3g}")
 
-    def training_identities(self) -> list[Identity]:
+    def training_identities(self) -> list[DeformingIdentity]:
         if self.collection.layout == "dfaust":
             raise InputError(f"{self.root} is D-FAUST, which has no rest poses to train on. Use it with 'eval'.")
         groups: dict[int, list[StoredMesh]] = {}
@@ -103,7 +103,7 @@ class DeformingFolderData(DeformingData):
             groups.setdefault(number, []).append(mesh)
         kept = [(self.collection.people[n], meshes[:: self.config.stride]) for n, meshes in groups.items()]
         return [
-            Identity(
+            DeformingIdentity(
                 each.name,
                 self.key(each, meshes),
                 partial(self.canonical_mesh, each),
@@ -112,7 +112,7 @@ class DeformingFolderData(DeformingData):
             for each, meshes in kept
         ]
 
-    def clips(self, split: str) -> list[Clip]:
+    def clips(self, split: str) -> list[DepthClip]:
         groups: dict[tuple[int, str], list[StoredMesh]] = {}
         for number, mesh in self.samples(split):
             groups.setdefault((number, self.sequence_of(mesh)), []).append(mesh)
@@ -120,21 +120,21 @@ class DeformingFolderData(DeformingData):
         for (number, sequence), meshes in groups.items():
             person = self.collection.people[number]
             reads = partial(self.canonical_mesh, person), partial(self._stacked, person, meshes)
-            clips.append(Clip(f"{person.name}/{sequence}", self.key(person, meshes), len(meshes), *reads))
+            clips.append(DepthClip(f"{person.name}/{sequence}", self.key(person, meshes), len(meshes), *reads))
         return clips
 
     def sequence_of(self, mesh: StoredMesh) -> str:
         return mesh.name.rpartition("_" if self.collection.layout == "dfaust" else "/")[0]
 
-    def key(self, person: Person, meshes: Sequence[StoredMesh]) -> tuple[object, ...]:
+    def key(self, person: MeshSubject, meshes: Sequence[StoredMesh]) -> tuple[object, ...]:
         paths = dict.fromkeys(mesh.path for mesh in (person.neutral, *meshes) if mesh)
         return self.config.unit, self.config.up, [mesh.name for mesh in meshes], file_stamps(paths)
 
-    def _posed(self, person: Person, meshes: Sequence[StoredMesh]) -> Iterator[Vertices | None]:
+    def _posed(self, person: MeshSubject, meshes: Sequence[StoredMesh]) -> Iterator[Vertices | None]:
         canonical = self.canonical_mesh(person)
         return (self.posed_vertices(mesh, canonical) for mesh in meshes)
 
-    def _stacked(self, person: Person, meshes: Sequence[StoredMesh]) -> Float[np.ndarray, "frames vertices 3"]:
+    def _stacked(self, person: MeshSubject, meshes: Sequence[StoredMesh]) -> Float[np.ndarray, "frames vertices 3"]:
         return np.stack([vertices for vertices in self._posed(person, meshes) if vertices is not None])
 
     def _converted(self, vertices: Vertices, mesh: StoredMesh) -> Vertices:
@@ -172,12 +172,12 @@ class Deforming4DData(DeformingFolderData):
         if not paths:
             raise MissingDataError(f"{self.root} has no {subset}/NAME/NAME.anime. Give DeformingThings4D, unpacked.")
         given = {path.stem: path for path in self.root.glob("canonical/*") if path.suffix.lower() in MESH_SUFFIXES}
-        people: dict[tuple[str, int, int], Person] = {}
+        people: dict[tuple[str, int, int], MeshSubject] = {}
         for anime in map(Anime.open, paths):
             name, path = anime.path.stem.partition("_")[0], anime.path
             meshes = [StoredMesh(f"{path.stem}/{n}", path, partial(anime.read, n)) for n in range(anime.frames)]
             rest = StoredMesh(name, given[name], partial(read_mesh, given[name])) if name in given else meshes[0]
-            person = Person(f"{name} ({anime.vertices})", name, [], rest)
+            person = MeshSubject(f"{name} ({anime.vertices})", name, [], rest)
             people.setdefault((name, anime.vertices, anime.triangles), person).meshes.extend(meshes)
         if unposed := {person.subject for person in people.values()} - set(given):
             message = (

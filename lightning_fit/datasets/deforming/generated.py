@@ -11,8 +11,8 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.datasets.base import SPLITS, fingerprint
 from lightning_fit.datasets.deforming.base import DeformingConfig, DeformingData
-from lightning_fit.datasets.deforming.store import Identity
-from lightning_fit.datasets.deforming.views import Clip
+from lightning_fit.datasets.deforming.store import DeformingIdentity
+from lightning_fit.datasets.deforming.views import DepthClip
 from lightning_fit.datasets.motion.store import body_stamp
 from lightning_fit.formats.meshes import Mesh
 from lightning_fit.geometry.mesh import Vertices
@@ -57,9 +57,9 @@ class GeneratedData(DeformingData):
     def motions(self, split: str) -> dict[str, Motion]:
         raise NotImplementedError
 
-    def training_identities(self) -> list[Identity]:
+    def training_identities(self) -> list[DeformingIdentity]:
         return [
-            Identity(
+            DeformingIdentity(
                 f"{self.config.name}/train/{number}",
                 (self._stamp, poses.round(2) + 0),
                 partial(self.canonical_mesh, "train", number),
@@ -68,9 +68,9 @@ class GeneratedData(DeformingData):
             for number, poses in enumerate(self.training_poses())
         ]
 
-    def clips(self, split: str) -> list[Clip]:
+    def clips(self, split: str) -> list[DepthClip]:
         return [
-            Clip(
+            DepthClip(
                 f"{self.config.name}/{split}/{number}/{name}",
                 (self._stamp, motion.poses[0].round(2) + 0),
                 len(motion),

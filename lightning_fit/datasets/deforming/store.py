@@ -34,7 +34,7 @@ _EXTENT = 2.0
 _POINT_STEP, _NORMAL_STEP = np.float32(_EXTENT / 32767), np.float32(1 / 127)
 
 
-class Identity(NamedTuple):
+class DeformingIdentity(NamedTuple):
     """One deforming shape, not yet read, in metres."""
 
     name: str
@@ -64,7 +64,7 @@ class Surfaces(NamedTuple):
 class DeformingStore:
     """The prepared identities of a training split. It holds no open file, so it pickles and has no limit on size."""
 
-    def __init__(self, identities: Sequence[Identity], sampling: Sampling, start: float = 0.0) -> None:
+    def __init__(self, identities: Sequence[DeformingIdentity], sampling: Sampling, start: float = 0.0) -> None:
         """Preparation begins at the share `start` of the list, so that ranks do not wait for each other."""
         self.sdf_points, self.surface_points = sampling.sdf_points, sampling.surface_points
         first = int(start * len(identities))
@@ -154,13 +154,13 @@ def _counts(folder: Path) -> tuple[int, int]:
         raise _damaged(folder, error) from None
 
 
-def _entry(identity: Identity, sampling: Sampling) -> Path:
+def _entry(identity: DeformingIdentity, sampling: Sampling) -> Path:
     settings = round(sampling.scale, 6), sampling.sdf_points, sampling.surface_points
     key = fingerprint(_VERSION, identity.name, *identity.key, *settings) + "-filled" * sampling.fill_cavities
     return cached(f"deforming/{key}", partial(_write, identity, sampling))
 
 
-def _write(identity: Identity, sampling: Sampling, folder: Path) -> None:
+def _write(identity: DeformingIdentity, sampling: Sampling, folder: Path) -> None:
     scale, sdf_points, surface_points, fill_cavities = sampling
     rng = np.random.default_rng(list(identity.name.encode(errors="replace")))
     vertices, faces = normalised(identity.canonical(), scale)
@@ -189,7 +189,7 @@ def _write(identity: Identity, sampling: Sampling, folder: Path) -> None:
     (folder / "counts.json").write_text(json.dumps(counts))
 
 
-def _record(points: Vertices, normals: Vertices, identity: Identity) -> bytes:
+def _record(points: Vertices, normals: Vertices, identity: DeformingIdentity) -> bytes:
     if not np.abs(points).max() < _EXTENT:
         raise InputError(
             f"A pose of {identity.name} is many times larger than its canonical mesh. Give both in one unit."

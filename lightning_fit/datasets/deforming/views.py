@@ -38,7 +38,7 @@ _CAMERA_AXES = np.diag(OPENCV_FLIP)
 _MARGIN = 0.95
 
 
-class Clip(NamedTuple):
+class DepthClip(NamedTuple):
     """One evaluation sequence, not yet read, in metres."""
 
     name: str
@@ -89,7 +89,7 @@ def glimpse(surfaces: Surfaces, count: int, rng: np.random.Generator) -> Glimpse
     return Glimpses(rng.permuted(columns.clip(max=stored - 1), axis=1), rotation, camera)
 
 
-def filmed(clip: Clip, scale: float, azimuth: float) -> tuple[Callable[[int], DepthFrame], MeshSequence]:
+def filmed(clip: DepthClip, scale: float, azimuth: float) -> tuple[Callable[[int], DepthFrame], MeshSequence]:
     """A clip's depth frames by number, and its true meshes in their coordinates. The rendering is cached.
 
     One level camera like a Kinect stands still, up to `azimuth` degrees round from where the subject
@@ -107,7 +107,7 @@ def filmed(clip: Clip, scale: float, azimuth: float) -> tuple[Callable[[int], De
     return frame, MeshSequence(stored["vertices"], stored["faces"].astype(np.int64))
 
 
-def _film(clip: Clip, scale: float, azimuth: float, path: Path) -> None:
+def _film(clip: DepthClip, scale: float, azimuth: float, path: Path) -> None:
     canonical, vertices = clip.canonical(), clip.posed() * scale
     rng = np.random.default_rng(zlib.crc32(clip.name.encode(errors="replace")))
     yaw = np.radians(rng.uniform(-azimuth, azimuth)) - _heading(canonical.vertices, vertices[len(vertices) // 2])

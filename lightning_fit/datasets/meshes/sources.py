@@ -33,7 +33,7 @@ class StoredMesh(NamedTuple):
     read: Callable[[], Mesh]
 
 
-class Person(NamedTuple):
+class MeshSubject(NamedTuple):
     """One identity. In CAPE each outfit is one, and all outfits of a `subject` go in the same split."""
 
     name: str
@@ -44,7 +44,7 @@ class Person(NamedTuple):
 
 class Collection(NamedTuple):
     layout: str
-    people: list[Person]
+    people: list[MeshSubject]
     test_subjects: tuple[str, ...] = ()
 
 
@@ -119,7 +119,7 @@ def _folders(root: Path, stride: int) -> Collection:
         meshes = [_file(path, path.relative_to(folder).with_suffix("").as_posix()) for path in paths]
         neutral = next((mesh for mesh in meshes if mesh.name.lower() in (NEUTRAL, "canonical")), None)
         name = folder.resolve().name if folder == root else folder.name
-        people.append(Person(name, name, [mesh for mesh in meshes if mesh is not neutral][::stride], neutral))
+        people.append(MeshSubject(name, name, [mesh for mesh in meshes if mesh is not neutral][::stride], neutral))
     return Collection("folders", people)
 
 
@@ -128,7 +128,9 @@ def _faust(root: Path, stride: int) -> Collection:
     for pattern in ("", "training/registrations/", "MPI-FAUST/training/registrations/"):
         for path in _listed(root, f"{pattern}tr_reg_[0-9][0-9][0-9].ply"):
             subjects.setdefault(f"subject_{int(path.stem[-3:]) // 10}", []).append(_file(path, path.stem))
-    return Collection("faust", [Person(name, name, meshes[::stride]) for name, meshes in subjects.items()], _FAUST_TEST)
+    return Collection(
+        "faust", [MeshSubject(name, name, meshes[::stride]) for name, meshes in subjects.items()], _FAUST_TEST
+    )
 
 
 def _dfaust(root: Path, stride: int) -> Collection:
@@ -146,7 +148,9 @@ def _dfaust(root: Path, stride: int) -> Collection:
                 StoredMesh(f"{key}_{frame:05d}", path, partial(_dfaust_frame, path, key, frame, faces))
                 for frame in range(0, shape[2], stride)
             )
-    return Collection("dfaust", [Person(name, name, meshes) for name, meshes in sorted(subjects.items())], _DFAUST_TEST)
+    return Collection(
+        "dfaust", [MeshSubject(name, name, meshes) for name, meshes in sorted(subjects.items())], _DFAUST_TEST
+    )
 
 
 def _dfaust_frame(path: Path, key: str, frame: int, faces: Faces) -> Mesh:
@@ -162,7 +166,7 @@ def _cape(root: Path, stride: int) -> Collection:
     if not (triangles := root / "misc" / "smpl_tris.npy").is_file():
         raise InputError(f"{root} has CAPE's sequences but no misc/smpl_tris.npy. Unpack the whole release there.")
     faces, damaged = load_npy(triangles).astype(np.int64), []
-    people: dict[str, Person] = {}
+    people: dict[str, MeshSubject] = {}
     for path in (path for sequence in frames for path in sequence):
         if not zipfile.is_zipfile(path):
             damaged.append(path)
@@ -170,7 +174,7 @@ def _cape(root: Path, stride: int) -> Collection:
         subject = path.parent.parent.name
         name = f"{subject}_{path.parent.name.partition('_')[0]}"
         neutral = StoredMesh(NEUTRAL, path, partial(cape_frame, path, "v_cano", faces))
-        person = people.setdefault(name, Person(name, subject, [], neutral))
+        person = people.setdefault(name, MeshSubject(name, subject, [], neutral))
         person.meshes.append(StoredMesh(path.stem, path, partial(cape_frame, path, "v_posed", faces)))
     if damaged:
         message = f"{len(damaged)} damaged frames of CAPE are left out, the first being {damaged[0]}."

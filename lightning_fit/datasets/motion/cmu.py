@@ -15,7 +15,7 @@ from lightning_fit.datasets.base import MissingDataError
 from lightning_fit.datasets.downloads.cmu import default_root
 from lightning_fit.datasets.motion.base import MotionConfig, MotionData
 from lightning_fit.datasets.motion.store import MotionStore, Take, file_stamps
-from lightning_fit.formats.cmu import Subject, find_subjects
+from lightning_fit.formats.cmu import CmuSubject, find_subjects
 
 HELD_OUT = {"test": (5, 10, 13, 16, 55), "val": (3, 9, 17)}
 
@@ -71,7 +71,9 @@ def split_of(subject: int) -> str:
     return next((split for split, numbers in HELD_OUT.items() if subject in numbers), "train")
 
 
-def retargeted(subjects: Sequence[Subject], body: BodyModel, cuts: Mapping[str, slice] | None = None) -> Iterator[Take]:
+def retargeted(
+    subjects: Sequence[CmuSubject], body: BodyModel, cuts: Mapping[str, slice] | None = None
+) -> Iterator[Take]:
     """Every trial on the body, or those in `cuts`. A subject's trials share one shape."""
     for subject in subjects:
         trials = subject.read()

@@ -25,7 +25,7 @@ RENDERERS = ("embree", "cycles")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
+class RenderSource:
     """Everything that decides what sample i looks like, apart from the body and the framing."""
 
     seed: int = 0

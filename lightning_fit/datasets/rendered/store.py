@@ -23,11 +23,11 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.common.progress import with_progress
 from lightning_fit.datasets.base import DataConfig, fingerprint
 from lightning_fit.datasets.rendered.row_store import Rows, ensure_rows, map_rows
-from lightning_fit.datasets.rendered.source import Source
+from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.synth.animated_person import frames_of
-from lightning_fit.synth.crops import Crop, person_crops
+from lightning_fit.synth.crops import LabelledCrop, person_crops
 from lightning_fit.synth.generator import Generator
 from lightning_fit.synth.workers import run_jobs
 
@@ -54,8 +54,8 @@ class SynthConfig(DataConfig):
     """The side of the pictures of hands and heads, or 0 for none."""
     renderer: str = "embree"
 
-    def source(self, split: str) -> Source:
-        return Source(split=split, motion=self.motion, root=self.root, assets=self.assets, renderer=self.renderer)
+    def source(self, split: str) -> RenderSource:
+        return RenderSource(split=split, motion=self.motion, root=self.root, assets=self.assets, renderer=self.renderer)
 
 
 class Crops:
@@ -143,7 +143,7 @@ def _open(
     body: BodyModel,
     split: str,
     jobs: int,
-    crops: "partial[Iterator[Crop]]",
+    crops: "partial[Iterator[LabelledCrop]]",
     passes: tuple[str, ...],
     kinds: tuple[str, ...],
 ) -> list[Crops]:
@@ -158,15 +158,18 @@ def _open(
     return [Crops(folder, jobs, kind, fingerprint(source.describe(body), crops.keywords, jobs, kind)) for kind in kinds]
 
 
-def _clip_crops(generator: Generator, index: int, frames: int, size: int, stride: int) -> Iterator[Crop]:
+def _clip_crops(generator: Generator, index: int, frames: int, size: int, stride: int) -> Iterator[LabelledCrop]:
     shot = generator.shot(index, frames, 1, (size, size), stride)
     for frame, _, scene in shot.scenes():
-        yield Crop("clips", scene, frames_of(shot.motion, slice(frame, frame + 1)))
+        yield LabelledCrop("clips", scene, frames_of(shot.motion, slice(frame, frame + 1)))
 
 
 @contextmanager
 def _start(
-    source: Source, body: BodyModel, crops: Callable[[Generator, int], Iterator[Crop]], passes: tuple[str, ...]
+    source: RenderSource,
+    body: BodyModel,
+    crops: Callable[[Generator, int], Iterator[LabelledCrop]],
+    passes: tuple[str, ...],
 ) -> Iterator[Callable[[int], Rows]]:
     with source.rendering() as renderer:
         generator = source.generator(body)

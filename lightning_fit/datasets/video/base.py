@@ -25,7 +25,7 @@ from lightning_fit.geometry.cameras import project
 JOINTS = len(BODY_JOINTS)
 
 
-class Capture(NamedTuple):
+class BodyInCamera(NamedTuple):
     """A body and a pinhole camera in every frame, in the camera's axes."""
 
     rotations: Float[Tensor, "frames 22 3 3"]
@@ -37,12 +37,12 @@ class Capture(NamedTuple):
     up: Float[Tensor, "frames 3"]
     """Against gravity."""
 
-    def rows(self, chosen: Tensor | slice) -> "Capture":
-        return Capture(*(part[chosen] for part in self))
+    def rows(self, chosen: Tensor | slice) -> "BodyInCamera":
+        return BodyInCamera(*(part[chosen] for part in self))
 
     @staticmethod
-    def join(captures: Iterable["Capture"]) -> "Capture":
-        return Capture(*map(torch.cat, zip(*captures, strict=True)))
+    def join(captures: Iterable["BodyInCamera"]) -> "BodyInCamera":
+        return BodyInCamera(*map(torch.cat, zip(*captures, strict=True)))
 
     def project(
         self, about_pelvis: Float[Tensor, "frames points 3"], principal_point: Float[Tensor, "frames 2"]
@@ -54,7 +54,7 @@ class StillBatch(NamedTuple):
     """Unrelated frames with their true parameters."""
 
     evidence: Evidence
-    capture: Capture
+    capture: BodyInCamera
 
 
 class Truth(NamedTuple):
@@ -65,7 +65,7 @@ class Truth(NamedTuple):
     keypoint_names: tuple[str, ...] = ()
     """The keypoints that `joints` are, unless they are the skeleton's own first 22."""
     vertices: Float[Tensor, "frames vertices 3"] | None = None
-    capture: Capture | None = None
+    capture: BodyInCamera | None = None
 
 
 class ClipBatch(NamedTuple):
@@ -114,12 +114,12 @@ class ClipData(DataModule[StillBatch | ClipBatch]):
     def read_clip(self, split: str, number: int) -> tuple[Sequence[Shot], Truth]:
         raise NotImplementedError
 
-    def draw_stills(self, rng: np.random.Generator) -> tuple[Sequence[Picture], Capture, tuple[int, int]]:
+    def draw_stills(self, rng: np.random.Generator) -> tuple[Sequence[Picture], BodyInCamera, tuple[int, int]]:
         """A batch of bodies, whole pictures of the first of them, and the pictures' width and height."""
         raise NotImplementedError
 
     def keypoints_of(
-        self, capture: Capture, size: tuple[int, int], faces: Float[Tensor, "frames face_identity"] | None = None
+        self, capture: BodyInCamera, size: tuple[int, int], faces: Float[Tensor, "frames face_identity"] | None = None
     ) -> Float[np.ndarray, "frames keypoints 3"]:
         """The exact keypoints of bodies in pictures of this size."""
         posed = self.body.pose(capture.rotations, None, capture.betas, faces)
@@ -179,5 +179,5 @@ def exact(pixels: Float[np.ndarray, "*points 2"]) -> Float[np.ndarray, "*points 
 
 
 def level(like: Float[Tensor, "frames 3"]) -> Float[Tensor, "frames 3"]:
-    """`Capture.up` for a camera that is neither tilted nor rolled."""
+    """`BodyInCamera.up` for a camera that is neither tilted nor rolled."""
     return torch.tensor([0.0, -1.0, 0.0]).to(like).expand_as(like)

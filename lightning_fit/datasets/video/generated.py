@@ -17,9 +17,9 @@ from lightning_fit.bodies.pose_augment import PoseAugmentConfig, augment_poses
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.hashed_random import Draws
 from lightning_fit.datasets.motion.augment import random_betas
-from lightning_fit.datasets.rendered.source import Source
+from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.datasets.rendered.store import Crops, SynthConfig, open_clips, open_stills
-from lightning_fit.datasets.video.base import JOINTS, Capture, ClipConfig, ClipData, Truth, exact
+from lightning_fit.datasets.video.base import JOINTS, BodyInCamera, ClipConfig, ClipData, Truth, exact
 from lightning_fit.datasets.video.masks_and_flow import Picture, Shot
 from lightning_fit.geometry.rotations import about_y, from_rotvec, to_rotvec
 
@@ -45,7 +45,7 @@ class SynthClipConfig(ClipConfig, SynthConfig):
     clip_renderer: str = "embree"
     clip_assets: str | None = None
 
-    def source(self, split: str) -> Source:
+    def source(self, split: str) -> RenderSource:
         return replace(super().source(split), samples=_CYCLES_SAMPLES)
 
 
@@ -66,18 +66,18 @@ class SynthClipData(ClipData):
     def train_samples(self) -> int:
         return round(len(self._stills) / self.config.rendered)
 
-    def draw_stills(self, rng: np.random.Generator) -> tuple[Sequence[Picture], Capture, tuple[int, int]]:
+    def draw_stills(self, rng: np.random.Generator) -> tuple[Sequence[Picture], BodyInCamera, tuple[int, int]]:
         config, stills = self.config, self._stills
         count = math.ceil(config.rendered * config.batch_size)
         rows = rng.integers(len(stills), size=count)
         pictures, rendered = list(stills.images[rows]), self._capture(stills, rows)
         mirrored = rng.random(count) < 0.5
         pictures = [np.ascontiguousarray(p[:, ::-1]) if flip else p for p, flip in zip(pictures, mirrored, strict=True)]
-        both = Capture.join([rendered, _mirrored(rendered)])
+        both = BodyInCamera.join([rendered, _mirrored(rendered)])
         captures = [both.rows(torch.from_numpy(np.arange(count) + count * mirrored))]
         if count < config.batch_size:
             captures.append(self._unrendered(rng, config.batch_size - count))
-        return pictures, Capture.join(captures), (config.size, config.size)
+        return pictures, BodyInCamera.join(captures), (config.size, config.size)
 
     def clip_lengths(self, split: str) -> dict[str, int]:
         clips, frames = self._clips(split), self.config.frames
@@ -110,18 +110,20 @@ class SynthClipData(ClipData):
     @cached_property
     def _poses(self) -> tuple[Float[np.ndarray, "frames 22 3"], Float[np.ndarray, " frames"]]:
         """The training split's pose library, and its cumulative weights."""
-        library = Source(motion=self.config.motion, root=self.config.root).generator(self.body).poses
+        library = RenderSource(motion=self.config.motion, root=self.config.root).generator(self.body).poses
         totals = np.cumsum(library.weights)
         return np.concatenate([motion.poses[:, :JOINTS] for motion in library.motions]), totals / totals[-1]
 
-    def _capture(self, crops: Crops, rows: Int[np.ndarray, " chosen"]) -> Capture:
+    def _capture(self, crops: Crops, rows: Int[np.ndarray, " chosen"]) -> BodyInCamera:
         cameras, betas = crops.cameras(rows), torch.from_numpy(crops.betas[rows])
         rotations = from_rotvec(torch.from_numpy(crops.poses[rows, :JOINTS]))
         rotations[:, 0] = cameras.rotation @ rotations[:, 0]
         pelvis = self.body.rest_joints(betas)[:, :1] + torch.from_numpy(crops.translation[rows, None])
-        return Capture(rotations, betas, cameras.to_camera(pelvis)[:, 0], cameras.focal[:, 0], cameras.rotation[..., 1])
+        return BodyInCamera(
+            rotations, betas, cameras.to_camera(pelvis)[:, 0], cameras.focal[:, 0], cameras.rotation[..., 1]
+        )
 
-    def _unrendered(self, rng: np.random.Generator, count: int) -> Capture:
+    def _unrendered(self, rng: np.random.Generator, count: int) -> BodyInCamera:
         """New poses and shapes, seen from any side."""
         library, totals = self._poses
         poses = library[np.searchsorted(totals, rng.random(count))]
@@ -136,10 +138,10 @@ class SynthClipData(ClipData):
         distance = draws.between(math.log(_DISTANCE[0]), math.log(_DISTANCE[1])).exp()
         pelvis = distance[:, None] * torch.cat([_OFF_AXIS * draws.normal(2), torch.ones(count, 1)], dim=-1)
         betas = torch.from_numpy(random_betas(rng, count, self.body.num_betas))
-        return Capture(rotations, betas, pelvis, 100 * distance, camera_from_world[..., 1])
+        return BodyInCamera(rotations, betas, pelvis, 100 * distance, camera_from_world[..., 1])
 
 
-def _mirrored(capture: Capture) -> Capture:
+def _mirrored(capture: BodyInCamera) -> BodyInCamera:
     """What the picture shows once it is flipped from left to right."""
     rotations = from_rotvec(torch.from_numpy(mirror_poses(to_rotvec(capture.rotations).numpy(), BODY_JOINTS)))
     flip = _signs(-1, 1, 1)

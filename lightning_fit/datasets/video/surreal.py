@@ -28,7 +28,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import natural_key
 from lightning_fit.datasets.base import MissingDataError
 from lightning_fit.datasets.threedpw.data import smpl_file_pattern
-from lightning_fit.datasets.video.base import JOINTS, Capture, ClipConfig, ClipData, Truth, exact, level
+from lightning_fit.datasets.video.base import JOINTS, BodyInCamera, ClipConfig, ClipData, Truth, exact, level
 from lightning_fit.datasets.video.crops import by_name
 from lightning_fit.datasets.video.masks_and_flow import Picture, Shot
 from lightning_fit.formats.video import open_video
@@ -77,7 +77,7 @@ class SurrealData(ClipData):
     def train_samples(self) -> int:
         return _USUAL_FRAMES * len(self._videos("train"))
 
-    def draw_stills(self, rng: np.random.Generator) -> tuple[Sequence[Picture], Capture, tuple[int, int]]:
+    def draw_stills(self, rng: np.random.Generator) -> tuple[Sequence[Picture], BodyInCamera, tuple[int, int]]:
         if not self.has_mesh:
             raise InputError(f"SURREAL's shapes are SMPL's, and the body is {self.body.name}. Set body=SMPL_FILE.")
         videos, pictures, captures = self._videos("train"), [], []
@@ -87,7 +87,7 @@ class SurrealData(ClipData):
             frames = np.sort(rng.integers(len(info.joints), size=min(_STILLS_PER_CLIP, self.config.batch_size - done)))
             pictures += _pictures(video, frames.tolist())
             captures.append(self._capture(info).rows(torch.from_numpy(frames)))
-        return pictures, Capture.join(captures), SIZE
+        return pictures, BodyInCamera.join(captures), SIZE
 
     def clip_lengths(self, split: str) -> dict[str, int]:
         lengths = {f"{v.parts[-3]}/{v.stem}": len(read_info(v).joints) for v in self._videos(split)}
@@ -113,13 +113,15 @@ class SurrealData(ClipData):
             flows = [flow.astype(np.float32) for flow in read_per_frame(video, "gtflow", frames)]
         return list(map(Shot, _pictures(video, frames), keypoints, masks, flows)), truth
 
-    def _capture(self, info: Info) -> Capture:
+    def _capture(self, info: Info) -> BodyInCamera:
         """With the shape of the run's body that is nearest to the gendered one."""
         model, mesh = self._models[info.gender].mesh, self.body.mesh
         offsets = model.template + model.basis[..., : info.betas.shape[1]] @ info.betas[0] - mesh.template
         betas = (self._shape_from_offsets @ offsets.flatten()).expand(len(info.betas), -1)
         pelvis = info.joints[:, 0]
-        return Capture(info.rotations[:, :JOINTS], betas, pelvis, torch.full_like(pelvis[:, 0], FOCAL), level(pelvis))
+        return BodyInCamera(
+            info.rotations[:, :JOINTS], betas, pelvis, torch.full_like(pelvis[:, 0], FOCAL), level(pelvis)
+        )
 
     @cached_property
     def _shape_from_offsets(self) -> Float[Tensor, "betas coordinates"]:

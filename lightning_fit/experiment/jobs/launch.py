@@ -12,7 +12,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import natural_key
 from lightning_fit.experiment.config_files import flatten, parse_overrides
 from lightning_fit.experiment.folders import RUNS, RunFolder, file_name, new_run
-from lightning_fit.experiment.jobs.scheduler import Job, sole_use
+from lightning_fit.experiment.jobs.scheduler import RunningJob, sole_use
 from lightning_fit.experiment.jobs.workers import choose_workers, launches_processes, refuse_launchers, run_jobs
 from lightning_fit.experiment.report.tables import plain_console, printable
 from lightning_fit.experiment.results import Result
@@ -56,15 +56,15 @@ def checked_config(experiment: str | Path, overrides: Sequence[str]) -> "Experim
 
 def training_jobs(
     experiment: str | Path, overrides: Sequence[str], config: "Experiment", folder: Path, name: str
-) -> dict[Path, Job]:
+) -> dict[Path, RunningJob]:
     """The job of each run folder: `folder` itself, or `folder/seed-K` for a list of seeds."""
     words = ["train", str(experiment), *without(overrides, "out", "resume", "name"), f"name={name}"]
     if (seeds := listed_seeds(overrides)) is None:
-        return {folder: Job(name, [*words, f"out={folder}", "resume=true"], folder / _LOG)}
+        return {folder: RunningJob(name, [*words, f"out={folder}", "resume=true"], folder / _LOG)}
     words = [*without(words, "seed", "wandb.group"), f"wandb.group={config.wandb.group or folder.resolve().name}"]
     runs = {seed: folder / f"seed-{seed}" for seed in seeds}
     return {
-        run: Job(f"{name} seed={seed}", [*words, f"seed={seed}", f"out={run}", "resume=true"], run / _LOG)
+        run: RunningJob(f"{name} seed={seed}", [*words, f"seed={seed}", f"out={run}", "resume=true"], run / _LOG)
         for seed, run in runs.items()
     }
 

@@ -14,7 +14,7 @@ from typing import IO
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.jobs import scheduler
-from lightning_fit.experiment.jobs.scheduler import NOT_INHERITED, Job, last_words
+from lightning_fit.experiment.jobs.scheduler import NOT_INHERITED, RunningJob, last_words
 
 GRACE_SECONDS = 60.0
 """How long a job has to save and exit before it is killed."""
@@ -24,7 +24,7 @@ GRACE_SECONDS = 60.0
 class LocalWorkers:
     count: int = 1
 
-    def start(self, job: Job, slot: int) -> "LocalProcess":
+    def start(self, job: RunningJob, slot: int) -> "LocalProcess":
         environment = {name: value for name, value in os.environ.items() if name not in NOT_INHERITED}
         environment |= {**job.environment, **share_of_machine(slot, self.count)}
         return LocalProcess([*scheduler.PROGRAM, *job.words], environment, job.log)
@@ -79,7 +79,7 @@ class InProcess:
     execute: Callable[[Sequence[str]], object]
     count: int = 1
 
-    def start(self, job: Job, slot: int) -> "_Ended":
+    def start(self, job: RunningJob, slot: int) -> "_Ended":
         started, error = time.monotonic(), ""
         try:
             self.execute(job.words)

@@ -22,7 +22,7 @@ NOT_INHERITED = ("WANDB_RUN_ID", "WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH", "WA
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class RunningJob:
     """One `lightning-fit` command. It may be started again at any time, so it must continue where it stopped."""
 
     name: str
@@ -30,7 +30,7 @@ class Job:
     """What follows `lightning-fit`."""
     log: Path
     environment: Mapping[str, str] = field(default_factory=dict)
-    after: Sequence["Job"] = ()
+    after: Sequence["RunningJob"] = ()
     """Jobs that must succeed first."""
 
 
@@ -60,23 +60,23 @@ class Workers(Protocol):
     @property
     def count(self) -> int: ...
 
-    def start(self, job: Job, slot: int) -> Process: ...
+    def start(self, job: RunningJob, slot: int) -> Process: ...
 
 
 class Plan(Protocol):
-    def next_job(self) -> Job | None:
+    def next_job(self) -> RunningJob | None:
         """A job to start now, if there is one."""
 
-    def follow(self, job: Job, process: Process, status: int | None) -> None:
+    def follow(self, job: RunningJob, process: Process, status: int | None) -> None:
         """Called again and again while the job runs, and once with its exit status."""
 
-    def interrupted(self, job: Job, process: Process) -> None:
+    def interrupted(self, job: RunningJob, process: Process) -> None:
         """The job was stopped because the scheduler was."""
 
 
 def run(plan: Plan, workers: Workers) -> None:
     """Keep the workers busy until the plan has nothing left. At Ctrl-C or SIGTERM, jobs save and exit first."""
-    running: dict[int, tuple[Job, Process]] = {}
+    running: dict[int, tuple[RunningJob, Process]] = {}
     with _terminate_as_interrupt():
         try:
             while True:
@@ -94,7 +94,7 @@ def run(plan: Plan, workers: Workers) -> None:
             _wind_down(plan, list(running.values()))
 
 
-def _wind_down(plan: Plan, running: list[tuple[Job, Process]]) -> None:
+def _wind_down(plan: Plan, running: list[tuple[RunningJob, Process]]) -> None:
     """Let jobs save and exit. A second interruption kills them."""
     try:
         for _, process in running:
@@ -111,15 +111,18 @@ class JobList:
     """The plan of a fixed list of jobs. A failure costs only the jobs that wait for it."""
 
     def __init__(
-        self, jobs: Sequence[Job], announce: Callable[[Job], None], report: Callable[[Job, str], None]
+        self,
+        jobs: Sequence[RunningJob],
+        announce: Callable[[RunningJob], None],
+        report: Callable[[RunningJob, str], None],
     ) -> None:
         self.waiting = list(jobs)
-        self.errors: dict[Job, str] = {}
+        self.errors: dict[RunningJob, str] = {}
         """For each job that has ended, why it failed, or an empty string."""
         self._announce = announce
         self._report = report
 
-    def next_job(self) -> Job | None:
+    def next_job(self) -> RunningJob | None:
         for job in list(self.waiting):
             if broken := [other.name for other in job.after if self.errors.get(other)]:
                 self.waiting.remove(job)
@@ -130,14 +133,14 @@ class JobList:
                 return job
         return None
 
-    def follow(self, job: Job, process: Process, status: int | None) -> None:
+    def follow(self, job: RunningJob, process: Process, status: int | None) -> None:
         if status is not None:
             self._end(job, process.failure() if status else "")
 
-    def interrupted(self, job: Job, process: Process) -> None:
+    def interrupted(self, job: RunningJob, process: Process) -> None:
         """The jobs keep their own progress."""
 
-    def _end(self, job: Job, error: str) -> None:
+    def _end(self, job: RunningJob, error: str) -> None:
         self.errors[job] = error
         self._report(job, error)
 

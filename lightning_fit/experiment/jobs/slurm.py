@@ -19,8 +19,8 @@ from lightning_fit.common.text import read_json
 from lightning_fit.experiment.config_files import flatten, parse_overrides
 from lightning_fit.experiment.jobs import scheduler
 from lightning_fit.experiment.jobs.resources import read_resources
-from lightning_fit.experiment.jobs.scheduler import NOT_INHERITED, Job, last_words
-from lightning_fit.experiment.jobs.slurm_task import Task, ask_slurm, status_file
+from lightning_fit.experiment.jobs.scheduler import NOT_INHERITED, RunningJob, last_words
+from lightning_fit.experiment.jobs.slurm_task import SlurmTask, ask_slurm, status_file
 from lightning_fit.experiment.report.tables import plain_console, printable
 
 FORMAT_VERSION = 1
@@ -57,7 +57,7 @@ class SlurmWorkers:
                     "Leave it out, and set nodes and ntasks_per_node in that file."
                 )
 
-    def start(self, job: Job, slot: int) -> "SlurmProcess":
+    def start(self, job: RunningJob, slot: int) -> "SlurmProcess":
         """Submit the job, or follow the one that an earlier scheduler left in the queue."""
         record = _folder(job) / "job.json"
         if record.exists():
@@ -76,7 +76,7 @@ class SlurmWorkers:
                 return SlurmProcess(self, job, job_id)
         return SlurmProcess(self, job, self.submit(job))
 
-    def submit(self, job: Job) -> str:
+    def submit(self, job: RunningJob) -> str:
         """Put the job in the queue, and return its id, or an empty string if it must be tried again later."""
         resources, folder = self.resources, _folder(job).absolute()
         if re.search(r"[%\\\x00-\x1f]", str(folder)):
@@ -89,7 +89,9 @@ class SlurmWorkers:
             options |= {"nodes": 1, "ntasks_per_node": 1}
         environment = {**resources.environment, **job.environment}
         command = [*scheduler.PROGRAM, *words]
-        task = Task(command, environment, job.log.absolute(), folder, resources.signal_delay_s, resources.max_requeues)
+        task = SlurmTask(
+            command, environment, job.log.absolute(), folder, resources.signal_delay_s, resources.max_requeues
+        )
         executor = self._submitit.SlurmExecutor(folder)
         executor.update_parameters(
             **options,
@@ -135,7 +137,7 @@ class SlurmWorkers:
 
 
 class SlurmProcess:
-    def __init__(self, workers: SlurmWorkers, job: Job, job_id: str) -> None:
+    def __init__(self, workers: SlurmWorkers, job: RunningJob, job_id: str) -> None:
         self.seconds = 0.0
         """Time in the queue does not count."""
         self._workers = workers
@@ -194,12 +196,12 @@ class SlurmProcess:
         return None
 
 
-def _folder(job: Job) -> Path:
+def _folder(job: RunningJob) -> Path:
     """Where submitit keeps the job's script and its tasks' logs."""
     return job.log.with_suffix(".slurm")
 
 
-def _essential(job: Job) -> list[str]:
+def _essential(job: RunningJob) -> list[str]:
     return [word for word in job.words if not word.startswith(("out=", "resume="))]
 
 

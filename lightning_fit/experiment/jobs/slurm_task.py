@@ -45,7 +45,7 @@ def job_is_ending() -> bool:
 
 
 @dataclass(frozen=True)
-class Task:
+class SlurmTask:
     command: list[str]
     environment: dict[str, str]
     log: Path

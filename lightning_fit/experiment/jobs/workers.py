@@ -9,7 +9,7 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.experiment.config_files import Tree
 from lightning_fit.experiment.jobs import scheduler
 from lightning_fit.experiment.jobs.local import InProcess, LocalWorkers
-from lightning_fit.experiment.jobs.scheduler import Job, JobList, Workers
+from lightning_fit.experiment.jobs.scheduler import JobList, RunningJob, Workers
 from lightning_fit.experiment.jobs.slurm import SlurmWorkers
 from lightning_fit.experiment.report.tables import plain_console, printable
 
@@ -46,16 +46,16 @@ def refuse_launchers(what: str) -> None:
         raise InputError(f"{what} starts its own processes. Run it once, without torchrun or srun.")
 
 
-def run_jobs(jobs: Sequence[Job], workers: Workers) -> dict[Job, str]:
+def run_jobs(jobs: Sequence[RunningJob], workers: Workers) -> dict[RunningJob, str]:
     """Run the jobs, warn of each that fails, and return those with the reasons."""
     console = plain_console()
 
-    def announce(job: Job) -> None:
+    def announce(job: RunningJob) -> None:
         where = f"; output in {job.log}" if isinstance(workers, LocalWorkers) else ""
         if len(jobs) > 1:
             console.print(printable(f"[{jobs.index(job) + 1}/{len(jobs)}] {job.words[0]} {job.name}{where}"))
 
-    def report(job: Job, error: str) -> None:
+    def report(job: RunningJob, error: str) -> None:
         if error:
             see = f" (see {job.log})" if job.log.exists() else ""
             warnings.warn(f"{job.name} failed: {error.removeprefix('error: ')}{see}", InputWarning, stacklevel=2)

@@ -21,7 +21,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.config_files import flatten, parse_overrides
 from lightning_fit.experiment.folders import file_name
 from lightning_fit.experiment.jobs.launch import checked_config, listed_seeds, training_jobs, without
-from lightning_fit.experiment.jobs.scheduler import Job
+from lightning_fit.experiment.jobs.scheduler import RunningJob
 from lightning_fit.experiment.jobs.workers import choose_workers, launches_processes, refuse_launchers, run_jobs
 from lightning_fit.experiment.yaml_schema import Section, locate
 
@@ -32,7 +32,7 @@ _ROW_REMEDY = "Write each model as the words that would follow `lightning-fit ev
 
 
 @dataclass(frozen=True)
-class Sample:
+class TimedSample:
     """A cheaper form of a row for the dry run, and the factors from what it costs to what the row costs."""
 
     overrides: list[str] = field(default_factory=list)
@@ -48,7 +48,7 @@ class Row:
     overrides: list[str]
     label: str
     alias: str | None = None
-    sample: Sample = field(default_factory=Sample)
+    sample: TimedSample = field(default_factory=TimedSample)
     missing: dict[str, str] = field(default_factory=dict)
     """The inputs that it uses and was not given, with what each is."""
 
@@ -136,11 +136,11 @@ def _row(
     except (ValueError, InputError) as error:
         raise top.error(f"cannot be used at {entry!r:.80}. {str(error).rstrip('.')}", _ROW_REMEDY) from None
 
-    sample = Sample()
+    sample = TimedSample()
     if "dry_run" in section.entries:
         (cheaper := section.section("dry_run")).allow("overrides", "data", "evaluation")
         factors = (cheaper.number(key, default=1.0, above=0) for key in ("data", "evaluation"))
-        sample = Sample([str(word) for word in cheaper.get("overrides", list, [])], *factors)
+        sample = TimedSample([str(word) for word in cheaper.get("overrides", list, [])], *factors)
     alias = section.get("as", str, None)
     label = name or alias or (Path(subject).stem if commands == ["train"] else shlex.join([subject, *own]))
     return Row(commands[0], subject, words, str(label), alias, sample, missing)  # type: ignore[arg-type]
@@ -185,14 +185,14 @@ def run_suite(
     return [job.name for job in failed]
 
 
-def _jobs(rows: list[Row], out: Path) -> tuple[list[Job], bool]:
+def _jobs(rows: list[Row], out: Path) -> tuple[list[RunningJob], bool]:
     """The rows' jobs, and whether they can all run in this process. A row that uses runs has a job for each seed."""
-    jobs: list[Job] = []
-    trained: dict[str, dict[Path, Job]] = {}
+    jobs: list[RunningJob] = []
+    trained: dict[str, dict[Path, RunningJob]] = {}
     alone = True
     for number, row in enumerate(rows, start=1):
         sources = [list(trained[alias].items()) for alias in row.needs]
-        runs: dict[Path, Job] = {}
+        runs: dict[Path, RunningJob] = {}
         seeds = listed_seeds(row.overrides)
         for index in range(len(seeds or [0]) if row.command == "train" else max(map(len, sources), default=1)):
             chosen = [source[index % len(source)] for source in sources]
@@ -203,11 +203,11 @@ def _jobs(rows: list[Row], out: Path) -> tuple[list[Job], bool]:
                 alone &= not launches_processes(config.trainer)
                 each = training_jobs(subject, words, config, out / _folder_name(row), row.label)
                 run, job = list(each.items())[index]
-                jobs.append(runs.setdefault(run, Job(job.name, job.words, job.log, after=after)))
+                jobs.append(runs.setdefault(run, RunningJob(job.name, job.words, job.log, after=after)))
             else:
                 name = row.label + "".join(f" ({run.name})" for run, _ in chosen[:1] if len(sources[0]) > 1)
                 log = out / "logs" / f"{number:02d}-{index}-{file_name(row.label)[:40]}.log"
-                jobs.append(Job(name, [row.command, subject, *words, f"out={out}"], log, after=after))
+                jobs.append(RunningJob(name, [row.command, subject, *words, f"out={out}"], log, after=after))
         if row.alias is not None:
             trained[row.alias] = runs
     if any(row.command != "eval" for row in rows):  # Lightning's other ranks would repeat these rows

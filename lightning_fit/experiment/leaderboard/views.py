@@ -10,7 +10,7 @@ from lightning_fit.experiment.leaderboard.references import Reference
 from lightning_fit.experiment.leaderboard.statistics import LEVEL
 from lightning_fit.experiment.report.charts import COLOURS, Chart, Series
 from lightning_fit.experiment.report.meanings import higher_is_better
-from lightning_fit.experiment.report.tables import Cell, Code, Estimate, Table, format_number
+from lightning_fit.experiment.report.tables import Cell, Code, MeanWithInterval, Table, format_number
 from lightning_fit.experiment.results import Result
 
 _RANGES = 12
@@ -24,7 +24,7 @@ class Range:
     """An estimate placed between 0 and 100 on a scale that its board shares."""
 
     model: str
-    estimate: Estimate
+    estimate: MeanWithInterval
     low: float
     centre: float
     high: float
@@ -111,10 +111,12 @@ class BoardView:
             first, *rest = (_estimate(entry, name, best[name], not brief or name == board.metrics[0]) for name in best)
             row: list[Cell] = [entry.rank, result.model, first]
             if board.baseline is not None:
-                row.append(None if difference is None else Estimate(difference.mean, difference.interval))
-                row.append(None if difference is None or difference.p_value is None else Estimate(difference.p_value))
+                row.append(None if difference is None else MeanWithInterval(difference.mean, difference.interval))
+                row.append(
+                    None if difference is None or difference.p_value is None else MeanWithInterval(difference.p_value)
+                )
             row += [len(entry.runs)] * has_seeds
-            row += [None if (time := milliseconds(result)) is None else Estimate(time), *rest]
+            row += [None if (time := milliseconds(result)) is None else MeanWithInterval(time), *rest]
             rows.append(row if brief else [*row, result.hardware, Code(_commands(entry))])
         compared = ["difference", "p_value"] * (board.baseline is not None)
         columns = [
@@ -133,7 +135,7 @@ class BoardView:
         table = self.table(brief=True)
         rows = [
             [
-                cell._replace(interval=None) if isinstance(cell, Estimate) and cell.spread is not None else cell
+                cell._replace(interval=None) if isinstance(cell, MeanWithInterval) and cell.spread is not None else cell
                 for cell in row[1:]
             ]
             for row in table.rows
@@ -151,7 +153,7 @@ class BoardView:
                 for name, *figures in published.rows:
                     entry, row = ours.get(str(name)), [name]
                     for metric, figure in zip(published.columns[1:], figures, strict=True):
-                        row += [entry and _estimate(entry, metric, None, with_interval=False), figure]
+                        row += [_estimate(entry, metric, None, with_interval=False) if entry else None, figure]
                     rows.append(row)
                 columns = [f"{metric}{source}" for metric in published.columns[1:] for source in ("", " (paper)")]
                 tables.append((reference, Table(["model", *columns], rows)))
@@ -167,7 +169,7 @@ class BoardView:
         """The leaders' intervals side by side."""
         metric = self.board.metrics[0]
         results = [entry.result for entry in self.board.entries[:_RANGES] if entry.rank is not None]
-        estimates = [Estimate(result.metrics[metric], result.intervals.get(metric)) for result in results]
+        estimates = [MeanWithInterval(result.metrics[metric], result.intervals.get(metric)) for result in results]
         spans = [[value, *filter(math.isfinite, interval or ())] for value, interval, *_ in estimates]
         if len(spans) < 2:
             return []
@@ -201,11 +203,11 @@ class BoardView:
         return [entry.result for entry in self.board.entries if entry.result.previews][:_PICTURED]
 
 
-def _estimate(entry: Entry, metric: str, best: float | None, with_interval: bool) -> Estimate | None:
+def _estimate(entry: Entry, metric: str, best: float | None, with_interval: bool) -> MeanWithInterval | None:
     if (value := entry.result.metrics.get(metric)) is None:
         return None
     interval = entry.result.intervals.get(metric) if with_interval else None
-    return Estimate(value, interval, value == best, entry.spreads.get(metric))
+    return MeanWithInterval(value, interval, value == best, entry.spreads.get(metric))
 
 
 def _commands(entry: Entry) -> str:
@@ -226,7 +228,9 @@ def overview(views: list[BoardView]) -> Table:
         for entry in view.board.entries[:_IN_OVERVIEW]:
             time = milliseconds(entry.result)
             score = _estimate(entry, metric, None, with_interval=False)
-            rows.append([entry.result.model, score, metric, None if time is None else Estimate(time), number, protocol])
+            rows.append(
+                [entry.result.model, score, metric, None if time is None else MeanWithInterval(time), number, protocol]
+            )
     return Table(["model", "score", "metric", "ms/sample", "board", "protocol"], rows)
 
 

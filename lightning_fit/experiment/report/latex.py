@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from lightning_fit.experiment.report.tables import Cell, Estimate, Table, format_cell, format_number, printable
+from lightning_fit.experiment.report.tables import Cell, MeanWithInterval, Table, format_cell, format_number, printable
 
 _WIDTH = 70
 """About how many characters of small type fit across a page of the `article` class."""
@@ -31,7 +31,7 @@ def latex_text(text: str) -> str:
     def character(symbol: str) -> str:
         if symbol.isascii() or symbol in _SYMBOLS:
             return _SYMBOLS.get(symbol, symbol)
-        letter, *marks = unicodedata.normalize("NFD", symbol)
+        letter, *marks = list(unicodedata.normalize("NFD", symbol))
         if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
             return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
         return f"(U+{ord(symbol):04X})"
@@ -59,7 +59,7 @@ def latex_table(table: Table, caption: str, label: str) -> str:
 
 
 def _cell(cell: Cell) -> str:
-    if not isinstance(cell, Estimate):
+    if not isinstance(cell, MeanWithInterval):
         return latex_text(format_cell(cell))
     value = _number(cell.value)
     parts = [rf"\textbf{{{value}}}" if cell.best else value]

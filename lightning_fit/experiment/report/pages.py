@@ -41,7 +41,9 @@ def _environment() -> jinja2.Environment:
         figure=tables.format_number,
         interval=tables.format_interval,
     )
-    environment.tests.update(estimate=lambda cell: isinstance(cell, tables.Estimate), explained=meanings.meaning)
+    environment.tests.update(
+        estimate=lambda cell: isinstance(cell, tables.MeanWithInterval), explained=meanings.meaning
+    )
     return environment
 
 

@@ -18,7 +18,7 @@ _MARKDOWN = re.compile(r"[\\`*\[\]<>|~&$#!]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<
 _GAP = 2
 
 
-class Estimate(NamedTuple):
+class MeanWithInterval(NamedTuple):
     """A measured number, with its interval where it has one."""
 
     value: float
@@ -32,7 +32,7 @@ class Code(str):
     """A command or a path, set in a fixed-width face."""
 
 
-Cell = str | int | float | Estimate | None
+Cell = str | int | float | MeanWithInterval | None
 
 
 def plain_console() -> Console:
@@ -65,14 +65,14 @@ def format_interval(interval: tuple[float, float] | None) -> str:
     return "[{}, {}]".format(*map(format_number, interval)) if interval else ""
 
 
-def format_uncertainty(estimate: Estimate) -> str:
+def format_uncertainty(estimate: MeanWithInterval) -> str:
     """What follows the number, with a space before it."""
     spread = "" if estimate.spread is None else f" ± {format_number(estimate.spread)}"
     return f"{spread} {format_interval(estimate.interval)}".rstrip()
 
 
 def format_cell(cell: Cell) -> str:
-    if isinstance(cell, Estimate):
+    if isinstance(cell, MeanWithInterval):
         return format_number(cell.value) + format_uncertainty(cell)
     if isinstance(cell, float):
         return f"{cell:.4g}"
@@ -141,7 +141,7 @@ def _markdown_cell(cell: Cell) -> str:
         fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
         space = " " if "`" in text else ""
         return fence + space + text.replace("|", "\\|") + space + fence
-    if isinstance(cell, Estimate) and cell.best:
+    if isinstance(cell, MeanWithInterval) and cell.best:
         return f"**{format_number(cell.value)}**{format_uncertainty(cell)}"
     return markdown_text(text) if isinstance(cell, str) else text
 
@@ -150,5 +150,5 @@ def _csv_cell(cell: Cell) -> str | float | None:
     if isinstance(cell, str):
         # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
         return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
-    value = cell.value if isinstance(cell, Estimate) else cell
+    value = cell.value if isinstance(cell, MeanWithInterval) else cell
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -16,7 +16,7 @@ from lightning_fit.experiment.config_files import read_tree
 from lightning_fit.experiment.folders import RunFolder
 from lightning_fit.experiment.report.charts import Chart, Series
 from lightning_fit.experiment.report.pages import render_page, write_files
-from lightning_fit.experiment.report.tables import Cell, Estimate, Table, format_cell, format_number, printable
+from lightning_fit.experiment.report.tables import Cell, MeanWithInterval, Table, format_cell, format_number, printable
 from lightning_fit.experiment.results import Result
 from lightning_fit.experiment.sweep.file import SweepFile, unrepeated
 from lightning_fit.experiment.sweep.space import Distribution
@@ -105,7 +105,7 @@ def _table(spec: SweepFile, trials: list[Trial], best: Trial | None) -> Table:
         [
             trial.name,
             "interrupted" if trial.status == "running" else trial.status,
-            Estimate(trial.score, best=trial is best) if trial.history else None,
+            MeanWithInterval(trial.score, best=trial is best) if trial.history else None,
             *(_cell(trial.values.get(key)) for key in spec.parameters),
             len(trial.history),
             round(trial.seconds),

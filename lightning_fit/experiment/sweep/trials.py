@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.folders import RunFolder
-from lightning_fit.experiment.jobs.scheduler import Job, Process
+from lightning_fit.experiment.jobs.scheduler import Process, RunningJob
 from lightning_fit.experiment.sweep.file import SweepFile
 from lightning_fit.experiment.sweep.search import next_trial
 from lightning_fit.experiment.sweep.state import SweepState, Trial
@@ -26,10 +26,10 @@ class Trials:
         self.total = total
         self.notify = notify
         self._unfinished = [trial for trial in state.trials if trial.status == "running"]
-        self._trials: dict[Job, Trial] = {}
-        self._logs: dict[Job, _GrowingLog] = {}
+        self._trials: dict[RunningJob, Trial] = {}
+        self._logs: dict[RunningJob, _GrowingLog] = {}
 
-    def next_job(self) -> Job | None:
+    def next_job(self) -> RunningJob | None:
         if self._unfinished:
             trial = self._unfinished.pop(0)
         elif len(self.state.trials) < self.total and not self._target_reached():
@@ -45,7 +45,7 @@ class Trials:
             "WANDB_PROJECT": self.sweep.project,
             "WANDB_ENTITY": self.sweep.entity,
         }
-        job = Job(
+        job = RunningJob(
             name,
             ["train", self.sweep.experiment, *overrides, f"out={run.path}", "resume=true"],
             self.folder / f"{trial.name}.log",
@@ -55,7 +55,7 @@ class Trials:
         self.notify(trial)
         return job
 
-    def follow(self, job: Job, process: Process, status: int | None) -> None:
+    def follow(self, job: RunningJob, process: Process, status: int | None) -> None:
         trial, logged = self._trials[job], self._logs[job].read(afresh=status is not None)
         values = logged.get(self.sweep.objective.name, [])
         finite = [value for value in values if math.isfinite(value)]
@@ -86,7 +86,7 @@ class Trials:
                 f"Check that it validates, or use one of: {', '.join(logged) or 'none were logged'}."
             )
 
-    def interrupted(self, job: Job, process: Process) -> None:
+    def interrupted(self, job: RunningJob, process: Process) -> None:
         self._trials[job].seconds += process.seconds
         self.state.save(self.folder)
 

@@ -125,7 +125,7 @@ class BlazePose(Detector):
             same[0] = True
             mean = np.average(pairs[same], axis=0, weights=scores[same])
             face, hips, top = self._detection.to_image(window, mean[[0, 2, 3]] * self._detection.side)
-            box = Crop(*face.tolist(), float(mean[1].max()) * window.side)
+            box = Crop(float(face[0]), float(face[1]), float(mean[1].max()) * window.side)
             proposals.append((float(scores[0]), box, _aligned(hips, top - hips, 2 * _MARGIN)))
             pairs, scores = pairs[~same], scores[~same]
         return proposals

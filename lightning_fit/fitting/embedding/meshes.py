@@ -27,7 +27,7 @@ from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 from lightning_fit.methods.acap.embedding import Meshes
 from lightning_fit.methods.acap.fit_mesh import fit_mesh, place_like
 from lightning_fit.methods.acap.module import Acap
-from lightning_fit.methods.acap.optimise import Placement
+from lightning_fit.methods.acap.optimise import MeshPlacement
 from lightning_fit.metrics.surface import error_metrics
 
 ModelSpec = str | Path | Acap
@@ -142,7 +142,7 @@ def interpolate_meshes(
     if bilinear:
         blended, shares = embedding.transfer(blended[:, None], blended[None]).flatten(0, 1), shares.repeat(steps, 1)
     turned = rotation[0] @ from_rotvec(shares * to_rotvec(rotation[0].T @ rotation[1]))
-    placement = Placement(blended, turned, torch.lerp(translation[0], translation[1], shares))
+    placement = MeshPlacement(blended, turned, torch.lerp(translation[0], translation[1], shares))
     floors = torch.lerp(ends[0][..., 1].min(), ends[1][..., 1].min(), shares[:, 0])
     return embedding_result(model, method, _grounded(method, placement, floors), unrelated=bilinear)
 
@@ -187,7 +187,7 @@ def read_meshes(source: str | Path, method: Acap, up: str = "y") -> tuple[Meshes
 def embedding_result(
     spec: ModelSpec,
     method: Acap,
-    placement: Placement,
+    placement: MeshPlacement,
     *,
     fps: float = 30.0,
     vertices: Meshes | None = None,
@@ -208,6 +208,6 @@ def embedding_result(
     return FitResult(meshes, None, "acap" if isinstance(spec, Acap) else str(spec), {})
 
 
-def _grounded(method: Acap, placement: Placement, floors: Float[Tensor, " frames"]) -> Placement:
+def _grounded(method: Acap, placement: MeshPlacement, floors: Float[Tensor, " frames"]) -> MeshPlacement:
     lifts = floors - placement.vertices(method.embedding)[..., 1].amin(dim=1)
     return placement._replace(translation=placement.translation + lifts[:, None] * lifts.new_tensor([0, 1, 0]))

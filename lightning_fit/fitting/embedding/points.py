@@ -25,7 +25,7 @@ from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.methods.acap.fit_points import fit_joints, fit_markers
 from lightning_fit.methods.acap.landmarks import landmark_regressor, surround
 from lightning_fit.methods.acap.module import Acap
-from lightning_fit.methods.acap.optimise import Placement
+from lightning_fit.methods.acap.optimise import MeshPlacement
 from lightning_fit.synth.view import View
 
 FLIP = np.diag(OPENCV_FLIP).astype(np.float32)
@@ -140,7 +140,7 @@ def fit_joint_embedding(
     codes, rotation, translation = fit_joints(method.embedding, regressor, pixels, confidence, lens, centre, smoothing)
 
     flip = regressor.new_tensor(FLIP)
-    placement = Placement(codes, flip @ rotation, translation @ flip)
+    placement = MeshPlacement(codes, flip @ rotation, translation @ flip)
     vertices = placement.vertices(method.embedding)
     keypoints = project(regressor @ vertices @ flip, lens, centre).cpu().numpy()
     result = embedding_result(

@@ -32,7 +32,7 @@ from lightning_fit.geometry.rotations import about_y, heading, to_rotvec
 from lightning_fit.methods.fitter.face.base import FaceMethod
 from lightning_fit.methods.fitter.face.task import FaceObservation
 from lightning_fit.problem import BodyState, FitConfig, Keypoints2D, NearEstimate, fit_sequence
-from lightning_fit.problem.config import MotionConfig, PriorConfig
+from lightning_fit.problem.config import PriorConfig, SmoothnessConfig
 from lightning_fit.problem.terms import BodyTerm
 from lightning_fit.synth.view import View
 
@@ -41,7 +41,7 @@ MIN_POINTS = 20
 FACE_CONFIG = FitConfig(
     # The first estimate holds the expression, and the identity's prior counts once in each calibration frame.
     prior=PriorConfig(shape=0.25, expression=0.0, intersection=0.0),
-    motion=MotionConfig(
+    motion=SmoothnessConfig(
         joint_speed=2.0,
         joint_acceleration=20.0,
         finger_acceleration=40.0,

@@ -43,7 +43,7 @@ _SAMPLES = 2000
 _SPINE, _COLLAR, _SHOULDER, _ELBOW = map(BODY_JOINTS.index, ("spine3", "left_collar", "left_shoulder", "left_elbow"))
 
 
-class Calibration(NamedTuple):
+class WearerCalibration(NamedTuple):
     recording: HeadsetRecording
     """Over a floor at y = 0, with the controllers' offsets taken off."""
     wearer: Wearer
@@ -61,7 +61,7 @@ def calibrate(
     controllers: bool | None,
     offsets: bool = True,
     reach: bool = True,
-) -> Calibration:
+) -> WearerCalibration:
     """Estimate what the user did not say.
 
     Args:
@@ -100,7 +100,7 @@ def calibrate(
         report["headset_offset_m"] = f"{ahead:.2f}"
     found_always = {"height_m": f"{standing_height(body, betas):.2f}", "floor_m": f"{floor:.2f}"}
     report = found_always | {"posture": "seated" if seated else "standing"} | report
-    return Calibration(recording, Wearer(network, betas, headset), seated, report)
+    return WearerCalibration(recording, Wearer(network, betas, headset), seated, report)
 
 
 def _spread(recording: HeadsetRecording, count: int) -> slice:

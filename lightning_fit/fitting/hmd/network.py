@@ -109,7 +109,7 @@ def _load_trained(model: Any, body: BodyModel | None) -> tuple[LearnedFitter, di
     return method.fitter, asdict(method.config)
 
 
-class Estimate(NamedTuple):
+class WearerEstimate(NamedTuple):
     """The network's bodies, in the world."""
 
     orientations: Float[Tensor, "frames 22 3 3"]
@@ -163,7 +163,7 @@ class Wearer:
     def observe(self, signals: Signals) -> HmdObservation:
         return self.task.observe(signals, self.betas.expand(len(signals.visible), -1))
 
-    def estimate(self, signals: Signals, trail: Signals) -> Estimate:
+    def estimate(self, signals: Signals, trail: Signals) -> WearerEstimate:
         """`trail` holds the signals now and at each of the network's lags."""
         own, lags = self._own, self.network.lags
         observation = own.observe(signals, self._own_betas.expand(len(signals.visible), -1))
@@ -182,7 +182,7 @@ class Wearer:
         excess = (shrug.square().sum(dim=(2, 3), keepdim=True) / (2 * _MOST_SHRUG**2)).clamp(min=1)
         collars = from_6d(to_6d(chest + shrug * excess.rsqrt()))
         orientations = torch.cat([orientations[:, : _COLLARS.start], collars, orientations[:, _COLLARS.stop :]], dim=1)
-        return Estimate(orientations, fit, observation)
+        return WearerEstimate(orientations, fit, observation)
 
     def orientations(self, rotations: Float[Tensor, "frames joints 3 3"]) -> Float[Tensor, "frames 22 3 3"]:
         orientations: Tensor = self.task.trunk.tree(rotations[:, :BODY], self.bones)[0]

@@ -27,7 +27,7 @@ from lightning_fit.methods.fitter.hmd.filter import damping_of, onto_sensors
 from lightning_fit.methods.fitter.hmd.history import History
 from lightning_fit.methods.fitter.hmd.signals import Signals
 from lightning_fit.methods.fitter.task import Parameters
-from lightning_fit.problem.config import ContactConfig, FitConfig, MotionConfig, PriorConfig
+from lightning_fit.problem.config import ContactConfig, FitConfig, PriorConfig, SmoothnessConfig
 from lightning_fit.problem.contact import Contacts, Floor, FootContact, Ground
 from lightning_fit.problem.energy import Problem
 from lightning_fit.problem.observations.headset import HeadsetPoses
@@ -58,7 +58,9 @@ class HeadsetConfig(FitConfig):
     """The keys of `fit hmd --config`. The network stands in for the pose prior."""
 
     prior: PriorConfig = field(default_factory=lambda: PriorConfig(pose=0.0, intersection=0.0))
-    motion: MotionConfig = field(default_factory=lambda: MotionConfig(joint_acceleration=40.0, limb_acceleration=0.0))
+    motion: SmoothnessConfig = field(
+        default_factory=lambda: SmoothnessConfig(joint_acceleration=40.0, limb_acceleration=0.0)
+    )
     iterations: int = 2
     backwards: float = 0.45
     """The share of the estimate that comes from running the network backwards, for a wearer who stays in place."""

@@ -58,7 +58,7 @@ _INNER = re.compile(r"(left|right)_(shoulder|elbow|hip|knee)")
 _ADVICE = "Check the layout (--layout), and that the points follow one person."
 
 
-class Rows(NamedTuple):
+class KeypointRows(NamedTuple):
     """What is fitted: one person's frames, or unrelated people."""
 
     pixels: Float[np.ndarray, "rows points 2"]
@@ -67,8 +67,8 @@ class Rows(NamedTuple):
     person: int | None
 
     @staticmethod
-    def of(track: Track) -> "Rows":
-        return Rows(track.points, track.confidence, track.start + np.arange(len(track.points)), track.person)
+    def of(track: Track) -> "KeypointRows":
+        return KeypointRows(track.points, track.confidence, track.start + np.arange(len(track.points)), track.person)
 
     def in_view(self, detections: Detections) -> PersonInView:
         return PersonInView(detections.names, self.pixels, self.confidence, int(self.frame[0]))
@@ -149,11 +149,11 @@ def fit_keypoints(
     return FitResult.together(results) if person == "all" and not detections.independent else results[0]
 
 
-def _choose(detections: Detections, person: PersonSpec, fps: float, min_confidence: float) -> list[Rows]:
+def _choose(detections: Detections, person: PersonSpec, fps: float, min_confidence: float) -> list[KeypointRows]:
     """Those to be fitted, with the most prominent first."""
     everyone = []
     if person == "all" and not detections.independent:
-        everyone = [_confident(Rows.of(track), min_confidence) for track in every_person(detections, fps)]
+        everyone = [_confident(KeypointRows.of(track), min_confidence) for track in every_person(detections, fps)]
         everyone = [rows for rows in everyone if rows.in_view(detections).known.any()]
     everyone = everyone or [choose_rows(detections, None if person == "all" else person, min_confidence, details=True)]
     for rows in everyone:
@@ -161,7 +161,9 @@ def _choose(detections: Detections, person: PersonSpec, fps: float, min_confiden
     return everyone
 
 
-def choose_rows(detections: Detections, person: int | None, min_confidence: float, *, details: bool = False) -> Rows:
+def choose_rows(
+    detections: Detections, person: int | None, min_confidence: float, *, details: bool = False
+) -> KeypointRows:
     """One person's frames, or everyone in unrelated images. Fingers and the face count only with `details`."""
     if detections.independent:
         if person is not None:
@@ -169,18 +171,18 @@ def choose_rows(detections: Detections, person: int | None, min_confidence: floa
             raise InputError(f"{detections.path} holds unrelated images, so --person follows nobody. {remedy}.")
         if not detections.annotated:
             _warn(f"{detections.path}: every person in every image is fitted alone. For a video, pass --video.")
-        rows = Rows(detections.points, detections.confidence, detections.frame, None)
+        rows = KeypointRows(detections.points, detections.confidence, detections.frame, None)
     else:
-        rows = Rows.of(choose_person(detections, person))
+        rows = KeypointRows.of(choose_person(detections, person))
     wanted = details | ~_details(detections.names)
     return _confident(rows._replace(confidence=rows.confidence * wanted), min_confidence)
 
 
-def _confident(rows: Rows, min_confidence: float) -> Rows:
+def _confident(rows: KeypointRows, min_confidence: float) -> KeypointRows:
     return rows._replace(confidence=rows.confidence * (rows.confidence >= min_confidence))
 
 
-def enough_points(rows: Rows, detections: Detections, min_confidence: float) -> Bool[np.ndarray, " rows"]:
+def enough_points(rows: KeypointRows, detections: Detections, min_confidence: float) -> Bool[np.ndarray, " rows"]:
     known = rows.in_view(detections).known
     if not known.any():
         raise InputError(
@@ -194,7 +196,7 @@ def enough_points(rows: Rows, detections: Detections, min_confidence: float) -> 
     return known
 
 
-def _with_sides_restored(rows: Rows, detections: Detections, fps: float) -> Rows:
+def _with_sides_restored(rows: KeypointRows, detections: Detections, fps: float) -> KeypointRows:
     pixels, confidence, swapped = unswap(rows.pixels, rows.confidence, detections.names, fps)
     if swapped.any():
         where = _name(swapped, rows, detections)
@@ -251,7 +253,7 @@ def _details(names: Sequence[str]) -> Bool[np.ndarray, " points"]:
 
 def _result(
     fit: FitInView,
-    rows: Rows,
+    rows: KeypointRows,
     detections: Detections,
     body: BodyModel,
     model: str,
@@ -303,7 +305,7 @@ def reprojection_metrics(
 
 
 def _observations(
-    rows: Rows, detections: Detections, camera: Camera, image_size: tuple[int, int] | None
+    rows: KeypointRows, detections: Detections, camera: Camera, image_size: tuple[int, int] | None
 ) -> Observations:
     """What previews draw: the points and each row's camera without distortion, and any photograph beside the file."""
     pixels = project(camera.unproject(torch.from_numpy(rows.pixels).float()), camera.focal, camera.centre).numpy()
@@ -327,7 +329,7 @@ def _picture(detections: Detections, frame: int) -> tuple[Path, tuple[int, int] 
         return path, None
 
 
-def _name(chosen: Bool[np.ndarray, " rows"], rows: Rows, detections: Detections) -> str:
+def _name(chosen: Bool[np.ndarray, " rows"], rows: KeypointRows, detections: Detections) -> str:
     if detections.annotated:
         return list_frames(detections.identity[chosen], noun="annotation")
     return list_frames(rows.frame[chosen], detections.frame_names)

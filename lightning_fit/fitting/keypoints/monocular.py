@@ -32,7 +32,7 @@ from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
 from lightning_fit.methods.fitter.keypoints.task import NAMES
 from lightning_fit.methods.fitter.keypoints.weak_perspective import Unknowns
 from lightning_fit.methods.fitter.task import Parameters
-from lightning_fit.problem.config import ContactConfig, FitConfig, MotionConfig, PriorConfig
+from lightning_fit.problem.config import ContactConfig, FitConfig, PriorConfig, SmoothnessConfig
 from lightning_fit.problem.contact import foot_points
 from lightning_fit.problem.observations.keypoints import Keypoints2D
 from lightning_fit.problem.placement import Placement
@@ -71,7 +71,9 @@ _FOCAL = 0.85
 @dataclass(frozen=True)
 class MonocularConfig(FitConfig):
     prior: PriorConfig = field(default_factory=lambda: PriorConfig(pose=0.3, shape=4.0))
-    motion: MotionConfig = field(default_factory=lambda: MotionConfig(joint_acceleration=30.0, root_acceleration=6.0))
+    motion: SmoothnessConfig = field(
+        default_factory=lambda: SmoothnessConfig(joint_acceleration=30.0, root_acceleration=6.0)
+    )
     contact: ContactConfig = field(default_factory=lambda: ContactConfig(speed=0.4, reach=0.1))
     betas: int = 10
     level: bool = True
@@ -188,7 +190,7 @@ def fit_in_view(
             origin = _facing_camera(fit.placement, solved.camera, fit.state.translation[0].numpy(force=True))
         # What still parts a person from the first one's floor is closed by raising or lowering them, with their camera.
         placement = origin._replace(
-            translation=np.float32([origin.translation[0], fit.placement.translation[1], origin.translation[2]])
+            translation=np.where([False, True, False], fit.placement.translation, origin.translation)
         )
         motion = replace(placement.motion(fit.state.motion(body, fps), body), contacts=fit.contacts)
         fits.append(_in_view(motion, placement.camera(solved.camera), person.names, body, used))
@@ -207,13 +209,13 @@ def fit_photographs(
 ) -> FitInView:
     """Rows that are unrelated. Each has its own shape and camera, and stands upright at the origin."""
     if camera is None:
-        seen = (rows.confidence > 0)[..., None]
-        middle = (rows.pixels * seen).sum(axis=1) / seen.sum(axis=1).clip(min=1)
+        shown = (rows.confidence > 0)[..., None]
+        middle = (rows.pixels * shown).sum(axis=1) / shown.sum(axis=1).clip(min=1)
         focal = _FAR * _pixels_per_metre(rows, fitter, np.arange(len(middle)))[:, None]
         camera = Camera.create(np.ceil(rows.pixels.max(axis=(0, 1))).clip(min=1), focal, middle)
     start, ups = rows.estimate or _estimate(rows, camera, fitter, body)
     seen, used = _observation(rows, camera, start, body, config)
-    terms = [seen, replace(_near(start, config), translation=1.0), *rows.terms]
+    terms: list[BodyTerm] = [seen, replace(_near(start, config), translation=1.0), *rows.terms]
     state = fit_frames(body, [*terms, *([KnownHeight(height)] if height else [])], start=start, config=config)
 
     # Each row is turned upright about its pelvis, which goes to the origin.
@@ -290,7 +292,7 @@ def _heights_on_one_floor(
     standing = np.flatnonzero(np.array(footed) & (drops > _LEAST_CAMERA_HEIGHT))
     if len(standing) < 2:
         return heights
-    usual = np.array([standing_height(body, starts[number].betas[0]) for number in standing])
+    usual = np.array([standing_height(body, starts[number].betas[0]) for number in standing.tolist()])
     places = np.array([soles[number].mean(axis=(0, 1)) for number in standing])
     anchored = height is not None and standing[0] == 0
     level = drops[0] * heights[0] / usual[0] if heights[0] and anchored else np.median(drops[standing])
@@ -353,8 +355,8 @@ def _facing_camera(placement: Placement, camera: Camera, origin: Float[np.ndarra
     """Turned about the vertical so that the picture's right is +X, and shifted along the floor to start at `origin`."""
     x, _, z = placement.rotation @ camera.rotation.reshape(-1, 3, 3)[0, 0].numpy(force=True)
     cos, sin = np.cos(yaw := np.arctan2(z, x)), np.sin(yaw)
-    rotation = np.float32([[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]]) @ placement.rotation
-    return Placement(rotation, np.float32(placement.translation * [0, 1, 0] - rotation @ origin * [1, 0, 1]))
+    rotation = np.array([[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]], np.float32) @ placement.rotation
+    return Placement(rotation, (placement.translation * [0, 1, 0] - rotation @ origin * [1, 0, 1]).astype(np.float32))
 
 
 def _in_view(

@@ -23,7 +23,7 @@ from lightning_fit.fitting.detectors.load import load_detector
 from lightning_fit.fitting.inputs import DeviceSpec, PersonSpec, as_device
 from lightning_fit.fitting.multiview.detections import RigClock, ViewDetections, common_clock, detect_view, read_view
 from lightning_fit.fitting.multiview.matching import MOST_PEOPLE, Crowd, match_subjects
-from lightning_fit.fitting.multiview.rig_check import Proportions, check_rig
+from lightning_fit.fitting.multiview.rig_check import LimbProportions, check_rig
 from lightning_fit.fitting.multiview.world import choose_unit, person_size
 from lightning_fit.formats.camera_folders import CameraFiles, find_camera_files
 from lightning_fit.formats.cameras import Rig, for_frames
@@ -41,7 +41,7 @@ _PEOPLE_TRACKED = 3
 _SAMPLE_FRAMES = 200
 
 
-class Landmarks(NamedTuple):
+class ViewLandmarks(NamedTuple):
     pixels: Float[Tensor, "frames views points 2"]
     sigmas: Float[Tensor, "frames views points"]
     """In pixels, and infinite where a point was not seen."""
@@ -55,7 +55,7 @@ class Landmarks(NamedTuple):
 class _LazyRows:
     """An array over the frames that is read from a view's detections only as far as it is indexed."""
 
-    capture: "Capture"
+    capture: "RigRecording"
     view: int
     channels: int | slice
 
@@ -69,7 +69,7 @@ class _LazyRows:
 
 
 @dataclass(frozen=True, eq=False)
-class Capture:
+class RigRecording:
     """The subject of a recording. Their landmarks stay where they were read until some frames are asked for."""
 
     rig: Rig
@@ -103,10 +103,10 @@ class Capture:
     def sigmas(self, view: int) -> _LazyRows:
         return _LazyRows(self, view, 2)
 
-    def landmarks(self, frames: Int[Tensor, " frames"], names: Sequence[str] | None = None) -> Landmarks:
+    def landmarks(self, frames: Int[Tensor, " frames"], names: Sequence[str] | None = None) -> ViewLandmarks:
         ticks, names = frames.numpy(force=True), names or self.names
         values = np.stack([_read(view, self.rows[ticks, place], names) for place, view in enumerate(self.views)], 1)
-        return Landmarks(torch.from_numpy(values[..., :2]), torch.from_numpy(values[..., 2]))
+        return ViewLandmarks(torch.from_numpy(values[..., :2]), torch.from_numpy(values[..., 2]))
 
     def triangulated(self, names: Sequence[str] | None = None, frames: Tensor | None = None) -> Triangulation:
         """The landmarks in space, with no body to satisfy."""
@@ -124,7 +124,7 @@ class Capture:
         return points.where(valid[..., None], torch.nan).numpy()
 
 
-def load_capture(source: str | Path, rig: Rig, *, person: int | None = None, **options: Any) -> Capture:
+def load_capture(source: str | Path, rig: Rig, *, person: int | None = None, **options: Any) -> RigRecording:
     """One person. The `options` are those of `load_captures`."""
     return load_captures(source, rig, person=person, **options)[0]
 
@@ -143,7 +143,7 @@ def load_captures(
     may_move: bool = False,
     clocks: bool = True,
     device: DeviceSpec = None,
-) -> list[Capture]:
+) -> list[RigRecording]:
     """The chosen person, or each stay of everyone, under a calibration that has been checked against them.
 
     Keypoint files are read where there are any, unless a `detector` is named. Otherwise the videos are tracked.
@@ -177,7 +177,7 @@ def load_captures(
     clock = common_clock(views, videos, fps)
 
     matched, body = _matched_names(views), load_body()
-    proportions = Proportions(matched.names, body.pose(torch.eye(3)[None]).points(matched.points(body)).numpy())
+    proportions = LimbProportions(matched.names, body.pose(torch.eye(3)[None]).points(matched.points(body)).numpy())
     candidates, crowd = _crowd(views, clock, matched)
     if not crowd.seen.any():
         raise InputError(f"{source} shows nobody with a confidence of {min_confidence:g}. Lower --min-confidence.")
@@ -190,7 +190,9 @@ def load_captures(
     for number, start, slots in match_subjects(rig, crowd, person, clock.fps, source):
         own = np.take_along_axis(candidates[start : start + len(slots)], slots[:, None], axis=1)[:, 0]
         rows = np.where(slots >= 0, own, -1)
-        captures.append(Capture(rig, 1.0, views, videos, clock.part(start, len(rows)), rows, offsets, number, start))
+        captures.append(
+            RigRecording(rig, 1.0, views, videos, clock.part(start, len(rows)), rows, offsets, number, start)
+        )
 
     size = person_size(captures[0].sample(matched.names), proportions.rest) * standing_height(
         body, torch.zeros(body.num_betas)

@@ -33,7 +33,7 @@ from lightning_fit.fitting.inputs import (
     configured,
     load_method,
 )
-from lightning_fit.fitting.multiview.capture import Capture, load_captures
+from lightning_fit.fitting.multiview.capture import RigRecording, load_captures
 from lightning_fit.fitting.multiview.world import POSTURE_POINTS, find_up
 from lightning_fit.fitting.result import Diagnostics, FitResult, records_warnings
 from lightning_fit.formats.cameras import Rig, read_cameras
@@ -44,7 +44,7 @@ from lightning_fit.methods.fitter.keypoints.task import NAMES
 from lightning_fit.problem import BodyState, FitConfig, Keypoints2D, SequenceFit
 from lightning_fit.problem.calibration import Guess, calibration_frames, rest_state
 from lightning_fit.problem.energy import Problem
-from lightning_fit.problem.observations.base import Subject
+from lightning_fit.problem.observations.base import SoughtPerson
 from lightning_fit.problem.placement import Placement, stand
 from lightning_fit.problem.priors import KnownHeight
 from lightning_fit.problem.sequence import FloorSpec, first_poses, refine
@@ -159,7 +159,7 @@ def fit_multiview(
 
 def _first_poses(
     body: BodyModel,
-    capture: Capture,
+    capture: RigRecording,
     config: FitConfig,
     source: Path,
     refine_cameras: bool = False,
@@ -195,7 +195,7 @@ def _first_poses(
     return first_poses(problem, guesses=guesses)
 
 
-def _learned_guess(fitter: KeypointFitter, views: Sequence[Keypoints2D], subject: Subject) -> BodyState:
+def _learned_guess(fitter: KeypointFitter, views: Sequence[Keypoints2D], subject: SoughtPerson) -> BodyState:
     """The learned fitter on each frame's clearest view, turned to face the person as its weak perspective assumes."""
     names, like = LandmarkSet(tuple(views[0].names)), subject.state.translation
     known = [name for name in NAMES if name in names]
@@ -263,7 +263,7 @@ def _sample(problem: Problem, state: BodyState) -> PosedBody:
 
 
 def _result(
-    fit: SequenceFit, capture: Capture, world: _World, protocol: dict[str, str], source: Path, height: float | None
+    fit: SequenceFit, capture: RigRecording, world: _World, protocol: dict[str, str], source: Path, height: float | None
 ) -> FitResult:
     on_floor = abs(fit.placement.translation[1] - world.placement.translation[1]) < _ON_FLOOR
     fit, views, body = replace(fit, placement=world.placement), _views(fit.problem), fit.problem.body

@@ -48,7 +48,7 @@ class _People(NamedTuple):
     """How prominent the person is, and zero for a point that has no place."""
 
 
-class Subject(NamedTuple):
+class MatchedPerson(NamedTuple):
     """One person, from entering to leaving."""
 
     person: int
@@ -60,7 +60,7 @@ class Subject(NamedTuple):
 
 def match_subjects(
     rig: Rig, crowd: Crowd, person: int | Literal["all"] | None, fps: float, source: Path
-) -> list[Subject]:
+) -> list[MatchedPerson]:
     """One person through the whole recording, or for "all" each stay of each person."""
     people = _in_one_view(crowd) if len(rig.names) == 1 else _across_views(rig.cameras, crowd)
     frame, which = np.nonzero(people.weights.any(axis=-1))
@@ -83,7 +83,7 @@ def match_subjects(
         )
     taken = (people.slots[:, :, None] == np.arange(crowd.seen.shape[1])[:, None]).any(axis=1)
     chosen = stays(tracks, frame, fps) if person == "all" else [(person or 0, tracks[person or 0])]
-    subjects: list[Subject] = []
+    subjects: list[MatchedPerson] = []
     for number, rows in chosen:
         span = slice(frame[rows[0]], frame[rows[-1]] + 1) if person == "all" else slice(0, len(crowd.seen))
         slots = np.full((span.stop - span.start, len(rig.names)), -1)
@@ -91,7 +91,7 @@ def match_subjects(
         if not subjects:
             _report_unmatched(rig.names, slots, crowd.seen[frame[rows]], source)
         slots = _carried_on(slots, Crowd(crowd.points[span], crowd.seen[span]), taken[span])
-        subjects.append(Subject(number, int(span.start), slots))
+        subjects.append(MatchedPerson(number, int(span.start), slots))
     return subjects
 
 

@@ -71,7 +71,7 @@ class _Rays(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Proportions:
+class LimbProportions:
     """What is known about the triangulated points of any person."""
 
     names: tuple[str, ...]
@@ -100,7 +100,7 @@ class Proportions:
 def check_rig(
     rig: Rig,
     crowd: Crowd,
-    proportions: Proportions,
+    proportions: LimbProportions,
     source: Path,
     *,
     fps: float,
@@ -174,7 +174,7 @@ def _explanations(views: int) -> Iterator[_Explanation]:
         yield from (_Explanation(same, tuple(scale if view == one else 1.0 for view in same)) for one in same)
 
 
-def _mend_files(rig: Rig, crowd: Crowd, proportions: Proportions, source: Path) -> Rig | None:
+def _mend_files(rig: Rig, crowd: Crowd, proportions: LimbProportions, source: Path) -> Rig | None:
     """The rig with cameras exchanged or resized, if one such change is clearly right."""
     views, pairs = len(rig.names), camera_pairs(len(rig.names))
 
@@ -250,7 +250,9 @@ def _exchange(explanation: _Explanation, names: Sequence[str]) -> str:
     return " and ".join(f"{theirs}'s file is from {ours}" for theirs, ours in moved) or "the image size differs"
 
 
-def _clock_offsets(cameras: Camera, crowd: Crowd, proportions: Proportions, most: int) -> Float[np.ndarray, " views"]:
+def _clock_offsets(
+    cameras: Camera, crowd: Crowd, proportions: LimbProportions, most: int
+) -> Float[np.ndarray, " views"]:
     """In frames, against the largest group of cameras that agree. Zero where the motion does not show an offset."""
     views, most = len(cameras), min(most, len(crowd.seen) // 3)
     if most < 2:
@@ -276,7 +278,7 @@ def _clock_offsets(cameras: Camera, crowd: Crowd, proportions: Proportions, most
     return np.where(whole, offsets.round(), offsets) * (np.abs(offsets) >= _LEAST_OFFSET) + 0.0
 
 
-def _lag(a: _Rays, b: _Rays, proportions: Proportions, most: int) -> tuple[float, float]:
+def _lag(a: _Rays, b: _Rays, proportions: LimbProportions, most: int) -> tuple[float, float]:
     """By how many frames `b` is later than `a`, and how clear that is, from 0 to 1.
 
     Each point's median error is taken out, so an imperfect calibration or a detector's bias does not move the answer.
@@ -317,7 +319,7 @@ def _lag(a: _Rays, b: _Rays, proportions: Proportions, most: int) -> tuple[float
     return best + (before - after) / (2 * (before + after - 2 * at)), float(clarity)
 
 
-def _mend_pose(rig: Rig, crowd: Crowd, proportions: Proportions, source: Path, may_move: bool) -> Rig | None:
+def _mend_pose(rig: Rig, crowd: Crowd, proportions: LimbProportions, source: Path, may_move: bool) -> Rig | None:
     """The rig with the camera that agrees least placed anew, if it has clearly moved."""
     views = len(rig.names)
     rays = [_Rays.of(rig.cameras[view], crowd, view) for view in range(views)]
@@ -347,7 +349,9 @@ def _mend_pose(rig: Rig, crowd: Crowd, proportions: Proportions, source: Path, m
     return replace(rig, cameras=Camera.stack([moved if v == view else rig.cameras[v] for v in range(views)]))
 
 
-def _resection(camera: Camera, own: _Rays, others: Sequence[_Rays], proportions: Proportions) -> tuple[Camera, float]:
+def _resection(
+    camera: Camera, own: _Rays, others: Sequence[_Rays], proportions: LimbProportions
+) -> tuple[Camera, float]:
     """The camera where its largest person agrees best with the others', and the degrees by which it has turned."""
     own, others = own.people(np.s_[:, 0]), [other.people(np.s_[:, 0]) for other in others]
     baseline = np.mean([np.linalg.norm(other.origin - own.origin) for other in others])
@@ -372,7 +376,7 @@ def _resection(camera: Camera, own: _Rays, others: Sequence[_Rays], proportions:
     return moved, math.degrees(np.linalg.norm(change[:3]))
 
 
-def _meet(a: _Rays, b: _Rays, proportions: Proportions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _meet(a: _Rays, b: _Rays, proportions: LimbProportions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For two cameras: the signed distances between their rays, the limbs' errors, and the points. NaN if unseen."""
     baseline, normal = b.origin - a.origin, np.cross(a.directions, b.directions)
     cosine, squared_sine = (a.directions * b.directions).sum(-1), np.square(normal).sum(-1).clip(min=1e-9)
@@ -389,7 +393,7 @@ def _meet(a: _Rays, b: _Rays, proportions: Proportions) -> tuple[np.ndarray, np.
     return gaps, _LIMB_WEIGHT * limbs * np.sqrt(_masked_mean(squared_sine, both, -1))[..., None], points
 
 
-def _disagreement(a: _Rays, b: _Rays, proportions: Proportions) -> float:
+def _disagreement(a: _Rays, b: _Rays, proportions: LimbProportions) -> float:
     """Of two cameras in the median frame, about the person on whom they agree best. NaN if they share nobody."""
     a, b = a.people(np.s_[:, :, None]), b.people(np.s_[:, None])
     gaps, limbs, points = _meet(a, b, proportions)

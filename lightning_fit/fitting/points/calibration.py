@@ -39,7 +39,7 @@ _MISLABELLED = 0.09  # metres from its site, beyond what the site allows
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class MarkerCalibration:
     """One person, as one recording shows them."""
 
     names: tuple[str, ...]
@@ -72,8 +72,8 @@ def calibrate_subject(
     labels: Mapping[str, str],
     offsets: bool,
     height: float | None,
-    static: Calibration | None = None,
-) -> Calibration:
+    static: MarkerCalibration | None = None,
+) -> MarkerCalibration:
     """The arguments are those of `fit_points`. With a `static` trial, only markers that it lacks are calibrated."""
     names, terms = recording.names, list[BodyTerm]([] if height is None else [KnownHeight(height)])
     if static is None:
@@ -129,7 +129,7 @@ def calibrate_subject(
         reason = "with no steady place on the skin" if kind == "markers" and offsets else "with unknown names"
         message = f"{source}: left out {counted(len(unused), 'point')} {reason}: {listed(unused, 8)}."
         warnings.warn(f"{message} To use one, name its place with --label.", InputWarning, stacklevel=2)
-    return Calibration(names, kind, mirrored, points, computed, state.take(slice(1)), world)
+    return MarkerCalibration(names, kind, mirrored, points, computed, state.take(slice(1)), world)
 
 
 def spread_frames(positions: Positions, columns: list[int], count: int, source: str) -> Int[np.ndarray, " count"]:

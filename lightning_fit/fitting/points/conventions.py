@@ -15,7 +15,7 @@ from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.retarget import vectors
 from lightning_fit.bodies.retarget.vectors import Vector
 from lightning_fit.common.errors import InputWarning
-from lightning_fit.fitting.points.names import Labelling
+from lightning_fit.fitting.points.names import PointLabels
 from lightning_fit.fitting.points.subject import BodyPoints, Positions
 from lightning_fit.problem.calibration import from_scratch, rest_state
 from lightning_fit.problem.config import FitConfig
@@ -59,14 +59,14 @@ class World(NamedTuple):
         return self.floor == 0
 
 
-class Reading(NamedTuple):
-    labelling: Labelling
+class PointReading(NamedTuple):
+    labelling: PointLabels
     mirrored: bool
 
 
 def best_reading(
-    body: BodyModel, labellings: list[Labelling], positions: Positions, config: FitConfig, source: str
-) -> Reading:
+    body: BodyModel, labellings: list[PointLabels], positions: Positions, config: FitConfig, source: str
+) -> PointReading:
     """The likeliest of the labellings, with sides exchanged or the axes mirrored where a body then fits clearly better.
 
     A mirror image with its sides exchanged is another person, just as likely. So the two faults can be told apart only
@@ -93,7 +93,7 @@ def best_reading(
     if fault:
         warnings.warn(f"{source}: {_FAULTS[fault]}", InputWarning, stacklevel=2)
     markers, joints = ({c: names[twins.get(c, c)] for c in names} for names in (labelling.markers, labelling.joints))
-    return Reading(replace(labelling, markers=markers, joints=joints), fault == "mirror")
+    return PointReading(replace(labelling, markers=markers, joints=joints), fault == "mirror")
 
 
 def world_of(points: BodyPoints, state: BodyState) -> World:
@@ -149,7 +149,7 @@ def _plane_normal(steps: Float[np.ndarray, "frames 3"], prior: Vector) -> Vector
     return vectors.unit(np.linalg.solve(centred.T @ centred / len(steps) + _SHORT_WALK**2 * np.eye(3), prior))
 
 
-def _exchanges(points: BodyPoints, labelling: Labelling) -> dict[str, dict[int, int]]:
+def _exchanges(points: BodyPoints, labelling: PointLabels) -> dict[str, dict[int, int]]:
     """Each column's twin on the other side: for the whole body, and for the arms or the legs alone."""
     twins: dict[int, int] = {}
     for names in (labelling.markers, labelling.joints):

@@ -16,7 +16,7 @@ from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.wording import list_frames
 from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, as_body, check_options, configured
-from lightning_fit.fitting.points.calibration import Calibration, calibrate_subject, spread_frames
+from lightning_fit.fitting.points.calibration import MarkerCalibration, calibrate_subject, spread_frames
 from lightning_fit.fitting.points.conventions import MIRROR
 from lightning_fit.fitting.points.names import listed
 from lightning_fit.fitting.points.subject import BodyPoints, Positions, typical
@@ -25,13 +25,13 @@ from lightning_fit.fitting.points.tracking import track
 from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
 from lightning_fit.formats.points import PointRecording, read_points
 from lightning_fit.geometry.precision import full_precision
-from lightning_fit.problem.config import FitConfig, MotionConfig, PriorConfig
+from lightning_fit.problem.config import FitConfig, PriorConfig, SmoothnessConfig
 from lightning_fit.problem.observations.points import Points3D
 from lightning_fit.problem.state import BodyState
 
 DEFAULTS = FitConfig(
     prior=PriorConfig(pose=0.3, shape=0.3, pose_blur=0.1, intersection=0.0),
-    motion=MotionConfig(limb_acceleration=0.0),
+    motion=SmoothnessConfig(limb_acceleration=0.0),
     clocks=False,
     iterations=2,
 )
@@ -96,7 +96,7 @@ def fit_points(
         _check_coverage(points, positions, where)
         world = subject.world
         if points.sigma > _NOISY:
-            settings = configured(replace(DEFAULTS, smoothing=smoothing, motion=MotionConfig()), config)
+            settings = configured(replace(DEFAULTS, smoothing=smoothing, motion=SmoothnessConfig()), config)
         fit = track(points, subject.subject, positions, recording.fps, world, settings)
         if swaps := find_swaps(points, fit.state, positions, least_frames=_LEAST_SWAP):
             _report_swaps(swaps, recording.names, where)
@@ -162,7 +162,7 @@ def _held_out_error(points: BodyPoints, state: BodyState, positions: Positions, 
     return float(np.median(points.distances(again, whole)[hidden]))
 
 
-def _counts(subject: Calibration) -> str:
+def _counts(subject: MarkerCalibration) -> str:
     """Such as "41 markers of 330 points"."""
     markers = sum(len(group.columns) for group in subject.points.groups if group.on_skin)
     counts = {
@@ -174,7 +174,7 @@ def _counts(subject: Calibration) -> str:
     )
 
 
-def _metrics(subject: Calibration, errors: Float[np.ndarray, "frames points"]) -> dict[str, float]:
+def _metrics(subject: MarkerCalibration, errors: Float[np.ndarray, "frames points"]) -> dict[str, float]:
     noun, points = "marker" if subject.kind == "markers" else "joint", subject.points
     median, worst = 1000 * np.nanpercentile(errors, [50, 95])
     metrics = {f"median_{noun}_mm": float(median), f"p95_{noun}_mm": float(worst)}

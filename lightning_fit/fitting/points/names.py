@@ -28,7 +28,7 @@ _TELLING = 3  # labels that only a marker, or only a joint, can have
 
 
 @dataclass(frozen=True)
-class Labelling:
+class PointLabels:
     """One way to read a recording's labels. The numbers are its columns."""
 
     markers: dict[int, str]
@@ -44,7 +44,7 @@ class Labelling:
         return "markers" if self.markers else "joints" if SPINE & set(self.joints.values()) else "keypoints"
 
 
-class Matches(NamedTuple):
+class NameMatches(NamedTuple):
     """The recording's `columns`, and the body's name for each."""
 
     kind: Kind
@@ -52,7 +52,7 @@ class Matches(NamedTuple):
     names: list[str]
 
 
-def labellings(labels: Sequence[str], body: BodyModel, given: Mapping[str, str], source: str) -> list[Labelling]:
+def labellings(labels: Sequence[str], body: BodyModel, given: Mapping[str, str], source: str) -> list[PointLabels]:
     """The likeliest reading, then others: `L.Knee` may be a marker or a joint, and `Head` the top of the skull.
 
     Args:
@@ -68,7 +68,7 @@ def labellings(labels: Sequence[str], body: BodyModel, given: Mapping[str, str],
     either = {meaning.site for meaning in measured if meaning.site and (meaning.joint or "").endswith(_LIMB_JOINTS)}
     with_markers = len(only_sites) >= _TELLING or len(only_sites) > len(only_joints)
 
-    def reading(markers: bool, limbs_on_skin: bool) -> Labelling:
+    def reading(markers: bool, limbs_on_skin: bool) -> PointLabels:
         sites: dict[int, str] = {}
         joints: dict[int, str] = {}
         for column, (site, joint, computed) in enumerate(meanings):
@@ -79,7 +79,7 @@ def labellings(labels: Sequence[str], body: BodyModel, given: Mapping[str, str],
             elif joint and not (markers and (computed or (limbs_on_skin and len(only_joints) < _TELLING))):
                 joints[column] = joint
         others = [column for column in range(len(labels)) if column not in sites | joints]
-        return Labelling(
+        return PointLabels(
             sites, joints, *([c for c in others if meanings[c].computed == flag] for flag in (False, True))
         )
 
@@ -110,13 +110,13 @@ def labellings(labels: Sequence[str], body: BodyModel, given: Mapping[str, str],
     )
 
 
-def match_points(labels: Sequence[str], body: BodyModel, given: Mapping[str, str], source: str) -> Matches:
+def match_points(labels: Sequence[str], body: BodyModel, given: Mapping[str, str], source: str) -> NameMatches:
     """The known points of one kind, for a fit that goes by the labels alone. The arguments are `labellings`'."""
     labelling = labellings(labels, body, given, source)[0]
     names = labelling.markers or labelling.joints
     if len(names) < MIN_POINTS:
         raise InputError(f"{source} has {len(names)} known points, and this fit needs {MIN_POINTS}. Use --label.")
-    return Matches(labelling.kind, list(names), list(names.values()))
+    return NameMatches(labelling.kind, list(names), list(names.values()))
 
 
 def listed(labels: Sequence[str], limit: int = 16) -> str:
@@ -139,7 +139,7 @@ def _meanings(labels: Sequence[str], body: BodyModel, given: Mapping[str, str], 
     return meanings
 
 
-def _is_enough(labelling: Labelling) -> bool:
+def _is_enough(labelling: PointLabels) -> bool:
     known = len(labelling.markers | labelling.joints)
     return known >= MIN_POINTS or (
         len(labelling.markers) >= MIN_KNOWN_MARKERS and known + len(labelling.unknown) >= MIN_POINTS

@@ -14,7 +14,7 @@ from lightning_fit.bodies.keypoints import keypoint_matrix
 from lightning_fit.bodies.markers import Markers, place_markers
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.points import PointSet
-from lightning_fit.fitting.points.names import Labelling
+from lightning_fit.fitting.points.names import PointLabels
 from lightning_fit.problem.config import FitConfig
 from lightning_fit.problem.energy import Problem
 from lightning_fit.problem.observations.points import Points3D, SkinMarkers
@@ -54,7 +54,7 @@ class BodyPoints:
     """For each of the `groups`, the multiple of the usual error that a calibration found."""
 
     @staticmethod
-    def of(body: BodyModel, labelling: Labelling) -> "BodyPoints":
+    def of(body: BodyModel, labelling: PointLabels) -> "BodyPoints":
         markers = place_markers(body, list(labelling.markers.values())) if labelling.markers else None
         held = [Held(list(labelling.joints), _joint_set(body, labelling), False)] if labelling.joints else []
         return BodyPoints(body, tuple(held), list(labelling.markers), markers, None)
@@ -156,7 +156,7 @@ def typical(values: Float[np.ndarray, "frames columns"]) -> Float[np.ndarray, " 
     return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(0)
 
 
-def _joint_set(body: BodyModel, labelling: Labelling) -> PointSet:
+def _joint_set(body: BodyModel, labelling: PointLabels) -> PointSet:
     names = list(labelling.joints.values())
     matrix = keypoint_matrix(body, names)
     for row, name in zip(matrix, names, strict=True):

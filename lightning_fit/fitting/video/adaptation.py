@@ -16,12 +16,12 @@ from torch import Tensor
 from torch.func import functional_call
 
 from lightning_fit.common.progress import with_progress
-from lightning_fit.datasets.video.base import Capture
+from lightning_fit.datasets.video.base import BodyInCamera
 from lightning_fit.datasets.video.crops import KEYPOINTS, Evidence, by_name, channels_first, cut, windows_around
 from lightning_fit.datasets.video.masks_and_flow import Shot, as_evidence, cut_shots
 from lightning_fit.fitting.keypoints.sides import unswap
 from lightning_fit.fitting.video.inputs import read_sized
-from lightning_fit.fitting.video.people import Person
+from lightning_fit.fitting.video.people import VideoPerson
 from lightning_fit.formats.flow import read_flow
 from lightning_fit.formats.masks import read_mask
 from lightning_fit.formats.video import Frame, Video
@@ -64,16 +64,17 @@ class Adapter:
     """The mean, over the parts so far, of the weights that were tuned."""
     parts: int = 0
 
-    def capture(self, people: Sequence[Person]) -> list[Capture]:
+    def capture(self, people: Sequence[VideoPerson]) -> list[BodyInCamera]:
         """For people on the ticks of `video.steady()`, a row for each of their frames. Unseen rows mean nothing."""
-        numbers, found = self.video.steady(), {}
+        numbers = self.video.steady()
+        found: dict[VideoPerson, BodyInCamera] = {}
         for queue in _queues(people):
             wanted = [numbers[tick] for person in queue for tick in person.frames]
             frames = with_progress(self.video.frames(wanted), len(wanted), "Adapting")
             found |= {person: self._capture(person, frames) for person in queue}
         return [found[person] for person in people]
 
-    def _capture(self, person: Person, frames: Iterator[Frame]) -> Capture:
+    def _capture(self, person: VideoPerson, frames: Iterator[Frame]) -> BodyInCamera:
         points = by_name(np.dstack([person.pixels, person.confidence]), person.names)
         pixels, confidence, _ = unswap(points[..., :2], points[..., 2], KEYPOINTS, self.video.fps)
         keypoints = np.dstack([pixels, _TRUST * confidence])
@@ -108,11 +109,11 @@ class Adapter:
         return shared._replace(rotations=from_6d(turns.unflatten(1, (22, 6))), pelvis=pelvis, up=up)
 
     def _answer(
-        self, tuning: Evidence, depths: Float[Tensor, "frames keypoints"], every: Evidence, earlier: Capture | None
-    ) -> Capture:
+        self, tuning: Evidence, depths: Float[Tensor, "frames keypoints"], every: Evidence, earlier: BodyInCamera | None
+    ) -> BodyInCamera:
         """The first part that shows someone settles their shape."""
         network, device = self.method.network, self.method.device
-        tuning, every = (Evidence(*(None if x is None else x.to(device) for x in e)) for e in (tuning, every))
+        tuning, every = (Evidence._make(None if x is None else x.to(device) for x in e) for e in (tuning, every))
         own = self.config
         config = replace(self.method.config.adapt, steps=own.steps, silhouette=own.silhouette, motion=own.motion)
         weak = DepthHint(depths.to(device), own.depth) if own.depth and depths.isfinite().any() else None
@@ -126,7 +127,7 @@ class Adapter:
 
     def _shots(
         self,
-        person: Person,
+        person: VideoPerson,
         keypoints: Float[np.ndarray, "frames keypoints 3"],
         rows: range,
         tuned_on: Sequence[int],
@@ -156,9 +157,9 @@ class Adapter:
         return Evidence(channels_first(crops), points, windows, size)
 
 
-def _queues(people: Sequence[Person]) -> list[list[Person]]:
+def _queues(people: Sequence[VideoPerson]) -> list[list[VideoPerson]]:
     """People who are never there at the same time, so that one pass through the video serves each queue."""
-    queues: list[list[Person]] = []
+    queues: list[list[VideoPerson]] = []
     for person in sorted(people, key=lambda person: person.start):
         free = next((queue for queue in queues if queue[-1].frames.stop <= person.start), None)
         queues.append([person]) if free is None else free.append(person)

@@ -109,7 +109,8 @@ class BackgroundTracker:
             else:
                 corners = np.reshape(person, (2, 2))
                 corners = corners + 0.1 * np.ptp(corners, axis=0).max() * np.array([[-1], [1]])
-                cv2.rectangle(taken, *(corners * self._scale).astype(int).tolist(), (255,), cv2.FILLED)
+                first, last = (corners * self._scale).astype(int).tolist()
+                cv2.rectangle(taken, first, last, (255,), cv2.FILLED)
         return np.uint8(255) * (cv2.dilate(taken, np.ones((_AROUND_PEOPLE, _AROUND_PEOPLE), np.uint8)) == 0)
 
     def _follow(self, grey: np.ndarray, background: np.ndarray) -> _Match | None:

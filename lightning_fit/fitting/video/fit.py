@@ -24,7 +24,7 @@ from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.progress import with_progress
 from lightning_fit.common.wording import list_frames
-from lightning_fit.datasets.video.base import Capture
+from lightning_fit.datasets.video.base import BodyInCamera
 from lightning_fit.datasets.video.crops import MIN_POINTS
 from lightning_fit.experiment.checkpoints import find_model, save_weights
 from lightning_fit.experiment.model_card import portable
@@ -57,7 +57,7 @@ from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, r
 from lightning_fit.fitting.video.adaptation import AdaptationConfig, Adapter
 from lightning_fit.fitting.video.camera_motion import BackgroundTracker
 from lightning_fit.fitting.video.inputs import check_masks, flow_files, mask_files, read_people
-from lightning_fit.fitting.video.people import Census, Person, choose_people
+from lightning_fit.fitting.video.people import Census, VideoPerson, choose_people
 from lightning_fit.formats.cameras import read_camera
 from lightning_fit.formats.video import Pixels, Video, open_video
 from lightning_fit.geometry.cameras import Camera
@@ -204,7 +204,7 @@ def fit_video(
 
 def _detect(
     video: Video, detector: Detector, background: BackgroundTracker | None, config: VideoConfig
-) -> list[Person]:
+) -> list[VideoPerson]:
     census, latest = Census(video.fps), deque[Pixels]()
 
     def images() -> Iterator[Pixels]:
@@ -248,7 +248,9 @@ def _camera(video: Video, background: BackgroundTracker | None, lens: Camera, kn
     return replace(each, rotation=turns), known or focal is not None
 
 
-def _estimate(capture: Capture, person: Person, camera: Camera, trained_on: BodyModel, body: BodyModel) -> PoseEstimate:
+def _estimate(
+    capture: BodyInCamera, person: VideoPerson, camera: Camera, trained_on: BodyModel, body: BodyModel
+) -> PoseEstimate:
     """From each frame's camera axes to the first frame's. Rotations carry over between bodies, and shapes do not."""
     turn = (camera[person.start : person.frames.stop] if camera.fisheye.ndim else camera).rotation.mT
     alike = (body.data.family, body.data.gender) == (trained_on.data.family, trained_on.data.gender)
@@ -258,7 +260,7 @@ def _estimate(capture: Capture, person: Person, camera: Camera, trained_on: Body
     return PoseEstimate(BodyState.of(body, rotations, pelvis - body.rest_joints(betas[0])[0], betas), up)
 
 
-def _result(fit: FitInView, person: Person, video: Video, body: BodyModel, whole: bool) -> FitResult:
+def _result(fit: FitInView, person: VideoPerson, video: Video, body: BodyModel, whole: bool) -> FitResult:
     """One person's fit, over their own frames or the `whole` video. Before and after, they hold their pose, unseen."""
     numbers = video.steady()
     frames = np.arange(len(numbers)) if whole else np.array(person.frames)

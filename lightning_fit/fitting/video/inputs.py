@@ -10,7 +10,7 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
 from lightning_fit.datasets.base import spread
 from lightning_fit.fitting.inputs import PersonSpec
-from lightning_fit.fitting.video.people import LEAST_CONFIDENCE, Person
+from lightning_fit.fitting.video.people import LEAST_CONFIDENCE, VideoPerson
 from lightning_fit.formats.flow import read_flow
 from lightning_fit.formats.keypoints.detections import Detections
 from lightning_fit.formats.keypoints.read import read_keypoints
@@ -24,7 +24,7 @@ _LEAST_ON_MASK = 0.3
 _FLAT_LISTS = ("AlphaPose", "COCO results")
 
 
-def read_people(path: Path, video: Video, layout: str | None, wanted: PersonSpec) -> list[Person]:
+def read_people(path: Path, video: Video, layout: str | None, wanted: PersonSpec) -> list[VideoPerson]:
     """Those of the `wanted` people of a keypoint file who have enough points to be fitted."""
     detections = read_keypoints(path, layout, image_size=video.size, independent=False)
     first = _first_frame(detections, video)
@@ -38,11 +38,11 @@ def read_people(path: Path, video: Video, layout: str | None, wanted: PersonSpec
                 f"The keypoints in {path} reach to {reach}, but {video.path} is {video.size[0]} x {video.size[1]} when "
                 "upright. Detect them on this video, at its own size and the same way up."
             )
-        people.append(Person(track.person, first + track.start, detections.names, track.points, confidence))
+        people.append(VideoPerson(track.person, first + track.start, detections.names, track.points, confidence))
     return [person.trimmed() for person in people if person.seen.any()]
 
 
-def check_masks(masks: Sequence[Path], person: Person, video: Video, source: object) -> None:
+def check_masks(masks: Sequence[Path], person: VideoPerson, video: Video, source: object) -> None:
     """Keypoints of a resized copy of the video, or inverted masks, would otherwise give a wrong fit in silence."""
     rows, shares = np.flatnonzero(person.seen), []
     for row in rows[spread(len(rows), 8)]:

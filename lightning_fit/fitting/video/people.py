@@ -50,7 +50,7 @@ class PackedMask(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Person:
+class VideoPerson:
     """One person, from the frame in which they are first seen to the last."""
 
     number: int
@@ -151,7 +151,7 @@ class Census:
                 sparse = replace(sparse, landmarks=trail[0].person.landmarks)
             trail.append(_Row(frame, sparse, person.mask and PackedMask.of(person.mask), _colours(image, person)))
 
-    def people(self) -> list[Person]:
+    def people(self) -> list[VideoPerson]:
         """Numbered from 0, by how large they are for how long."""
         joined: list[list[_Row]] = []
         for trail in self._trails.values():
@@ -176,12 +176,12 @@ def _colours(image: Pixels, person: Sighting) -> Float[np.ndarray, "places 3"]:
     lines = [person.select(ends).points for ends in _CLOTHES if all(name in person.landmarks for name in ends)]
     if not lines:
         return np.zeros((0, 3), np.float32)
-    places = np.stack([np.linspace(*ends, 12) for ends in lines]).round().astype(int)
+    places = np.stack([np.linspace(first, last, 12) for first, last in lines]).round().astype(int)
     x, y = np.moveaxis(places.clip(0, np.subtract(image.shape[1::-1], 1)), -1, 0)
     return np.median(cv2.cvtColor(image[y, x] / np.float32(255), cv2.COLOR_RGB2LAB), axis=1)
 
 
-def _as_person(trail: Sequence[_Row]) -> Person:
+def _as_person(trail: Sequence[_Row]) -> VideoPerson:
     start, first = trail[0].frame, trail[0].person
     shape = (trail[-1].frame + 1 - start, len(first.landmarks))
     pixels, confidence = np.zeros((*shape, 2), np.float32), np.zeros(shape, np.float32)
@@ -192,10 +192,10 @@ def _as_person(trail: Sequence[_Row]) -> Person:
         if in_space is not None:
             in_space[frame - start] = person.points_3d
     confidence[~(confidence >= LEAST_CONFIDENCE)] = 0
-    return Person(0, start, first.landmarks.names, pixels, confidence, in_space, masks if any(masks) else ())
+    return VideoPerson(0, start, first.landmarks.names, pixels, confidence, in_space, masks if any(masks) else ())
 
 
-def choose_people(people: Sequence[Person], wanted: PersonSpec, video: Video) -> list[Person]:
+def choose_people(people: Sequence[VideoPerson], wanted: PersonSpec, video: Video) -> list[VideoPerson]:
     """Whom to fit, of people in order of prominence.
 
     By default that is the first, and whoever takes their place when they have left, as after a cut.
@@ -206,7 +206,7 @@ def choose_people(people: Sequence[Person], wanted: PersonSpec, video: Video) ->
         if not any(person.number == wanted for person in people):
             raise InputError(f"{video.path} has no person {wanted}. Choose with --person from: {_describe(people)}.")
         return [person for person in people if person.number == wanted]
-    chosen, taken = list[Person](), np.zeros(len(video), bool)
+    chosen, taken = list[VideoPerson](), np.zeros(len(video), bool)
     for person in people:
         is_large = np.median(person.sizes) >= _SUCCESSOR * np.median(people[0].sizes)
         if is_large and taken[person.frames].mean() <= _HANDOVER:
@@ -223,7 +223,7 @@ def choose_people(people: Sequence[Person], wanted: PersonSpec, video: Video) ->
     return chosen
 
 
-def _describe(people: Sequence[Person]) -> str:
+def _describe(people: Sequence[VideoPerson]) -> str:
     described = []
     for person in people[:6]:
         x, y = np.median(person.pixels[person.confidence > 0], axis=0)

@@ -7,7 +7,7 @@ from lightning_fit.formats.keypoints.records import (
     Document,
     Image,
     MalformedError,
-    Person,
+    PersonRecord,
     fields,
     identity,
     items,
@@ -38,19 +38,19 @@ def parse_annotations(content: dict[str, Any]) -> Document:
         points[:, 2] = points[:, 2] > 0
         if points[:, 2].any() and not identity(annotation.get("iscrowd")):
             image = label(annotation.get("image_id", ""))
-            images.append(Image(file_names.get(image, image), [Person({"body": points}, number)]))
+            images.append(Image(file_names.get(image, image), [PersonRecord({"body": points}, number)]))
     return Document("COCO annotations", images, names=next(iter(layouts), None), annotated=True)
 
 
 def parse_results(content: list[Any]) -> Document:
     """A flat list of detections, grouped here by image."""
-    people: dict[str, list[Person]] = defaultdict(list)
+    people: dict[str, list[PersonRecord]] = defaultdict(list)
     for number, entry in enumerate(content):
         result = fields(entry, f"detection {number}")
         if "image_id" not in result or "keypoints" not in result:
             raise MalformedError(f"detection {number} lacks 'image_id' or 'keypoints'")
         points = triples(result["keypoints"], f"'keypoints' of detection {number}")
         tracked = identity(result.get("idx", result.get("track_id")))
-        people[label(result["image_id"])].append(Person({"body": points}, tracked))
+        people[label(result["image_id"])].append(PersonRecord({"body": points}, tracked))
     named_by_file = not all(name.isdecimal() for name in people)
     return Document("AlphaPose" if named_by_file else "COCO results", [Image(*item) for item in people.items()])

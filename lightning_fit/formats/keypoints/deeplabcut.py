@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_fit.formats.keypoints.records import Document, Image, MalformedError, Person, label
+from lightning_fit.formats.keypoints.records import Document, Image, MalformedError, PersonRecord, label
 from lightning_fit.formats.tables import make_table, split_rows
 
 _COORDS = re.compile(r'(?im)^[ "]*coords[ "]*([,;\t|])')
@@ -48,7 +48,7 @@ def parse_deeplabcut(text: str, path: Path) -> Document:
     points[np.isnan(points).any(axis=-1)] = 0
     frames = map(label, table.labels(max(coords.index("x") - 1, 0)))
     images = [
-        Image(name, [Person({"body": own}, person) for person, own in enumerate(people)])
+        Image(name, [PersonRecord({"body": own}, person) for person, own in enumerate(people)])
         for name, people in zip(frames, points, strict=True)
     ]
     return Document("DeepLabCut", images, names, free_names=True)

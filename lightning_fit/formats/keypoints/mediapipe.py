@@ -13,7 +13,7 @@ from lightning_fit.formats.keypoints.records import (
     Document,
     Image,
     MalformedError,
-    Person,
+    PersonRecord,
     Points,
     fields,
     items,
@@ -33,7 +33,9 @@ def parse_mediapipe(content: dict[str, Any] | list[Any]) -> Document:
     poses = [[_pose(pose) for pose in _poses(frame)] for frame in frames]
     has_depth = any(_is_depth(pose[:, 2]) for frame in poses for pose in frame if pose.shape[1] == 3)
     images = [
-        Image(str(number) if len(poses) > 1 else "", [Person({"body": _points(pose, has_depth)}) for pose in frame])
+        Image(
+            str(number) if len(poses) > 1 else "", [PersonRecord({"body": _points(pose, has_depth)}) for pose in frame]
+        )
         for number, frame in enumerate(poses)
     ]
     return Document("MediaPipe", images, ambiguous=_UNNAMED)

@@ -8,7 +8,7 @@ from lightning_fit.formats.keypoints.records import (
     Document,
     Image,
     MalformedError,
-    Person,
+    PersonRecord,
     fields,
     identity,
     items,
@@ -38,11 +38,11 @@ def parse_mmpose(content: dict[str, Any] | list[Any]) -> Document:
     return Document("MMPose", images, names)
 
 
-def _person(instance: dict[str, Any]) -> Person:
+def _person(instance: dict[str, Any]) -> PersonRecord:
     points = numbers(instance.get("keypoints"), "'keypoints'")
     if points.ndim != 2 or points.shape[1] != 2:
         raise MalformedError("'keypoints' is not a list of x, y pairs (3D predictions are for `fit points`)")
     scores = numbers(instance.get("keypoint_scores", [1] * len(points)), "'keypoint_scores'")
     if scores.shape != (len(points),):
         raise MalformedError(f"an instance has {len(points)} keypoints but {scores.size} scores")
-    return Person({"body": np.column_stack([points, scores])}, identity(instance.get("track_id")))
+    return PersonRecord({"body": np.column_stack([points, scores])}, identity(instance.get("track_id")))

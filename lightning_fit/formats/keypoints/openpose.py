@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lightning_fit.formats.keypoints.records import Document, Image, Person, fields, identity, items, triples
+from lightning_fit.formats.keypoints.records import Document, Image, PersonRecord, fields, identity, items, triples
 
 # Newest spelling first. Version 1.0 has no "_2d", 0.1 says "body_parts", and AlphaPose's "cmu" form says "joints".
 _KEYS = {
@@ -29,7 +29,7 @@ def parse_openpose(content: dict[str, Any] | list[Any]) -> Document:
     return Document("OpenPose", [Image(name, _people(fields(frame, f"frame {name}"))) for name, frame in frames])
 
 
-def _people(frame: dict[str, Any]) -> list[Person]:
+def _people(frame: dict[str, Any]) -> list[PersonRecord]:
     people = []
     for entry in items(frame.get("people", frame.get("bodies")), "'people'"):
         person = fields(entry, "an entry of 'people'")
@@ -37,5 +37,5 @@ def _people(frame: dict[str, Any]) -> list[Person]:
         for part, keys in _KEYS.items():
             if key := next((key for key in keys if person.get(key)), None):
                 parts[part] = triples(person[key], f"'{key}'")
-        people.append(Person(parts, identity(person.get("person_id"))))
+        people.append(PersonRecord(parts, identity(person.get("person_id"))))
     return people

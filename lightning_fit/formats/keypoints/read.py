@@ -22,7 +22,7 @@ from lightning_fit.formats.keypoints.layout import name_points
 from lightning_fit.formats.keypoints.mediapipe import LANDMARK_KEYS, parse_mediapipe
 from lightning_fit.formats.keypoints.mmpose import parse_mmpose
 from lightning_fit.formats.keypoints.openpose import is_frame, parse_openpose
-from lightning_fit.formats.keypoints.records import Document, Image, MalformedError, Person, fields
+from lightning_fit.formats.keypoints.records import Document, Image, MalformedError, PersonRecord, fields
 from lightning_fit.formats.keypoints.yolo import is_yolo_json, parse_yolo_json, parse_yolo_text
 
 MAX_PIXELS = 1e6
@@ -184,7 +184,7 @@ def _read_folder(path: Path) -> Document:
     return replace(peopled[0], images=images)
 
 
-def _stack(people: list[Person], part: str, path: Path) -> Rows:
+def _stack(people: list[PersonRecord], part: str, path: Path) -> Rows:
     arrays = [_face(person) if part == "face" else person.parts.get("body") for person in people]
     counts = sorted({len(array) for array in arrays if array is not None and len(array)})
     if len(counts) > 1:
@@ -198,7 +198,7 @@ def _stack(people: list[Person], part: str, path: Path) -> Rows:
     return rows
 
 
-def _with_details(rows: Rows, names: tuple[str, ...], people: list[Person]) -> tuple[Rows, tuple[str, ...]]:
+def _with_details(rows: Rows, names: tuple[str, ...], people: list[PersonRecord]) -> tuple[Rows, tuple[str, ...]]:
     """The body's points, then those of the face and hands that anyone has. The body's wrists stand for the hands'."""
     for part, layout in (("face", "face70"), ("left_hand", "left_hand21"), ("right_hand", "right_hand21")):
         details = np.zeros((len(people), len(LAYOUTS[layout]), 3), np.float32)
@@ -212,7 +212,7 @@ def _with_details(rows: Rows, names: tuple[str, ...], people: list[Person]) -> t
     return rows, names
 
 
-def _face(person: Person) -> Float[np.ndarray, "points 3"] | None:
+def _face(person: PersonRecord) -> Float[np.ndarray, "points 3"] | None:
     """OpenPose lists the face apart, WholeBody has it inside, and a face detector's file holds nothing else."""
     body = person.parts.get("body")
     if "face" in person.parts or body is None:

@@ -17,7 +17,7 @@ class MalformedError(ValueError):
     """A file looks like a known format but breaks its rules."""
 
 
-class Person(NamedTuple):
+class PersonRecord(NamedTuple):
     """One person in one image. OpenPose lists the hands and the face apart from the body."""
 
     parts: dict[str, Points]
@@ -28,7 +28,7 @@ class Image(NamedTuple):
     """The people in one image. The name is its file name or number, or empty where the file gives neither."""
 
     name: str
-    people: list[Person]
+    people: list[PersonRecord]
 
 
 @dataclass(frozen=True)

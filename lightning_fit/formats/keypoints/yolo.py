@@ -10,7 +10,7 @@ from lightning_fit.formats.keypoints.records import (
     Document,
     Image,
     MalformedError,
-    Person,
+    PersonRecord,
     fields,
     identity,
     items,
@@ -35,7 +35,7 @@ def parse_yolo_text(text: str, path: Path) -> Document:
         values, end = parse_numbers(words, f"{path}, line {number}"), _BOX + shape[0] * shape[1]
         points = np.ones((shape[0], 3), np.float32)
         points[:, : shape[1]] = values[_BOX:end].reshape(shape)
-        people.append(Person({"body": points}, identity(float(values[-1])) if len(values) > end else None))
+        people.append(PersonRecord({"body": points}, identity(float(values[-1])) if len(values) > end else None))
     return Document("YOLO-pose", [Image("", people)])
 
 
@@ -55,11 +55,11 @@ def parse_yolo_json(content: list[Any]) -> Document:
     return Document("YOLO-pose", [Image(str(number), people) for number, people in enumerate(frames)])
 
 
-def _person(entry: object) -> Person:
+def _person(entry: object) -> PersonRecord:
     detection = fields(entry, "a detection")
     points = fields(detection.get("keypoints"), "'keypoints'")
     x = items(points.get("x"), "'x'")
     values = numbers([x, points.get("y"), points.get("visible", [1] * len(x))], "'keypoints'")
     if values.ndim != 2:
         raise MalformedError("'keypoints' does not hold one list each for x, y and visible")
-    return Person({"body": values.T}, identity(detection.get("track_id")))
+    return PersonRecord({"body": values.T}, identity(detection.get("track_id")))

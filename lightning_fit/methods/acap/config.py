@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from lightning_fit.methods.acap.networks import NetworkConfig
+from lightning_fit.methods.acap.networks import AcapNetworkConfig
 from lightning_fit.methods.base import MethodConfig
 
 
 @dataclass
-class LossConfig:
+class AcapLossConfig:
     """Eq. 13, in which both KL divergences weigh one."""
 
     neutral: float = 2.5e3
@@ -34,8 +34,8 @@ class MeshFitConfig:
 @dataclass
 class AcapConfig(MethodConfig):
     variant: Literal["hierarchical", "baseline", "meshvae", "pca", "pca-features"] = "hierarchical"
-    network: NetworkConfig = field(default_factory=NetworkConfig)
-    loss: LossConfig = field(default_factory=LossConfig)
+    network: AcapNetworkConfig = field(default_factory=AcapNetworkConfig)
+    loss: AcapLossConfig = field(default_factory=AcapLossConfig)
     fit: MeshFitConfig = field(default_factory=MeshFitConfig)
     pca_samples: int = 4096
     """Training meshes from which principal components are taken."""

@@ -5,14 +5,14 @@ import torch
 
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.acap.embedding import Embedding
-from lightning_fit.methods.acap.optimise import Codes, Generator, Meshes, Placement, decode, optimise
+from lightning_fit.methods.acap.optimise import Codes, MeshDecoder, Meshes, MeshPlacement, decode, optimise
 from lightning_fit.methods.acap.terms import CodePrior, PointTerm
 
 
 @torch.no_grad()
 def fit_mesh(
     model: Embedding, vertices: Meshes, *, shared_shape: bool = False, weight: float | None = None
-) -> Placement:
+) -> MeshPlacement:
     """Starts from the encoder's codes, which the paper avoids because its features were slow to extract."""
     config = model.config.fit
     start = place_like(model, model.encode(vertices), vertices)
@@ -21,7 +21,7 @@ def fit_mesh(
     return optimise(model, terms, start, config.iterations, shared_shape=shared_shape)
 
 
-def place_like(model: Generator, codes: Codes, vertices: Meshes) -> Placement:
+def place_like(model: MeshDecoder, codes: Codes, vertices: Meshes) -> MeshPlacement:
     """The meshes of `codes`, moved rigidly onto `vertices`."""
     with full_precision(vertices):
-        return Placement(codes, *roma.rigid_points_registration(decode(model, codes), vertices))
+        return MeshPlacement(codes, *roma.rigid_points_registration(decode(model, codes), vertices))

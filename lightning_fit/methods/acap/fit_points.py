@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_fit.geometry.rotations import about_y
 from lightning_fit.methods.acap.embedding import Embedding
-from lightning_fit.methods.acap.optimise import Generator, Placement, Term, optimise
+from lightning_fit.methods.acap.optimise import MeshDecoder, MeshPlacement, Term, optimise
 from lightning_fit.methods.acap.terms import BendingPrior, CodePrior, PointTerm, Regressor, ReprojectionTerm
 from lightning_fit.solvers.robust import Cauchy, GemanMcClure
 
@@ -23,14 +23,14 @@ _HEADINGS = 4
 
 @torch.no_grad()
 def place_on_landmarks(
-    model: Generator, prior: Term, regressor: Regressor, points: Float[Tensor, "frames points 3"], noise: float
-) -> tuple[Placement, PointTerm]:
+    model: MeshDecoder, prior: Term, regressor: Regressor, points: Float[Tensor, "frames points 3"], noise: float
+) -> tuple[MeshPlacement, PointTerm]:
     """Each frame by itself, rigidly and then with a weakening prior. Also gives the last data term."""
     present = points.isfinite().all(dim=-1).float()
     term = PointTerm(points.nan_to_num(), present, regressor)
     codes = points.new_zeros(len(points), model.size)
     rest = term.points(model.decode(codes[:1])).expand_as(points)
-    placement = Placement(codes, *roma.rigid_points_registration(rest, term.targets, present + 1e-6))
+    placement = MeshPlacement(codes, *roma.rigid_points_registration(rest, term.targets, present + 1e-6))
     for loosening in (6, 2):
         term = replace(term, weights=present / (loosening * noise) ** 2)
         placement = optimise(model, [term, prior], placement, 20)
@@ -39,7 +39,7 @@ def place_on_landmarks(
 
 def fit_markers(
     model: Embedding, regressor: Regressor, points: Float[Tensor, "frames points 3"], smoothing: float = 1.0
-) -> Placement:
+) -> MeshPlacement:
     """With any `smoothing` the frames are a sequence, with one shape; at zero they are unrelated."""
     prior = CodePrior.learned(model)
     placement, term = place_on_landmarks(model, prior, regressor, points, _MARKER_NOISE)
@@ -55,7 +55,7 @@ def fit_joints(
     focal: Float[Tensor, " 2"],
     centre: Float[Tensor, " 2"],
     smoothing: float = 0.0,
-) -> Placement:
+) -> MeshPlacement:
     """Eq. 16, in the camera's frame. The fit starts facing several ways and keeps the best."""
     confidence, pixels = confidence.clamp(0, 1) * pixels.isfinite().all(dim=-1), pixels.nan_to_num()
     rest = regressor @ model.decode(pixels.new_zeros(1, model.size))[0]
@@ -79,7 +79,7 @@ def fit_joints(
     candidates, energies = [], []
     for turn in about_y(torch.arange(_HEADINGS).to(pixels) * 2 * torch.pi / _HEADINGS):
         rotation = pixels.new_tensor([[1], [-1], [-1]]) * turn  # the camera's y points down
-        placement = Placement(
+        placement = MeshPlacement(
             pixels.new_zeros(len(pixels), model.size),
             rotation.expand(len(pixels), 3, 3),
             position - rest_middle @ rotation.T,
@@ -91,7 +91,7 @@ def fit_joints(
         vertices = placement.vertices(model)
         energies.append(torch.stack([each(vertices, placement.codes, frames) for each in terms]).sum(dim=0))
     best = torch.stack(energies).argmin(dim=0)
-    placement = Placement(*(torch.stack(values)[best, frames] for values in zip(*candidates, strict=True)))
+    placement = MeshPlacement(*(torch.stack(values)[best, frames] for values in zip(*candidates, strict=True)))
     return optimise(
         model, [term, *priors], placement, 40, shared_shape=smoothing > 0, smoothness=10 * SMOOTHNESS * smoothing
     )

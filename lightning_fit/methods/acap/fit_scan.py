@@ -15,7 +15,16 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from lightning_fit.methods.acap.fit_points import place_on_landmarks
-from lightning_fit.methods.acap.optimise import Codes, Generator, Meshes, Placement, Rows, Tangents, Term, optimise
+from lightning_fit.methods.acap.optimise import (
+    Codes,
+    MeshDecoder,
+    Meshes,
+    MeshPlacement,
+    Rows,
+    Tangents,
+    Term,
+    optimise,
+)
 from lightning_fit.methods.acap.terms import Curvature, Energies, Regressor, gram
 from lightning_fit.solvers.icp import TANGENTIAL, Matches, Scan, match, relax
 
@@ -28,7 +37,7 @@ _ITERATIONS = 10
 
 
 class ScanFit(NamedTuple):
-    placement: Placement
+    placement: MeshPlacement
     vertices: Meshes
     """The generator's meshes, plus the offsets of free vertices."""
 
@@ -62,7 +71,7 @@ class SurfaceTerm:
 
 @torch.no_grad()
 def fit_scans(
-    model: Generator,
+    model: MeshDecoder,
     prior: Term,
     scans: Sequence[Scan],
     regressor: Regressor,

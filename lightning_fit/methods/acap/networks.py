@@ -27,7 +27,7 @@ _REMEMBERED_CODES = 5000
 
 
 @dataclass
-class NetworkConfig:
+class AcapNetworkConfig:
     """Layer sizes. The defaults are the paper's."""
 
     shape_size: int = 50
@@ -146,7 +146,7 @@ class Skinning(nn.Module):
 class Encoder(nn.Module):
     """A shared trunk, then the mean and standard deviation of both codes."""
 
-    def __init__(self, config: NetworkConfig, vertices: int) -> None:
+    def __init__(self, config: AcapNetworkConfig, vertices: int) -> None:
         super().__init__()
         rank, width, size = config.encoder_rank, config.encoder_width, config.shape_size + config.pose_size
         self.subspace = Subspace(rank, vertices) if rank else None
@@ -184,7 +184,7 @@ class Path(nn.Module):
 class BodyVae(nn.Module):
     """Eq. 7. Without `hierarchical` it is the paper's Baseline; without `disentangled` too, meshVAE."""
 
-    def __init__(self, config: NetworkConfig, template: Template, hierarchical: bool, disentangled: bool) -> None:
+    def __init__(self, config: AcapNetworkConfig, template: Template, hierarchical: bool, disentangled: bool) -> None:
         super().__init__()
         count, rank = len(template.vertices), config.decoder_rank
         sizes = [config.shape_size, config.pose_size] if disentangled else [config.shape_size + config.pose_size]

@@ -29,7 +29,7 @@ _PROBE = 0.02
 _DAMPING = 1e-2  # of the mean curvature; without it, codes that do little at the start are sent far out of range
 
 
-class Generator(Protocol):
+class MeshDecoder(Protocol):
     """Codes in, meshes out. The first `shape_size` codes can be shared between frames."""
 
     @property
@@ -53,42 +53,42 @@ class Term(Protocol):
         """Roughly half the Hessian of a typical frame. Only the speed of the fit depends on it."""
 
 
-class Placement(NamedTuple):
+class MeshPlacement(NamedTuple):
     """Codes, and where the meshes that they decode to stand in the world."""
 
     codes: Codes
     rotation: Float[Tensor, "frames 3 3"]
     translation: Float[Tensor, "frames 3"]
 
-    def rows(self, rows: Rows | slice) -> "Placement":
-        return Placement(*(values[rows] for values in self))
+    def rows(self, rows: Rows | slice) -> "MeshPlacement":
+        return MeshPlacement(*(values[rows] for values in self))
 
-    def vertices(self, model: Generator) -> Meshes:
+    def vertices(self, model: MeshDecoder) -> Meshes:
         with full_precision(self.codes):
             return decode(model, self.codes) @ self.rotation.mT + self.translation[:, None]
 
-    def moved(self, step: Float[Tensor, "frames parameters"]) -> "Placement":
+    def moved(self, step: Float[Tensor, "frames parameters"]) -> "MeshPlacement":
         codes, turn, shift = step.split([self.codes.shape[1], 3, 3], dim=1)
-        return Placement(
+        return MeshPlacement(
             self.codes + codes, self.rotation @ from_rotvec(turn), self.translation + rotate(self.rotation, shift)
         )
 
 
-def decode(model: Generator, codes: Codes) -> Meshes:
+def decode(model: MeshDecoder, codes: Codes) -> Meshes:
     """Any number of frames, in blocks of bounded memory."""
     return torch.cat([model.decode(block) for block in codes.split(_block_size(model))])
 
 
 @torch.no_grad()
 def optimise(
-    model: Generator,
+    model: MeshDecoder,
     terms: Sequence[Term],
-    start: Placement,
+    start: MeshPlacement,
     iterations: int,
     *,
     shared_shape: bool = False,
     smoothness: float = 0.0,
-) -> Placement:
+) -> MeshPlacement:
     """Minimise the sum of `terms`. `smoothness` weighs the squared change of pose code between frames."""
     frames, shared = len(start.codes), model.shape_size if shared_shape else 0
     start = start._replace(
@@ -129,7 +129,7 @@ def optimise(
 
 
 def _whitening(
-    model: Generator, terms: Sequence[Term], codes: Float[Tensor, " codes"], smoothness: float
+    model: MeshDecoder, terms: Sequence[Term], codes: Float[Tensor, " codes"], smoothness: float
 ) -> Float[Tensor, "parameters parameters"]:
     """The lower Cholesky factor of the inverse Hessian: the shape codes depend on the first variables alone."""
     probes = torch.cat([codes[None], codes + _PROBE * torch.eye(len(codes), device=codes.device)])
@@ -144,5 +144,5 @@ def _whitening(
     return torch.linalg.cholesky(torch.linalg.inv(2 * hessian)).to(codes)
 
 
-def _block_size(model: Generator) -> int:
+def _block_size(model: MeshDecoder) -> int:
     return max(_VERTICES_AT_ONCE // len(model.template.vertices), 1)

@@ -8,7 +8,7 @@ from lightning_fit.methods.base import MethodConfig
 
 
 @dataclass
-class NetworkConfig:
+class LandmarkNetworkConfig:
     backbone: str = "resnet18.a1_in1k"
     """The name of a convolutional model in timm."""
     size: tuple[int, int] = (96, 144)
@@ -35,7 +35,7 @@ class NetworkConfig:
 
 
 @dataclass
-class LossConfig:
+class LandmarkLossConfig:
     gnll: float = 0.5
     distance: float = 40.0
     """On the plain error. The likelihood alone gives up on hard points, by calling them uncertain."""
@@ -47,11 +47,11 @@ class LossConfig:
 
 @dataclass
 class LandmarkConfig(MethodConfig):
-    body: NetworkConfig = field(default_factory=NetworkConfig)
-    hand: NetworkConfig | None = None
-    face: NetworkConfig | None = None
-    sparse_body: NetworkConfig | None = None
-    sparse_hand: NetworkConfig | None = None
+    body: LandmarkNetworkConfig = field(default_factory=LandmarkNetworkConfig)
+    hand: LandmarkNetworkConfig | None = None
+    face: LandmarkNetworkConfig | None = None
+    sparse_body: LandmarkNetworkConfig | None = None
+    sparse_hand: LandmarkNetworkConfig | None = None
     """Networks for the sparse sets, which find and refine crops. Without them, the dense networks do that too."""
     pretrained: bool = True
     """Start training from the backbones' published weights. Loading a trained model never downloads anything."""
@@ -62,7 +62,7 @@ class LandmarkConfig(MethodConfig):
     """Train the hidden weight matrices by Muon, in place of AdamW."""
     growth: float = 0.0
     """The share of training over which crops grow from two thirds of their size, where a step costs half as much."""
-    loss: LossConfig = field(default_factory=LossConfig)
+    loss: LandmarkLossConfig = field(default_factory=LandmarkLossConfig)
 
     def __post_init__(self) -> None:
         if not 0 <= self.growth <= 1:

@@ -20,7 +20,7 @@ from lightning_fit.methods.landmarks.config import LandmarkConfig
 from lightning_fit.methods.landmarks.drawing import draw_landmarks
 from lightning_fit.methods.landmarks.losses import gaussian_nll, heatmap_divergence, weighted_mean
 from lightning_fit.methods.landmarks.muon import Muon
-from lightning_fit.methods.landmarks.network import Estimate, HeatmapHead, LandmarkNetwork
+from lightning_fit.methods.landmarks.network import HeatmapHead, LandmarkEstimate, LandmarkNetwork
 from lightning_fit.metrics.base import SequenceMean
 
 NETWORKS = ("body", "hand", "face", "sparse_body", "sparse_hand")
@@ -36,9 +36,9 @@ _PREVIEW_SIZE = 320
 
 
 class LandmarkPrediction(NamedTuple):
-    body: Estimate
-    hand: Estimate | None = None
-    face: Estimate | None = None
+    body: LandmarkEstimate
+    hand: LandmarkEstimate | None = None
+    face: LandmarkEstimate | None = None
 
 
 class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
@@ -78,7 +78,9 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
         hidden = set().union(*matrices.values())
         return Muon(matrices, (p for p in self.parameters() if p.requires_grad and p not in hidden), self.optim)
 
-    def estimate(self, name: str, crops: UInt8[Tensor, "batch height width 3"], mirror: bool = False) -> Estimate:
+    def estimate(
+        self, name: str, crops: UInt8[Tensor, "batch height width 3"], mirror: bool = False
+    ) -> LandmarkEstimate:
         """One network's answer. With `mirror`, that for the mirror image counts too, each point by its precision."""
         network = self.network(name)
         images = _as_input(crops, network.size)
@@ -90,7 +92,7 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
         log_sigmas = torch.stack([log_sigmas, mirrored_sigmas[:, order]])
         shares = (-2 * log_sigmas).softmax(dim=0)
         presence = both.presence.view(2, -1).mean(dim=0)
-        return Estimate((shares[..., None] * points).sum(dim=0), (shares * log_sigmas).sum(dim=0), presence)
+        return LandmarkEstimate((shares[..., None] * points).sum(dim=0), (shares * log_sigmas).sum(dim=0), presence)
 
     def losses(self, batch: LandmarkBatch) -> dict[str, Float[Tensor, ""]]:
         terms = {}
@@ -155,7 +157,9 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
 
     def import_prediction(self, batch: LandmarkBatch, saved: SavedRows) -> LandmarkPrediction:
         sigmas = saved("sigmas", batch.rows)
-        return LandmarkPrediction(Estimate(saved("points", batch.rows), sigmas.log(), sigmas.new_ones(len(sigmas))))
+        return LandmarkPrediction(
+            LandmarkEstimate(saved("points", batch.rows), sigmas.log(), sigmas.new_ones(len(sigmas)))
+        )
 
     def _crops(self, batch: LandmarkBatch, network: str) -> PartBatch:
         crops, (width, height) = getattr(batch, _part_of(network).name), self.network(network).size

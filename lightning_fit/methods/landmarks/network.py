@@ -15,7 +15,7 @@ from lightning_fit.bodies.landmark_sets import LandmarkSet
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.landmarks.backbone import Backbone
-from lightning_fit.methods.landmarks.config import NetworkConfig
+from lightning_fit.methods.landmarks.config import LandmarkNetworkConfig
 from lightning_fit.methods.landmarks.controls import choose_controls
 
 _FIRST_SIGMA = 0.15
@@ -23,7 +23,7 @@ _FREQUENCIES = 4
 _CHANNELS_PER_HEAD = 32
 
 
-class Estimate(NamedTuple):
+class LandmarkEstimate(NamedTuple):
     """Each landmark as a round Gaussian."""
 
     points: Float[Tensor, "batch points 2"]
@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
 class LandmarkNetwork(nn.Module):
     """`sparse` are the landmarks that matter most: the heatmap head looks for them directly."""
 
-    def __init__(self, config: NetworkConfig, landmarks: LandmarkSet, sparse: LandmarkSet) -> None:
+    def __init__(self, config: LandmarkNetworkConfig, landmarks: LandmarkSet, sparse: LandmarkSet) -> None:
         super().__init__()
         self.size, self.landmarks, self.sparse = (config.size[0], config.size[1]), landmarks, sparse
         linear = config.head == "linear"
@@ -63,7 +63,7 @@ class LandmarkNetwork(nn.Module):
         weights = {name: layer.weight for name, layer in hidden if isinstance(layer, nn.Linear | nn.Conv2d)}
         return {name: weight for name, weight in weights.items() if weight.requires_grad}
 
-    def forward(self, images: Float[Tensor, "batch 3 height width"]) -> Estimate:
+    def forward(self, images: Float[Tensor, "batch 3 height width"]) -> LandmarkEstimate:
         """Images are sRGB, from 0 to 1."""
         return self.head(*self.backbone(images))
 
@@ -75,11 +75,11 @@ class LinearHead(nn.Module):
         super().__init__()
         self.output = _zeroed(nn.Linear(channels, 3 * points + 1))
 
-    def forward(self, features: Float[Tensor, "batch channels rows columns"]) -> Estimate:
+    def forward(self, features: Float[Tensor, "batch channels rows columns"]) -> LandmarkEstimate:
         with full_precision(features):
             output = self.output(features.float().mean(dim=(2, 3)))
         points, log_sigmas = (0.1 * output[:, 1:]).unflatten(1, (-1, 3)).split([2, 1], dim=-1)
-        return Estimate(points, log_sigmas[..., 0] + math.log(_FIRST_SIGMA), output[:, 0])
+        return LandmarkEstimate(points, log_sigmas[..., 0] + math.log(_FIRST_SIGMA), output[:, 0])
 
 
 class HeatmapHead(nn.Module):
@@ -91,7 +91,7 @@ class HeatmapHead(nn.Module):
     chosen: Int[Tensor, " controls"]
     blend: Float[Tensor, "points controls"]
 
-    def __init__(self, channels: list[int], points: int, config: NetworkConfig) -> None:
+    def __init__(self, channels: list[int], points: int, config: LandmarkNetworkConfig) -> None:
         super().__init__()
         controls, width, fine = min(config.controls, points), config.width, 2 * config.width // 3
         self.aspect = config.size[0] / config.size[1]
@@ -112,7 +112,7 @@ class HeatmapHead(nn.Module):
 
     def forward(
         self, fine: Float[Tensor, "batch channels rows columns"], coarse: Float[Tensor, "batch more half half"]
-    ) -> Estimate:
+    ) -> LandmarkEstimate:
         angles = self._cells(coarse)[..., None] * (math.pi * 2 ** torch.arange(_FREQUENCIES, device=coarse.device))
         places = self.place(torch.cat([angles.sin(), angles.cos()], dim=-1).flatten(1))
         tokens = self.context(self.embed(coarse.flatten(2).mT) + places)
@@ -137,7 +137,7 @@ class HeatmapHead(nn.Module):
             shares = nn.functional.normalize(self.blend.square(), p=1, dim=1)
             points = (controls.mT.contiguous() @ self.blend.T).mT
             log_sigmas = log_sigmas @ shares.T + self.sigma_bias
-        return Estimate(points, log_sigmas, output[:, 0], heatmaps.unflatten(-1, fine.shape[2:]))
+        return LandmarkEstimate(points, log_sigmas, output[:, 0], heatmaps.unflatten(-1, fine.shape[2:]))
 
     def _cells(self, features: Float[Tensor, "batch channels rows columns"]) -> Float[Tensor, "cells 2"]:
         rows, columns = (cell_centres(count, features) for count in features.shape[2:])

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.func import functional_call
 from torch.nn.functional import normalize
 
-from lightning_fit.datasets.video.base import Capture
+from lightning_fit.datasets.video.base import BodyInCamera
 from lightning_fit.datasets.video.crops import Evidence
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.mocap.config import AdaptConfig, DescentConfig
 from lightning_fit.methods.mocap.estimate import decode
-from lightning_fit.methods.mocap.figure import Figure, visible_vertices
+from lightning_fit.methods.mocap.figure import LossBody, visible_vertices
 from lightning_fit.methods.mocap.losses import Silhouettes, depth_loss, keypoint_loss, motion_loss, silhouette_loss
 from lightning_fit.methods.mocap.network import MocapNetwork
 
@@ -38,14 +38,14 @@ class SelfSupervision:
     """The weighted losses of a capture against one clip. Ray casting copies the coarse mesh to the CPU."""
 
     def __init__(
-        self, figure: Figure, evidence: Evidence, config: DescentConfig, hint: DepthHint | None = None
+        self, figure: LossBody, evidence: Evidence, config: DescentConfig, hint: DepthHint | None = None
     ) -> None:
         self.figure, self.evidence, self.config, self.hint = figure, evidence, config, hint
         self.silhouettes = Silhouettes.of(evidence) if config.silhouette and evidence.masks is not None else None
         self.moving = bool(config.motion) and evidence.flow is not None and len(evidence.flow) > 1
         self.visible: Bool[Tensor, "frames vertices"] | None = None
 
-    def __call__(self, capture: Capture, recast: bool = True) -> dict[str, Float[Tensor, ""]]:
+    def __call__(self, capture: BodyInCamera, recast: bool = True) -> dict[str, Float[Tensor, ""]]:
         config, evidence, posed = self.config, self.evidence, self.figure(capture)
         points = posed.points(self.figure.keypoints)
         keypoints = capture.project(points, evidence.principal_point)
@@ -71,7 +71,7 @@ class SelfSupervision:
         return terms
 
 
-def descend(capture: Callable[[], Capture], unknowns: Iterable[Tensor], losses: SelfSupervision) -> None:
+def descend(capture: Callable[[], BodyInCamera], unknowns: Iterable[Tensor], losses: SelfSupervision) -> None:
     """Adam on the `unknowns` that `capture` depends on, at a rate that warms up and then decays to nothing."""
     config = losses.config
     optimizer = torch.optim.Adam(unknowns, config.lr, betas=(0.9, 0.99), fused=True)
@@ -86,17 +86,17 @@ def descend(capture: Callable[[], Capture], unknowns: Iterable[Tensor], losses: 
 
 
 class Adapted(NamedTuple):
-    capture: Capture
+    capture: BodyInCamera
     weights: dict[str, Tensor]
     """Those that were tuned, under the network's names for them."""
 
 
 def adapt(
     network: MocapNetwork,
-    figure: Figure,
+    figure: LossBody,
     evidence: Evidence,
     config: AdaptConfig,
-    earlier: Capture | None = None,
+    earlier: BodyInCamera | None = None,
     focal: float | None = None,
     hint: DepthHint | None = None,
 ) -> Adapted:
@@ -109,7 +109,7 @@ def adapt(
     with full_precision(evidence.keypoints), torch.no_grad():
         features = None if config.layers == "all" else network.features(evidence)
 
-        def capture() -> Capture:
+        def capture() -> BodyInCamera:
             estimate = functional_call(network, weights, (evidence, features), tie_weights=False)
             return decode(estimate, evidence, earlier, focal)
 

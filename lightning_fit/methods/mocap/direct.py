@@ -14,7 +14,7 @@ from lightning_fit.geometry.rotations import about_y, from_rotvec
 from lightning_fit.methods.base import MethodConfig
 from lightning_fit.methods.mocap.adaptation import SelfSupervision, descend
 from lightning_fit.methods.mocap.config import DescentConfig
-from lightning_fit.methods.mocap.estimate import Estimate, decode, encode
+from lightning_fit.methods.mocap.estimate import WindowEstimate, decode, encode
 from lightning_fit.methods.mocap.task import Batch, ClipTask, Prediction
 
 
@@ -38,7 +38,7 @@ class DirectOptimisation(ClipTask):
         super().__init__(config, body, config.adapt.vertices)
         if not 1 <= config.betas <= body.num_betas:
             raise InputError(f"method.betas is {config.betas}; {body.name} has from 1 to {body.num_betas}.")
-        neutral = Estimate.neutral(config.betas)
+        neutral = WindowEstimate.neutral(config.betas)
         neutral.rotations[:, PRIOR_JOINTS] = from_rotvec(load_gmm().mean)
         self.register_buffer("neutral", neutral.vector(), persistent=False)
 
@@ -50,11 +50,11 @@ class DirectOptimisation(ClipTask):
             own = self._start(batch).vector().requires_grad_()
             common = torch.zeros_like(self.neutral, requires_grad=True)
             losses = SelfSupervision(self.figure, evidence, self.config.adapt)
-            descend(lambda: decode(Estimate.of(own + common), evidence), [own, common], losses)
-            return Prediction(decode(Estimate.of((own + common).detach()), evidence).rows(batch.scored))
+            descend(lambda: decode(WindowEstimate.of(own + common), evidence), [own, common], losses)
+            return Prediction(decode(WindowEstimate.of((own + common).detach()), evidence).rows(batch.scored))
 
-    def _start(self, batch: ClipBatch) -> Estimate:
-        start = Estimate.of(self.neutral.repeat(len(batch.scored), 1))
+    def _start(self, batch: ClipBatch) -> WindowEstimate:
+        start = WindowEstimate.of(self.neutral.repeat(len(batch.scored), 1))
         if self.config.start == "random":
             angle = torch.rand((), generator=torch.Generator().manual_seed(int(batch.sequence[0]))) * 2 * torch.pi
             start.rotations[:, 0] = start.rotations[:, 0] @ about_y(angle.to(self.neutral.device))

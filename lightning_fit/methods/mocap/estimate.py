@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from lightning_fit.datasets.video.base import JOINTS, Capture
+from lightning_fit.datasets.video.base import JOINTS, BodyInCamera
 from lightning_fit.datasets.video.crops import Evidence
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import from_6d, rotate, skew, to_6d
@@ -21,7 +21,7 @@ _USUAL_FOCAL = 3.0
 """In half windows: someone who is upright, about 3.5 m away."""
 
 
-class Estimate(NamedTuple):
+class WindowEstimate(NamedTuple):
     rotations: Float[Tensor, "frames 22 3 3"]
     betas: Float[Tensor, "frames betas"]
     shift: Float[Tensor, "frames 2"]
@@ -32,17 +32,17 @@ class Estimate(NamedTuple):
     up: Float[Tensor, "frames 3"]
 
     @staticmethod
-    def of(vector: Float[Tensor, "frames outputs"]) -> "Estimate":
+    def of(vector: Float[Tensor, "frames outputs"]) -> "WindowEstimate":
         turns, camera, betas = vector.float().tensor_split([6 * JOINTS, 6 * JOINTS + 7], dim=-1)
-        return Estimate(from_6d(turns.unflatten(-1, (JOINTS, 6))), betas, *camera.split([2, 1, 1, 3], dim=-1))
+        return WindowEstimate(from_6d(turns.unflatten(-1, (JOINTS, 6))), betas, *camera.split([2, 1, 1, 3], dim=-1))
 
     @staticmethod
-    def neutral(betas: int) -> "Estimate":
+    def neutral(betas: int) -> "WindowEstimate":
         """An average body in the rest pose that faces the camera and fills its window."""
         rotations, zeros = torch.eye(3).repeat(1, JOINTS, 1, 1), torch.zeros(1, betas + 4)
         rotations[:, 0, 1:] *= -1
         shape, place, distance, focal = zeros.split([betas, 2, 1, 1], dim=-1)
-        return Estimate(rotations, shape, place, distance, focal, rotations[:, 0, :, 1])
+        return WindowEstimate(rotations, shape, place, distance, focal, rotations[:, 0, :, 1])
 
     def project(self, about_pelvis: Float[Tensor, "frames points 3"]) -> Float[Tensor, "frames points 2"]:
         """Into the window, as a camera that is aimed at the pelvis would."""
@@ -54,18 +54,18 @@ class Estimate(NamedTuple):
         return torch.cat([to_6d(self.rotations).flatten(1), *self[2:], self.betas], dim=-1)
 
 
-def encode(capture: Capture, evidence: Evidence) -> Estimate:
+def encode(capture: BodyInCamera, evidence: Evidence) -> WindowEstimate:
     """What the network should say."""
     half, focal = evidence.windows[:, 2:], capture.focal[:, None]
     pelvis = capture.project(torch.zeros_like(capture.pelvis[:, None]), evidence.principal_point)
     rotations, up = _turned(capture.rotations, capture.up, _camera_from_ray(capture.pelvis).mT)
     log_scale, log_focal = (focal / (half * capture.pelvis[:, 2:])).log(), (focal / (half * _USUAL_FOCAL)).log()
-    return Estimate(rotations, capture.betas, evidence.in_window(pelvis)[:, 0], log_scale, log_focal, up)
+    return WindowEstimate(rotations, capture.betas, evidence.in_window(pelvis)[:, 0], log_scale, log_focal, up)
 
 
 def decode(
-    estimate: Estimate, evidence: Evidence, earlier: Capture | None = None, known_focal: float | None = None
-) -> Capture:
+    estimate: WindowEstimate, evidence: Evidence, earlier: BodyInCamera | None = None, known_focal: float | None = None
+) -> BodyInCamera:
     """The frames of one video, which share one shape and one focal length: their mean, or an `earlier` capture's.
 
     A `known_focal`, in pixels, goes before both.
@@ -83,7 +83,7 @@ def decode(
     across = centre + half * estimate.shift - evidence.principal_point
     pelvis = torch.cat([across, focal.expand_as(half)], dim=-1) / (half * estimate.log_scale.exp())
     rotations, up = _turned(estimate.rotations, estimate.up, _camera_from_ray(pelvis))
-    return Capture(rotations, betas.expand(len(half), -1), pelvis, focal.expand(len(half)), normalize(up, dim=-1))
+    return BodyInCamera(rotations, betas.expand(len(half), -1), pelvis, focal.expand(len(half)), normalize(up, dim=-1))
 
 
 def _camera_from_ray(point: Float[Tensor, "frames 3"]) -> Float[Tensor, "frames 3 3"]:

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from lightning_fit.bodies.hands import finger_joints, relaxed_hands
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.model import BodyModel, PosedBody
-from lightning_fit.datasets.video.base import JOINTS, Capture
+from lightning_fit.datasets.video.base import JOINTS, BodyInCamera
 from lightning_fit.datasets.video.crops import KEYPOINTS
 from lightning_fit.geometry.mesh import area_normals, edge_lengths, unit
 from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.geometry.rotations import from_rotvec
 
 
-class Figure(nn.Module):
-    """Poses a `Capture`, with relaxed hands and the pelvis at the origin."""
+class LossBody(nn.Module):
+    """Poses a `BodyInCamera`, with relaxed hands and the pelvis at the origin."""
 
     extremities: Float[Tensor, "joints 3 3"]
 
@@ -31,7 +31,7 @@ class Figure(nn.Module):
             rest[fingers] = relaxed_hands()
         self.register_buffer("extremities", from_rotvec(torch.from_numpy(rest[JOINTS:])), persistent=False)
 
-    def forward(self, capture: Capture) -> PosedBody:
+    def forward(self, capture: BodyInCamera) -> PosedBody:
         rotations = torch.cat([capture.rotations, self.extremities.expand(len(capture.betas), -1, -1, -1)], dim=1)
         return self.body.pose(rotations, -self.body.rest_joints(capture.betas)[:, 0], capture.betas)
 

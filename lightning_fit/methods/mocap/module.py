@@ -8,12 +8,12 @@ from torch.nn.functional import mse_loss, pad
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.skeleton import Skeleton
 from lightning_fit.common.errors import InputError
-from lightning_fit.datasets.video.base import JOINTS, Capture, ClipBatch, StillBatch
+from lightning_fit.datasets.video.base import JOINTS, BodyInCamera, ClipBatch, StillBatch
 from lightning_fit.datasets.video.crops import Evidence
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.mocap.adaptation import Adapted, adapt
 from lightning_fit.methods.mocap.config import MocapConfig
-from lightning_fit.methods.mocap.estimate import Estimate, decode, encode
+from lightning_fit.methods.mocap.estimate import WindowEstimate, decode, encode
 from lightning_fit.methods.mocap.figure import coarse_mesh
 from lightning_fit.methods.mocap.network import MocapNetwork
 from lightning_fit.methods.mocap.task import Batch, ClipTask, Prediction
@@ -36,7 +36,7 @@ class Mocap(ClipTask):
         sites, _ = coarse_mesh(body.data.template, body.data.faces, _SUPERVISED_VERTICES)
         self.skeleton = Skeleton(body, body.select(sites), JOINTS)
 
-    def adapt(self, evidence: Evidence, earlier: Capture | None = None) -> Adapted:
+    def adapt(self, evidence: Evidence, earlier: BodyInCamera | None = None) -> Adapted:
         return adapt(self.network, self.figure, evidence, self.config.adapt, earlier)
 
     def predict(self, batch: Batch) -> Prediction:
@@ -70,7 +70,9 @@ class Mocap(ClipTask):
                 terms["projection"] = weights.projection * (seen - truly_seen).norm(dim=-1).mean()
         return terms
 
-    def _points(self, estimate: Estimate) -> tuple[Float[Tensor, "frames points 3"], Float[Tensor, "frames points 2"]]:
+    def _points(
+        self, estimate: WindowEstimate
+    ) -> tuple[Float[Tensor, "frames points 3"], Float[Tensor, "frames points 2"]]:
         """Joints and some vertices about the pelvis, and where they are in the window."""
         offsets = self.skeleton.shape(estimate.betas)
         posed = self.skeleton.pose(estimate.rotations, -offsets[:, 0], offsets)

@@ -9,7 +9,7 @@ from torch.nn.functional import interpolate, pad
 
 from lightning_fit.datasets.video.crops import KEYPOINTS, Evidence
 from lightning_fit.methods.mocap.config import NetworkConfig
-from lightning_fit.methods.mocap.estimate import Estimate
+from lightning_fit.methods.mocap.estimate import WindowEstimate
 
 _SLOPE = 0.2
 _HEATMAP_DEVIATION = 0.05
@@ -46,7 +46,7 @@ class MocapNetwork(nn.Module):
         flat = nn.Linear(config.channels[-1] * side**2, config.features)
         self.trunk = nn.Sequential(*layers, nn.Flatten(), flat, nn.LeakyReLU(_SLOPE), nn.Dropout(config.dropout))
 
-        neutral = Estimate.neutral(config.betas).vector()[0]
+        neutral = WindowEstimate.neutral(config.betas).vector()[0]
         output = nn.Linear(config.width, len(neutral))
         with torch.no_grad():
             output.weight.mul_(0.1)
@@ -58,9 +58,9 @@ class MocapNetwork(nn.Module):
             output,
         )
 
-    def forward(self, evidence: Evidence, features: Float[Tensor, "frames features"] | None = None) -> Estimate:
+    def forward(self, evidence: Evidence, features: Float[Tensor, "frames features"] | None = None) -> WindowEstimate:
         """Given the evidence's `features`, the convolutions are not run again."""
-        return Estimate.of(self.head(self.features(evidence) if features is None else features))
+        return WindowEstimate.of(self.head(self.features(evidence) if features is None else features))
 
     def features(self, evidence: Evidence) -> Float[Tensor, "frames features"]:
         """What the fully connected layers read. A sample without an image has zeros for the convolutions' part."""

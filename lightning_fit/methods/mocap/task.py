@@ -11,11 +11,11 @@ from torch import Tensor
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.retarget.transfer import require_whole_body
-from lightning_fit.datasets.video.base import JOINTS, Capture, ClipBatch, StillBatch, level
+from lightning_fit.datasets.video.base import JOINTS, BodyInCamera, ClipBatch, StillBatch, level
 from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.geometry.rotations import from_rotvec, to_rotvec
 from lightning_fit.methods.base import FIT_COLOUR, TRUE_COLOUR, Method, MethodConfig, Preview, SavedRows
-from lightning_fit.methods.mocap.figure import Figure
+from lightning_fit.methods.mocap.figure import LossBody
 from lightning_fit.metrics.base import SequenceMean
 from lightning_fit.metrics.body import MPJPE, PAMPJPE, V2V, ShiftedPointError
 
@@ -35,8 +35,8 @@ _STAGES = ("", "_pretrained")
 class Prediction(NamedTuple):
     """For the scored frames of a clip."""
 
-    final: Capture | None
-    pretrained: Capture | None = None
+    final: BodyInCamera | None
+    pretrained: BodyInCamera | None = None
 
 
 class ClipTask(Method[Batch, Prediction]):
@@ -45,7 +45,7 @@ class ClipTask(Method[Batch, Prediction]):
     def __init__(self, config: MethodConfig, body: BodyModel, vertices: int = 16) -> None:
         super().__init__(config, body)
         require_whole_body(body)
-        self.figure = Figure(body, vertices)
+        self.figure = LossBody(body, vertices)
 
     def protocol(self) -> dict[str, str]:
         return {"task": "video"}
@@ -70,7 +70,7 @@ class ClipTask(Method[Batch, Prediction]):
         for name in ("mpjpe", "reconstruction", "pa_mpjpe"):
             metrics[f"{name}_mm"].update(joints - joints[:, :1], true, sequence=batch.sequence[batch.scored])
 
-    def _compared(self, capture: Capture, batch: ClipBatch) -> dict[str, tuple[Tensor, Tensor]]:
+    def _compared(self, capture: BodyInCamera, batch: ClipBatch) -> dict[str, tuple[Tensor, Tensor]]:
         """The predicted and the true points of each error that the truth allows."""
         posed, truth = self.figure(capture), batch.truth
         names = truth.keypoint_names
@@ -116,4 +116,4 @@ class ClipTask(Method[Batch, Prediction]):
         assert isinstance(batch, ClipBatch)
         index = batch.index[batch.scored]
         poses, betas, pelvis, focal = (saved(name, index) for name in ("poses", "betas", "pelvis", "focal"))
-        return Prediction(Capture(from_rotvec(poses), betas, pelvis, focal, level(pelvis)))
+        return Prediction(BodyInCamera(from_rotvec(poses), betas, pelvis, focal, level(pelvis)))

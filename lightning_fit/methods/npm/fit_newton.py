@@ -25,7 +25,7 @@ from lightning_fit.methods.npm.latents import NpmFit
 from lightning_fit.methods.npm.model import Encoding, NeuralParametricModel
 from lightning_fit.methods.npm.pose import PartPose, levers
 from lightning_fit.methods.npm.surface import surface_points
-from lightning_fit.methods.npm.tracking import Pose, Surface, Tracker
+from lightning_fit.methods.npm.tracking import Pose, TrackedSurface, Tracker
 from lightning_fit.solvers.linear import shared_step
 
 _KEYFRAMES = 10
@@ -174,7 +174,7 @@ class ShapeState:
         self.points, normals = surface_points(self.model.shape, code, self.config.surface_points)
         anchors = self.model.shape.anchors(code[None], self.points[None])
         bound = self.decoder.bind(code[None], self.points[None], anchors)
-        surface = Surface(_array(bound.features[0]), _array(levers(self.decoder.weights(anchors)[0], normals)))
+        surface = TrackedSurface(_array(bound.features[0]), _array(levers(self.decoder.weights(anchors)[0], normals)))
         self.tracker = Tracker(self.config, surface, _array(self.decoder.mean), _array(self.decoder.whitening))
 
     def _slopes(self) -> tuple[Float[np.ndarray, "points size axes_by_parts"], Float[np.ndarray, "points size"]]:

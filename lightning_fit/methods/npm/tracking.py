@@ -43,7 +43,7 @@ class Pose(NamedTuple):
         return Pose((self.rotations @ turns).astype(np.float32), (self.translation + step[-3:]).astype(np.float32))
 
 
-class Surface(NamedTuple):
+class TrackedSurface(NamedTuple):
     """Points of one shape in random order, as the levers of their positions and of their normals."""
 
     levers: Float[np.ndarray, "points axes_by_parts"]
@@ -66,7 +66,7 @@ class Rows(NamedTuple):
 class Tracker:
     """The energy of one shape in any frame and pose. `mean` and `whitening` are the part decoder's."""
 
-    def __init__(self, config: NewtonConfig, surface: Surface, mean: Vector, whitening: Matrix) -> None:
+    def __init__(self, config: NewtonConfig, surface: TrackedSurface, mean: Vector, whitening: Matrix) -> None:
         self.config, self.surface, self.mean, self.whitening = config, surface, mean, whitening
 
     def solve(

@@ -26,7 +26,7 @@ Array = Any
 _CLOCK_SIGMA = 1.0  # seconds
 
 
-class Subject(NamedTuple):
+class SoughtPerson(NamedTuple):
     """Who is being looked for, and when."""
 
     body: BodyModel
@@ -109,7 +109,7 @@ class Observation(ABC):
         """How far the body is from it, in standard deviations."""
 
     @classmethod
-    def guesses(cls, group: Sequence[Self], subject: Subject) -> Iterator[BodyState]:
+    def guesses(cls, group: Sequence[Self], subject: SoughtPerson) -> Iterator[BodyState]:
         """Starts for a fit, from all the observations of this kind."""
         yield from ()
 

@@ -17,7 +17,7 @@ from lightning_fit.bodies.parts import body_template
 from lightning_fit.geometry.mesh import vertex_normals
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.geometry.rotations import about_y, rotate
-from lightning_fit.problem.observations.base import Array, Observation, Subject, missing_as_nan, rows_of
+from lightning_fit.problem.observations.base import Array, Observation, SoughtPerson, missing_as_nan, rows_of
 from lightning_fit.problem.placement import Placement
 from lightning_fit.problem.priors import pose_mixture, typical_poses
 from lightning_fit.problem.sites import Sites, per_body
@@ -34,7 +34,7 @@ _BEHIND = 0.07
 _YAWS = 4
 
 
-class Surface(NamedTuple):
+class SkinSamples(NamedTuple):
     """Points spread evenly over the skin, with their normals in the rest pose."""
 
     sites: Sites
@@ -45,7 +45,7 @@ class Surface(NamedTuple):
 
 
 @per_body
-def body_surface(body: BodyModel) -> Surface:
+def body_surface(body: BodyModel) -> SkinSamples:
     """By farthest-point sampling."""
     template = body_template(body)
     allowed = np.flatnonzero(template.exposed)
@@ -54,7 +54,7 @@ def body_surface(body: BodyModel) -> Surface:
         chosen.append(gaps.argmax())
         gaps = np.minimum(gaps, ((points - points[:, chosen[-1], None]) ** 2).sum(axis=0))
     normals = vertex_normals(template.vertices, template.faces)[allowed[chosen]]
-    return Surface(Sites(body, body.select(allowed[chosen])), body.joint_template.new_tensor(normals))
+    return SkinSamples(Sites(body, body.select(allowed[chosen])), body.joint_template.new_tensor(normals))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ class DepthPoints(Observation):
         return state.updated(translation=state.translation + middle - centre)
 
     @classmethod
-    def guesses(cls, group: Sequence[Self], subject: Subject) -> Iterator[BodyState]:
+    def guesses(cls, group: Sequence[Self], subject: SoughtPerson) -> Iterator[BodyState]:
         """The commonest pose, upright in the middle of the points and turned to each side."""
         body, blur, like = subject.body, subject.config.prior.pose_blur, subject.state.translation
         rotations = typical_poses(body, blur)[pose_mixture(body, blur).weights.argmax()].repeat(

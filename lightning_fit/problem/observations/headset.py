@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.geometry.rotations import about_y, from_6d, heading, to_6d, to_rotvec
-from lightning_fit.problem.observations.base import Array, Observation, Subject, missing_as_nan, rows_of
+from lightning_fit.problem.observations.base import Array, Observation, SoughtPerson, missing_as_nan, rows_of
 from lightning_fit.problem.sites import Sites, bone_sites
 from lightning_fit.problem.state import BodyState, Frames
 from lightning_fit.problem.terms import PointResiduals, Posed
@@ -90,7 +90,7 @@ class HeadsetPoses(Observation):
         yield Residuals(errors, jacobian, weights, posed.loss, free.columns("rotations").start)
 
     @classmethod
-    def guesses(cls, group: Sequence[Self], subject: Subject) -> Iterator[BodyState]:
+    def guesses(cls, group: Sequence[Self], subject: SoughtPerson) -> Iterator[BodyState]:
         """Upright, and facing the way that the first tracker does."""
         seen = group[0].sample(subject.frames, subject.fps).to(subject.state.translation)
         roots = about_y(heading(from_6d(seen[:, 0, 3:].nan_to_num())))

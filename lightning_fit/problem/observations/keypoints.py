@@ -17,7 +17,7 @@ from lightning_fit.geometry.conventions import OPENCV_FLIP
 from lightning_fit.geometry.procrustes import best_rotation, nearest_rotation
 from lightning_fit.geometry.rotations import about_y, from_rotvec, rotate, skew
 from lightning_fit.geometry.triangulation import nearest_to_rays, triangulate
-from lightning_fit.problem.observations.base import Array, Observation, Subject, missing_as_nan, rows_of
+from lightning_fit.problem.observations.base import Array, Observation, SoughtPerson, missing_as_nan, rows_of
 from lightning_fit.problem.priors import pose_mixture
 from lightning_fit.problem.sites import Sites, coarse_places, named_sites
 from lightning_fit.problem.state import BodyState, Frames
@@ -138,7 +138,7 @@ class Keypoints2D(Observation):
         return camera
 
     @classmethod
-    def guesses(cls, group: Sequence[Self], subject: Subject) -> Iterator[BodyState]:
+    def guesses(cls, group: Sequence[Self], subject: SoughtPerson) -> Iterator[BodyState]:
         """A guess is only a set of rotations. Its place in the world then follows from the rays in closed form."""
         views = _Views.of(group, subject)
         few = views.coarse()
@@ -147,7 +147,7 @@ class Keypoints2D(Observation):
                 yield _onto_rays(few, subject.body, subject.posed_as(rotations))
 
     @classmethod
-    def place(cls, group: Sequence[Self], subject: Subject, state: BodyState) -> BodyState:
+    def place(cls, group: Sequence[Self], subject: SoughtPerson, state: BodyState) -> BodyState:
         """A state of the subject's frames, moved to where its points lie nearest to these cameras' rays."""
         return _onto_rays(_Views.of(group, subject).coarse(), subject.body, state)
 
@@ -163,7 +163,7 @@ class _Views(NamedTuple):
     """The reciprocal of the standard deviation, or zero."""
 
     @staticmethod
-    def of(group: Sequence[Keypoints2D], subject: Subject) -> "_Views":
+    def of(group: Sequence[Keypoints2D], subject: SoughtPerson) -> "_Views":
         like, names = subject.state.translation, tuple(group[0].names)
         group = [view for view in group if tuple(view.names) == names]
         seen = torch.stack([view.sample(subject.frames, subject.fps).to(like) for view in group], dim=1)
@@ -193,7 +193,7 @@ def _onto_rays(views: _Views, body: BodyModel, state: BodyState) -> BodyState:
     return state.updated(translation=state.translation + views.shifts(points[:, None])[0][:, 0])
 
 
-def _typical_pose(views: _Views, subject: Subject) -> Float[Tensor, "frames joints 3 3"]:
+def _typical_pose(views: _Views, subject: SoughtPerson) -> Float[Tensor, "frames joints 3 3"]:
     """The best of the prior's centres, laid on the triangulated points, or else upright in a camera and turned."""
     centres, shapes, weights = subject.typical(named_sites(subject.body, views.names))
     found, valid = triangulate(views.cameras, views.pixels, views.precision.square(), rounds=3)
@@ -211,7 +211,7 @@ def _typical_pose(views: _Views, subject: Subject) -> Float[Tensor, "frames join
     return torch.cat([root, centres.rotations[best % centres.frames, PRIOR_JOINTS]], dim=1)
 
 
-def _part_by_part(views: _Views, subject: Subject) -> Float[Tensor, "frames joints 3 3"] | None:
+def _part_by_part(views: _Views, subject: SoughtPerson) -> Float[Tensor, "frames joints 3 3"] | None:
     """Dense landmarks show each bone's orientation outright, even in one view.
 
     A view maps a rigid part's rest positions to ray directions almost linearly, and that map is the part's rotation

@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_fit.bodies.jacobians import rest_jacobian
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.points import PointSet
-from lightning_fit.problem.observations.base import Array, Observation, Subject, missing_as_nan, rows_of
+from lightning_fit.problem.observations.base import Array, Observation, SoughtPerson, missing_as_nan, rows_of
 from lightning_fit.problem.priors import block_diagonal
 from lightning_fit.problem.sites import Sites, named_sites
 from lightning_fit.problem.state import BodyState, Frames
@@ -75,7 +75,7 @@ class Points3D(Observation):
         )
 
     @classmethod
-    def guesses(cls, group: Sequence[Self], subject: Subject) -> Iterator[BodyState]:
+    def guesses(cls, group: Sequence[Self], subject: SoughtPerson) -> Iterator[BodyState]:
         for each in group:
             targets = each.sample(subject.frames, subject.fps).to(subject.state.translation)
             yield subject.laid_on(each.sites(subject.body), targets)

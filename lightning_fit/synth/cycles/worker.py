@@ -29,7 +29,7 @@ _OUTPUTS = {"albedo": "Color", "normal": "Color", "next": "Color", "part": "Valu
 Arrays = dict[str, np.ndarray]
 
 
-class Stage:
+class BlenderScene:
     """Blender's data, kept from frame to frame so that Cycles rebuilds only what has changed."""
 
     def __init__(self, folder: Path) -> None:
@@ -228,7 +228,7 @@ def main() -> None:
         sys.exit(f"Blender {bpy.app.version_string} is too old")
     folder, replies = Path(sys.argv[-1]), os.dup(1)
     os.dup2(2, 1)  # Blender's progress goes to the log.
-    stage = Stage(folder)
+    stage = BlenderScene(folder)
     os.write(replies, READY)
     try:
         while sys.stdin.readline() == "\n":

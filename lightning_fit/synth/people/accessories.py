@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lightning_fit.synth.people.chart import ANKLE, EYES, WRIST, Field, Sites, Vectors
+from lightning_fit.synth.people.chart import ANKLE, EYES, WRIST, Field, SkinSites, Vectors
 from lightning_fit.synth.people.drape import Figure
 from lightning_fit.synth.people.fabrics import FOOTWEAR, SOBER, dye
 from lightning_fit.synth.people.items import Finish, Ids, Item
@@ -18,7 +18,7 @@ class _Plain(Item):
     def __init__(self, colour: Colour, roughness: float = 0.85, metallic: float = 0.0) -> None:
         self.colour, self.roughness, self.metallic = colour, roughness, metallic
 
-    def paint(self, sites: Sites, inset: Field) -> Finish:
+    def paint(self, sites: SkinSites, inset: Field) -> Finish:
         return Finish(fill(self.colour, sites) * (0.8 + 0.2 * ramp(inset, 0, 0.004)), self.roughness, self.metallic)
 
 
@@ -29,7 +29,7 @@ class Socks(_Plain):
         super().__init__(dye(rng, FOOTWEAR))
         self.top = ANKLE + 0.02 + 0.32 * rng.random() ** 3
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         return self.top - sites.position[1]
 
 
@@ -40,7 +40,7 @@ class Gloves(_Plain):
         super().__init__(dye(rng, SOBER), rng.uniform(0.4, 0.9))
         self.cuff, self.end = WRIST - rng.uniform(0, 0.05), pick(rng, {1.0: 4, 0.8: 1})
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         side = sites.folded[0]
         return np.minimum(side - self.cuff, self.end - side)
 
@@ -53,22 +53,22 @@ class Bracelet(_Plain):
         super().__init__(pick_colour(rng, _METALS) if metal else dye(rng, FOOTWEAR), 0.35, float(metal))
         self.place, self.half = pick(rng, {1: 2, -1: 1}) * (WRIST - rng.uniform(0.015, 0.03)), rng.uniform(0.004, 0.011)
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         return self.half - np.abs(sites.position[0] - self.place)
 
 
 class Watch(Bracelet):
     thickness = 0.005
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         return np.maximum(super().inset(sites), self._dial(sites))
 
-    def paint(self, sites: Sites, inset: Field) -> Finish:
+    def paint(self, sites: SkinSites, inset: Field) -> Finish:
         strap, dial = super().paint(sites, inset), self._dial(sites) > 0.003
         blend(strap.colours, rgb(25, 27, 32), dial)
         return Finish(strap.colours, np.where(dial, 0.15, self.roughness), self.metallic * ~dial)
 
-    def _dial(self, sites: Sites) -> Field:
+    def _dial(self, sites: SkinSites) -> Field:
         x, _, z = sites.position
         return np.where(sites.upward > 0, 0.017 - np.hypot(x - self.place, z + 0.028), -1)
 
@@ -80,7 +80,7 @@ class Ring(_Plain):
         super().__init__(pick_colour(rng, _METALS), 0.25, 1.0)
         self.hand = pick(rng, {1: 2, -1: 1})
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         x, _, z = sites.position
         return np.minimum(0.003 - np.abs(self.hand * x - _RING_FINGER[0]), 0.011 - np.abs(z - _RING_FINGER[1]))
 
@@ -90,11 +90,11 @@ class Belt(_Plain):
         super().__init__(pick_colour(rng, {(24, 22, 22): 1, (84, 52, 32): 1}), 0.45)
         self.height = waist - 0.02
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         _, y, z = sites.position
         return 0.016 - np.abs(y + 0.1 * z - self.height)
 
-    def paint(self, sites: Sites, inset: Field) -> Finish:
+    def paint(self, sites: SkinSites, inset: Field) -> Finish:
         side, _, z = sites.folded
         colours, buckle = fill(self.colour, sites), (side < 0.022) & (z > 0)
         blend(colours, rgb(200, 200, 200), buckle)
@@ -108,7 +108,7 @@ class Backpack(_Plain):
         super().__init__(dye(rng, SOBER, 0.3))
         self.depth = rng.uniform(0.06, 0.13)
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         side, y, _ = sites.folded
         straps = np.minimum(0.02 - np.abs(side - 0.11 - 0.05 * ramp(y, 0.14, 0.0)), np.minimum(y + 0.02, 0.33 - y))
         return np.maximum(straps, self._bag(sites))
@@ -118,7 +118,7 @@ class Backpack(_Plain):
         moves[:, 2] -= self.depth * ramp(self._bag(figure.sites[ids]), 0.005, 0.05)
         return moves
 
-    def _bag(self, sites: Sites) -> Field:
+    def _bag(self, sites: SkinSites) -> Field:
         side, y, z = sites.folded
         return np.where(z < 0, np.minimum(0.135 - side, 0.19 - np.abs(y - 0.06)), -1)
 
@@ -133,7 +133,7 @@ class Hat(_Plain):
         self.peak = rng.uniform(0.05, 0.075) if rng.random() < 0.6 else 0.0
         self.brim, self.thickness = rng.uniform(0.468, 0.478), rng.uniform(0.006, 0.014)
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         _, y, z = sites.position
         return y - self.brim - 0.17 * z
 
@@ -154,7 +154,7 @@ class Glasses(_Plain):
         self.dark, self.rim = rng.random() < 0.35, rng.uniform(0.001, 0.0026)
         self.height, self.squareness = rng.uniform(0.014, 0.02), rng.uniform(2, 4)
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         inset = np.full(len(sites), -1, np.float32)
         ids = np.flatnonzero((np.abs(sites.position[1] - EYES) < 0.03) & (sites.position[2] > 0.03))
         side, y, z = sites[ids].folded
@@ -174,7 +174,7 @@ class FaceMask(_Plain):
     def __init__(self, rng: np.random.Generator) -> None:
         super().__init__(dye(rng, {(160, 200, 225): 2, (235, 235, 235): 1, (26, 26, 29): 1}, 0.1))
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         side, y, z = sites.folded
         return np.minimum(np.minimum(0.44 - 0.25 * side - y, y - 0.338), z - 0.068)
 

@@ -9,7 +9,7 @@ from PIL import Image as Pillow
 
 from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.common.files import natural_key
-from lightning_fit.synth.people.chart import Field, Sites, Vectors
+from lightning_fit.synth.people.chart import Field, SkinSites, Vectors
 from lightning_fit.synth.people.drape import Figure
 from lightning_fit.synth.people.fabrics import Image
 from lightning_fit.synth.people.items import Finish, Ids, Item, Layer, over
@@ -38,7 +38,7 @@ class SkinMap:
 
     image: Image
 
-    def __call__(self, sites: Sites) -> Colours:
+    def __call__(self, sites: SkinSites) -> Colours:
         return read_map(self.image, sites.uv)
 
 
@@ -66,7 +66,7 @@ class MappedItem(Item):
         if not (self.maps["mask"] > 0.5).any():
             raise InputError(f"{folder} covers nothing. Make its mask white, or its albedo opaque, where it is worn.")
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         return 2 * self.edge * (self._map("mask", sites, 0) - 0.5)
 
     def displace(self, figure: Figure, ids: Ids, under: Vectors) -> Vectors:
@@ -77,11 +77,11 @@ class MappedItem(Item):
         base = figure.smoothing[ids] + (figure.last[ids] if self.layer == Layer.SHOES else 0)
         return over(base + normals * height[:, None], under, normals)
 
-    def paint(self, sites: Sites, inset: Field) -> Finish:
+    def paint(self, sites: SkinSites, inset: Field) -> Finish:
         roughness, metallic = self._map("roughness", sites, 0.85), self._map("metallic", sites, 0)
         return Finish(read_map(self.albedo, sites.uv), roughness, metallic)
 
-    def _map(self, name: str, sites: Sites, default: float) -> Field:
+    def _map(self, name: str, sites: SkinSites, default: float) -> Field:
         return read_map(self.maps[name], sites.uv)[0] if name in self.maps else np.full(len(sites), default, np.float32)
 
 

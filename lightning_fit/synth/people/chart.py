@@ -33,7 +33,7 @@ _SEAM = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class SkinSites:
     """Places on the surface: the vertices of a mesh, or whatever some pixels see."""
 
     rows: Float[np.ndarray, "8 sites"]
@@ -41,8 +41,8 @@ class Sites:
     def __len__(self) -> int:
         return self.rows.shape[1]
 
-    def __getitem__(self, chosen: Int[np.ndarray, " chosen"]) -> "Sites":
-        return Sites(self.rows.take(chosen, axis=1))
+    def __getitem__(self, chosen: Int[np.ndarray, " chosen"]) -> "SkinSites":
+        return SkinSites(self.rows.take(chosen, axis=1))
 
     @property
     def position(self) -> Float[np.ndarray, "3 sites"]:
@@ -73,7 +73,7 @@ class Sites:
         return self.rows[6:]
 
 
-class Chart:
+class SkinChart:
     """The sites of one body's surface."""
 
     def __init__(self, body: BodyModel) -> None:
@@ -92,12 +92,12 @@ class Chart:
 
         rows = np.zeros((body.num_vertices, 8), np.float32)
         rows[self.faces] = self._corners
-        self.vertices = Sites(np.ascontiguousarray(rows.T))
+        self.vertices = SkinSites(np.ascontiguousarray(rows.T))
         self._texels: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def sites(self, face: Int[np.ndarray, " sites"], barycentric: Vectors) -> Sites:
+    def sites(self, face: Int[np.ndarray, " sites"], barycentric: Vectors) -> SkinSites:
         weights = barycentric.astype(np.float32, copy=False)[:, None]
-        return Sites(np.ascontiguousarray((weights @ self._corners.take(face, axis=0))[:, 0].T))
+        return SkinSites(np.ascontiguousarray((weights @ self._corners.take(face, axis=0))[:, 0].T))
 
     @cached_property
     def atlas(self) -> Float[np.ndarray, "faces 3 2"]:

@@ -16,7 +16,7 @@ from lightning_fit.synth.people.chart import (
     WAIST,
     WRIST,
     Field,
-    Sites,
+    SkinSites,
     Vectors,
 )
 from lightning_fit.synth.people.drape import Figure, widen
@@ -75,10 +75,10 @@ class _Garment(Item):
         self.creases, self.creased = Creases(rng), (0.25 + 0.75 * looseness) * rng.uniform(0.4, 1)
         self.roughness = rng.uniform(0.4, 0.6) if rng.random() < 0.12 else rng.uniform(0.75, 0.95)
 
-    def _lift(self, sites: Sites) -> Field:
+    def _lift(self, sites: SkinSites) -> Field:
         return np.maximum(self.thickness + 0.004 * self.creased * self.creases(sites), 0.001)
 
-    def _finish(self, colours: Colours, sites: Sites, inset: Field) -> Finish:
+    def _finish(self, colours: Colours, sites: SkinSites, inset: Field) -> Finish:
         """Creases and hems are finer than the mesh, so their shadows are painted."""
         folds = self.creased * self.creases(sites)
         colours *= (0.97 + 0.085 * folds) * (0.78 + 0.22 * ramp(inset, 0, 0.007))
@@ -102,7 +102,7 @@ class Top(_Garment):
         odds = {True: cut.printed, False: cut.printed / 2}
         self.prints = [Print(rng, colour, front) for front, chance in odds.items() if rng.random() < chance]
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         side, y, z = sites.folded
         dip = np.maximum(1 - (side / (0.06 + 0.2 * abs(self.scoop))) ** self.neck_shape, 0) * ramp(z, 0, 0.04)
         neckline = 0.298 + self.collar - 0.45 * z + 0.8 * np.maximum(side - 0.062, 0) - self.scoop * dip
@@ -122,7 +122,7 @@ class Top(_Garment):
         moves = figure.smoothing[ids] + self.looseness * figure.hang[ids] + sleeve + normals * lift[:, None]
         return over(moves, under, normals)
 
-    def paint(self, sites: Sites, inset: Field) -> Finish:
+    def paint(self, sites: SkinSites, inset: Field) -> Finish:
         side, y, z = sites.folded
         colours, front = self.fabric(sites), z > 0.02
         match self.panel:
@@ -163,7 +163,7 @@ class Bottom(_Garment):
         self.thickness, self.flare = 0.002 + 0.007 * self.looseness, rng.uniform(0.045, 0.075)
         self.stripe = kind in ("joggers", "leggings", "shorts") and not self.denim and rng.random() < 0.3
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         _, y, z = sites.folded
         return np.minimum(self.waist - 0.1 * z - y, y - self.hem)
 
@@ -179,7 +179,7 @@ class Bottom(_Garment):
         moves[:, 0] += np.sign(x) * np.maximum(inward - 0.7 * np.abs(x), 0)
         return over(moves, under, normals) if self.kind != "leggings" else moves
 
-    def paint(self, sites: Sites, inset: Field) -> Finish:
+    def paint(self, sites: SkinSites, inset: Field) -> Finish:
         side, y, z = sites.folded
         colours = self.fabric(sites)
         seam = np.where(side > 0.1, np.abs(z - 0.02 - 0.06 * (y - CROTCH)), 1)
@@ -207,7 +207,7 @@ class Shoes(Item):
         self.thickness = 0.002 if kind == "sandals" else rng.uniform(0.005, 0.011)
         self.roughness = rng.uniform(0.6, 0.9) if sporty else rng.uniform(0.3, 0.6)
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         _, y, z = sites.folded
         if self.kind == "sandals":
             return np.minimum(self.top - y, np.maximum(SOLE + 0.007 - y, 0.014 - np.abs(np.abs(z - 0.055) - 0.035)))
@@ -224,10 +224,10 @@ class Shoes(Item):
         spokes = sites.position.T + fitted - middle
         return fitted + spokes * (self.thickness / np.linalg.norm(spokes, axis=1, keepdims=True).clip(0.01))
 
-    def paint(self, sites: Sites, inset: Field) -> Finish:
+    def paint(self, sites: SkinSites, inset: Field) -> Finish:
         side, y, z = sites.folded
         colours = fill(self.colour, sites)
-        blend(colours, self.accent, ramp(self.panels(Sites(np.stack(sites.folded))), 0.7, 0.9) * (z < 0.09))
+        blend(colours, self.accent, ramp(self.panels(SkinSites(np.stack(sites.folded))), 0.7, 0.9) * (z < 0.09))
         laces = (np.abs(side - 0.1) < 0.016) & (np.abs(z - 0.055) < 0.04) & (z % 0.016 < 0.007) & (sites.upward > 0.2)
         blend(colours, self.sole_colour, laces | (y < SOLE + 0.016 - 0.013 * ramp(z, 0.07, 0.13)))
         return Finish(colours, self.roughness)

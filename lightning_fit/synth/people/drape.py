@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import ConvexHull, KDTree
 
 from lightning_fit.geometry.mesh import cotangent_weights, unit, vertex_areas, vertex_normals
-from lightning_fit.synth.people.chart import ANKLE, ARMPIT, CROTCH, NECK, SOLE, WRIST, Chart, Field, Vectors
+from lightning_fit.synth.people.chart import ANKLE, ARMPIT, CROTCH, NECK, SOLE, WRIST, Field, SkinChart, Vectors
 from lightning_fit.synth.people.paint import ramp
 
 _REACH, _STEPS = 0.016, 2
@@ -24,7 +24,7 @@ _TAPER = 0.1
 class Drape:
     """What is worked out once for a body. Every vector is a move of a vertex at rest."""
 
-    def __init__(self, chart: Chart) -> None:
+    def __init__(self, chart: SkinChart) -> None:
         self.chart, self.sites = chart, chart.vertices
         side, y, z = self.sites.folded
         rest, faces = chart.positions, chart.faces

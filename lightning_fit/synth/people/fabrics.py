@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from lightning_fit.synth.people.chart import ARMPIT, CROTCH, SHOULDER, Field, Sites
+from lightning_fit.synth.people.chart import ARMPIT, CROTCH, SHOULDER, Field, SkinSites
 from lightning_fit.synth.people.paint import Colour, Colours, Noise, blend, fill, pick, pick_colour, ramp, read_map
 
 Image = Float[np.ndarray, "channels height width"]
@@ -48,7 +48,7 @@ class Fabric:
         self._grain, self._blotches = Noise(rng, 0.009), Noise(rng, 1.6 * self.repeat)
         self._wear = Noise(rng, (0.15, 0.35, 0.15))
 
-    def __call__(self, sites: Sites) -> Colours:
+    def __call__(self, sites: SkinSites) -> Colours:
         if self.tile is not None:
             return read_map(self.tile, _unroll(sites) / (0.1 + 3 * self.repeat))
         colours = fill(self.colour, sites)
@@ -95,7 +95,7 @@ class Print:
         inks = ink[:, None, None] + (0 if lettering else 0.25) * rng.standard_normal((3, *shape))
         self.image = np.concatenate([inks.clip(0.05, 0.95), opacity[None]], dtype=np.float32)
 
-    def stamp(self, colours: Colours, sites: Sites) -> None:
+    def stamp(self, colours: Colours, sites: SkinSites) -> None:
         """Print onto `colours`, in place."""
         x, y, z = sites.position
         place = np.stack([(x - self.centre[0]) / self.half[0], (y - self.centre[1]) / self.half[1]])
@@ -112,14 +112,14 @@ class Creases:
         self._down, self._round = Noise(rng, (0.07, 0.25, 0.12)), Noise(rng, (0.16, 0.06, 0.16))
         self._patches = Noise(rng, 0.3)
 
-    def __call__(self, sites: Sites) -> Field:
+    def __call__(self, sites: SkinSites) -> Field:
         side, y, _ = sites.folded
         bunched = np.maximum(ramp(y, 0.0, -0.3), 0.3) * (side < 0.25)
         folds = self._down(sites) * (1 - 0.7 * bunched) + self._round(sites) * bunched
         return (np.sqrt(np.abs(folds) + 0.02) - 0.8) * (0.8 + 2 * ramp(self._patches(sites), -1, 1))
 
 
-def _unroll(sites: Sites) -> Float[np.ndarray, "2 sites"]:
+def _unroll(sites: SkinSites) -> Float[np.ndarray, "2 sites"]:
     """Metres round the trunk or limb, and along it."""
     side, y, z = sites.folded
     arm, leg = (side > SHOULDER + 0.015) & (y > ARMPIT - 0.03), y < CROTCH + 0.04

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lightning_fit.synth.people.chart import EYES, WRIST, Field, Sites
+from lightning_fit.synth.people.chart import EYES, WRIST, Field, SkinSites
 from lightning_fit.synth.people.items import Finish
 from lightning_fit.synth.people.paint import Colour, Colours, Noise, blend, fill, pick, pick_colour, ramp, rgb
 from lightning_fit.synth.people.skin import Complexion, Skin
@@ -36,7 +36,7 @@ class Features:
         self.beard_density, self.blush, self.age = rng.uniform(0.2, 0.95), rng.uniform(0, 0.35), rng.random() ** 2
         self.roughness, self._bristles = rng.uniform(0.42, 0.62), Noise(rng, (0.003, 0.006, 0.003))
 
-    def paint(self, sites: Sites) -> Finish:
+    def paint(self, sites: SkinSites) -> Finish:
         side, y, z = sites.folded
         colours, roughness = self.skin(sites), np.full(len(sites), self.roughness, np.float32)
         ids = np.flatnonzero((y > 0.32) & (z > 0.02))
@@ -51,7 +51,7 @@ class Features:
         colours[:, ids] = self._paint_hands(colours[:, ids], sites[ids])
         return Finish(colours, roughness)
 
-    def _paint_face(self, colours: Colours, sites: Sites) -> None:
+    def _paint_face(self, colours: Colours, sites: SkinSites) -> None:
         side, y, z = sites.folded
         tone, front, bristles = self.skin.face.mean, ramp(z, 0.08, 0.095), self._bristles(sites)
         rosy = np.maximum(ramp(np.hypot(side - 0.045, y - 0.42), 0.03, 0), ramp(z, 0.128, 0.145))
@@ -77,7 +77,7 @@ class Features:
         brow *= front * ramp(side, 0.005, 0.012) * ramp(side, 0.058, 0.05) * (self.brow_density + 0.12 * bristles)
         blend(colours, np.minimum(self.hair, tone) * 0.7, brow.clip(0, 1))
 
-    def _beard(self, sites: Sites) -> Field:
+    def _beard(self, sites: SkinSites) -> Field:
         side, y, z = sites.folded
         cheek_line = 0.405 - 0.008 * ramp(side, 0.012, 0.03) + 0.04 * ramp(side, 0.04, 0.072)
         beard = ramp(y - cheek_line, 0.005, -0.01) * ramp(y + 0.3 * z, 0.35, 0.37) * ramp(z, 0.035, 0.06)
@@ -85,7 +85,7 @@ class Features:
             beard *= ramp(side, 0.033, 0.026)
         return beard * ramp(y, 0.382, 0.388) if self.beard == "moustache" else beard
 
-    def _paint_eyes(self, colours: Colours, sites: Sites) -> np.ndarray:
+    def _paint_eyes(self, colours: Colours, sites: SkinSites) -> np.ndarray:
         """Returns the sites that it painted."""
         ids = np.flatnonzero(sites.eyeball if self.eyeballs else (_almond(sites) < 0.95) & (sites.position[2] > 0.09))
         side, y, _ = sites[ids].folded
@@ -97,7 +97,7 @@ class Features:
         colours[:, ids] = eyes
         return ids
 
-    def _paint_mouth(self, colours: Colours, sites: Sites) -> None:
+    def _paint_mouth(self, colours: Colours, sites: SkinSites) -> None:
         """The mesh has no teeth, so they are painted on the lining just behind the lips."""
         side, y, z = sites.folded
         depth = 0.129 - 14 * side**2 - z
@@ -106,7 +106,7 @@ class Features:
         teeth = ramp(depth, 0.003, 0.006) * ramp(depth, 0.028, 0.02)
         blend(colours, rgb(225, 218, 200), inside * teeth)
 
-    def _paint_hands(self, colours: Colours, sites: Sites) -> Colours:
+    def _paint_hands(self, colours: Colours, sites: SkinSites) -> Colours:
         side, _, z = sites.folded
         palm = ramp(sites.upward, 0.1, -0.5) * ramp(side, WRIST, WRIST + 0.025)
         blend(colours, (self.skin.face.mean + rgb(226, 170, 150)) / 2, 0.8 * palm)
@@ -115,7 +115,7 @@ class Features:
         return colours
 
 
-def _almond(sites: Sites) -> Field:
+def _almond(sites: SkinSites) -> Field:
     """1 on the rim of the eyelids, and 0 at the pupil."""
     side, y, _ = sites.folded
     return np.hypot((side - 0.0295) / 0.0138, (y - EYES + 0.0006 - 0.08 * (side - 0.03)) / 0.0048)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_fit.geometry.mesh import unit
-from lightning_fit.synth.people.chart import Field, Sites, Vectors
+from lightning_fit.synth.people.chart import Field, SkinSites, Vectors
 from lightning_fit.synth.people.drape import Figure, widen
 from lightning_fit.synth.people.items import Finish, Ids, Item, Layer
 from lightning_fit.synth.people.paint import Colour, Noise, blend, fill, pick_colour, ramp
@@ -66,7 +66,7 @@ class Hair(Item):
         self._strands = Noise(rng, 0.011 if self.curly else (0.006, 0.09, 0.02))
         self._locks = Noise(rng, 0.035 if self.curly else (0.035, 0.16, 0.07))
 
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         inset = np.full(len(sites), -1, np.float32)
         ids = np.flatnonzero((sites.position[1] > min(self.ends or 1, 0.2) - 0.03) & (sites.folded[0] < 0.14))
         sites = sites[ids]
@@ -102,7 +102,7 @@ class Hair(Item):
             moves[:, 2] -= (z + 0.115).clip(0) * ramp(side, 0.03, 0.008) * ramp(y, 0.52, 0.48) * (z < 0)
         return moves
 
-    def paint(self, sites: Sites, inset: Field) -> Finish:
+    def paint(self, sites: SkinSites, inset: Field) -> Finish:
         shine = 0.13 * self._strands(sites) + 0.1 * self._locks(sites)
         colours = fill(self.colour, sites) * (1 + shine) + 0.03 * shine
         scalp = 0.35 if self.style == "shaved" else 0.0

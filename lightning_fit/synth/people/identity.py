@@ -12,7 +12,7 @@ from lightning_fit.common.assets import asset
 from lightning_fit.common.files import check_version
 from lightning_fit.common.pickles import load_npz
 from lightning_fit.geometry.mesh import nearest_vertices
-from lightning_fit.synth.people.chart import Chart
+from lightning_fit.synth.people.chart import SkinChart
 
 FORMAT_VERSION = 1
 
@@ -39,7 +39,7 @@ class Identities(NamedTuple):
         )
 
 
-def default_identities(chart: Chart) -> dict[str, Identities]:
+def default_identities(chart: SkinChart) -> dict[str, Identities]:
     """All three genders for a neutral body, and its own for a gendered one."""
     body = chart.body
     size = body.num_betas + body.num_face_identity
@@ -55,7 +55,7 @@ def default_identities(chart: Chart) -> dict[str, Identities]:
     return {"male": male, "female": female, "neutral": everyone}
 
 
-def _split(chart: Chart, towards_male: Float[np.ndarray, " coefficients"]) -> tuple[Identities, Identities]:
+def _split(chart: SkinChart, towards_male: Float[np.ndarray, " coefficients"]) -> tuple[Identities, Identities]:
     """Halve another model's unit Gaussian along the way in which the open body's men differ from its women."""
     source, body = load_body(), chart.body
     moves = source.mesh.basis[..., : len(towards_male)].numpy() @ towards_male

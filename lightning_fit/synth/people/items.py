@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from lightning_fit.synth.people.chart import Field, Sites, Vectors
+from lightning_fit.synth.people.chart import Field, SkinSites, Vectors
 from lightning_fit.synth.people.drape import Figure
 from lightning_fit.synth.people.paint import Colours, ramp
 
@@ -39,11 +39,11 @@ class Item(ABC):
     """How far inside its outline it reaches its full height."""
 
     @abstractmethod
-    def inset(self, sites: Sites) -> Field:
+    def inset(self, sites: SkinSites) -> Field:
         """About how far inside the outline each site lies, in metres. Negative outside."""
 
     @abstractmethod
-    def paint(self, sites: Sites, inset: Field) -> Finish:
+    def paint(self, sites: SkinSites, inset: Field) -> Finish:
         """The material at covered sites."""
 
     def displace(self, figure: Figure, ids: Ids, under: Vectors) -> Vectors:

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from lightning_fit.synth.people.chart import Field, Sites
+from lightning_fit.synth.people.chart import Field, SkinSites
 
 Colour = Float[np.ndarray, " 3"]
 Colours = Float[np.ndarray, "3 sites"]
@@ -24,7 +24,7 @@ class Noise:
         self._waves = (2 * np.pi * directions / lengths / wavelength).astype(np.float32)
         self._phases = 2 * np.pi * rng.random((_WAVES, 1), np.float32)
 
-    def __call__(self, sites: Sites) -> Field:
+    def __call__(self, sites: SkinSites) -> Field:
         angles = self._waves @ sites.position
         angles += self._phases
         return np.sin(angles, out=angles).sum(axis=0) * (2 / _WAVES) ** 0.5
@@ -40,7 +40,7 @@ def rgb(red: float, green: float, blue: float) -> Colour:
     return np.array([red, green, blue], np.float32) / 255
 
 
-def fill(colour: Colour, sites: Sites) -> Colours:
+def fill(colour: Colour, sites: SkinSites) -> Colours:
     return np.repeat(colour[:, None], len(sites), axis=1)
 
 

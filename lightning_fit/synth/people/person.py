@@ -10,7 +10,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.points import PointSet
 from lightning_fit.bodies.proportions import Proportions
-from lightning_fit.synth.people.chart import Chart
+from lightning_fit.synth.people.chart import SkinChart
 from lightning_fit.synth.people.features import Features
 from lightning_fit.synth.people.items import Item, Layer
 from lightning_fit.synth.people.paint import to_linear
@@ -41,7 +41,7 @@ class Person:
     features: Features
     outfit: tuple[Item, ...]
     """Innermost first."""
-    chart: Chart
+    chart: SkinChart
     proportions: Proportions
 
     @property

@@ -13,7 +13,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.proportions import Proportions
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.synth.people.assets import Assets
-from lightning_fit.synth.people.chart import Chart
+from lightning_fit.synth.people.chart import SkinChart
 from lightning_fit.synth.people.drape import Drape, Figure
 from lightning_fit.synth.people.features import Features
 from lightning_fit.synth.people.hair import hair_colour
@@ -41,7 +41,7 @@ class Population:
         require_whole_body(body)
         self.body, self.clothed = body, clothed
         self.assets = Assets() if assets is None else Assets.read(assets)
-        self.chart = Chart(body)
+        self.chart = SkinChart(body)
         self.identities = identities or default_identities(self.chart)
         self.skins = SkinLibrary(self.chart, self.assets.faces, self.assets.bodies)
         self._drape, self._proportions = Drape(self.chart), Proportions(body)

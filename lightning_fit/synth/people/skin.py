@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from lightning_fit.synth.people.chart import Chart, Sites
+from lightning_fit.synth.people.chart import SkinChart, SkinSites
 from lightning_fit.synth.people.paint import Colour, Colours, Noise, fill, ramp
 
-Texture = Callable[[Sites], Colours]
+Texture = Callable[[SkinSites], Colours]
 
 # From the palest skin to the darkest.
 _TONES = np.array(
@@ -41,7 +41,7 @@ class Complexion:
         self._flush, self._pores = Noise(rng, 0.07), Noise(rng, 0.007)
         self._unevenness, self._freckles = rng.uniform(0.01, 0.025), 0.2 * rng.random() ** 3
 
-    def __call__(self, sites: Sites) -> Colours:
+    def __call__(self, sites: SkinSites) -> Colours:
         pores = self._pores(sites)
         pigment = self._unevenness * self._flush(sites) + 0.008 * pores + self._freckles * ramp(pores, 1.5, 2.3)
         return fill(self.colour, sites) * (1 - np.array([[0.7], [1.1], [1.2]], np.float32) * pigment)
@@ -56,7 +56,7 @@ class Swatch:
     deviation: Colour
 
     @classmethod
-    def of(cls, texture: Texture, probes: Sites) -> "Swatch":
+    def of(cls, texture: Texture, probes: SkinSites) -> "Swatch":
         colours = texture(probes)
         return cls(texture, colours.mean(axis=1), colours.std(axis=1))
 
@@ -68,7 +68,7 @@ class Skin:
     face: Swatch
     body: Swatch
 
-    def __call__(self, sites: Sites) -> Colours:
+    def __call__(self, sites: SkinSites) -> Colours:
         gain = self.face.deviation / np.maximum(self.body.deviation, 1e-3)
         colours = (self.body.texture(sites) - self.body.mean[:, None]) * gain[:, None] + self.face.mean[:, None]
         _, y, z = sites.position
@@ -81,7 +81,7 @@ class Skin:
 class SkinLibrary:
     """Procedural textures over all tones in equal parts. A user's faces are drawn for half of the people."""
 
-    def __init__(self, chart: Chart, faces: Sequence[Texture] = (), bodies: Sequence[Texture] = ()) -> None:
+    def __init__(self, chart: SkinChart, faces: Sequence[Texture] = (), bodies: Sequence[Texture] = ()) -> None:
         rng = np.random.default_rng(0)
         side, y, z = chart.vertices.folded
         cheeks, forehead = (np.abs(y - 0.415) < 0.02) & (side > 0.03), np.abs(y - 0.495) < 0.012

@@ -48,7 +48,7 @@ _YOLO_ROW = re.compile(r"\s*\d+( [-+.e\d]+){38,}")
 
 
 @dataclass(frozen=True)
-class Finding:
+class FileFinding:
     """One file, or one folder that is a single input, such as a video's frames."""
 
     path: Path
@@ -62,7 +62,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Report:
-    findings: list[Finding]
+    findings: list[FileFinding]
     datasets: dict[str, str]
     """For each `data=` name that could read the folder, what it would find."""
 
@@ -86,7 +86,7 @@ def check(path: str | Path) -> Report:
         return Report(findings, _datasets(path, findings) if path.is_dir() else {})
     except InputError as error:
         known = str(error) in (finding.problem for finding in findings)
-        return Report(findings if known else [*findings, Finding(path, "folder", problem=str(error))], {})
+        return Report(findings if known else [*findings, FileFinding(path, "folder", problem=str(error))], {})
 
 
 def _entries(root: Path) -> Iterator[tuple[Path, Format | None]]:
@@ -129,13 +129,13 @@ def _format_of_frames(path: Path) -> Format | None:
     return POINTS if isinstance(first, dict) and "keypoints3d" in first else None
 
 
-def _examine(path: Path, found: Format | None) -> Finding:
+def _examine(path: Path, found: Format | None) -> FileFinding:
     kind, summary, problem = f"{path.suffix.lower()} file", "", None
     with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
         try:
             found = found or identify(path)
             if found is None:
-                return Finding(path, OTHER)
+                return FileFinding(path, OTHER)
             kind = found.name
             summary = found.describe(path)
         except InputError as error:
@@ -146,10 +146,10 @@ def _examine(path: Path, found: Format | None) -> Finding:
     # A reader that asks for an option has found a sound file that leaves something unsaid.
     if problem and re.search(r" --[a-z]", problem.replace(str(path), "")):
         notes, summary, problem = [*notes, problem], "needs an option", None
-    return Finding(path, kind, summary, tuple(dict.fromkeys(notes)), problem)
+    return FileFinding(path, kind, summary, tuple(dict.fromkeys(notes)), problem)
 
 
-def _datasets(root: Path, findings: list[Finding]) -> dict[str, str]:
+def _datasets(root: Path, findings: list[FileFinding]) -> dict[str, str]:
     def paths(*formats: Format) -> list[Path]:
         return [finding.path.absolute() for finding in findings if finding.kind in [each.name for each in formats]]
 

@@ -18,7 +18,7 @@ from lightning_fit.problem import BodyState, FitConfig, Keypoints2D, NearEstimat
 from lightning_fit.problem.config import PriorConfig
 from lightning_fit.problem.priors import expression_scale, shape_prior
 from lightning_fit.problem.state import Freedoms
-from lightning_fit.problem.terms import Stage
+from lightning_fit.problem.terms import FitStage
 from lightning_fit.solvers.levenberg_marquardt import levenberg_marquardt
 from lightning_fit.solvers.terms import Term
 
@@ -69,7 +69,7 @@ class FaceLm(FaceMethod):
             weights = FitConfig(PriorConfig(shape=prior.identity), outlier=_NO_OUTLIERS)
 
             def energy(state: BodyState) -> list[Term]:
-                posed = Posed(head.model, state, frames, Stage(free), weights, 1.0, frames >= 0)
+                posed = Posed(head.model, state, frames, FitStage(free), weights, 1.0, frames >= 0)
                 return cast(list[Term], posed.evaluate(terms))
 
             state = levenberg_marquardt(

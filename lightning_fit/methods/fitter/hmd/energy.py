@@ -30,7 +30,7 @@ Variables = Float[Tensor, "frames variables"]
 
 
 @dataclass
-class EnergyConfig:
+class HmdEnergyConfig:
     """Weights are relative to the pose prior's negative log-likelihood."""
 
     prior: Literal["gmm", "vae"] = "gmm"
@@ -75,7 +75,7 @@ class HmdEnergy(nn.Module):
     mean: Float[Tensor, " pose"]
     spread: Float[Tensor, "pose directions"]
 
-    def __init__(self, config: EnergyConfig, body: BodyModel, headset: Headset) -> None:
+    def __init__(self, config: HmdEnergyConfig, body: BodyModel, headset: Headset) -> None:
         super().__init__()
         self.config, self.headset = config, headset
         gmm = load_gmm(config.prior_file, config.blur)

@@ -12,7 +12,7 @@ from lightning_fit.datasets.motion.base import MotionBatch
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.fitter.hmd.base import HmdMethod, HmdPrediction, HmdProtocolConfig
-from lightning_fit.methods.fitter.hmd.energy import EnergyConfig, Frames, HmdEnergy, Variables
+from lightning_fit.methods.fitter.hmd.energy import Frames, HmdEnergy, HmdEnergyConfig, Variables
 from lightning_fit.solvers.lbfgs import lbfgs
 
 _CHUNK = 256
@@ -20,7 +20,7 @@ _CHUNK = 256
 
 @dataclass
 class HmdLbfgsConfig(HmdProtocolConfig):
-    energy: EnergyConfig = field(default_factory=EnergyConfig)
+    energy: HmdEnergyConfig = field(default_factory=HmdEnergyConfig)
     iterations: int = 120
     """With a temporal term, the first half fit each frame alone and the rest fit the whole sequence."""
     history: int = 20

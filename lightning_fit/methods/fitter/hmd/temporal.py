@@ -61,7 +61,7 @@ class TemporalHmdFitter(HmdFitter):
     def predict(self, batch: MotionBatch) -> HmdPrediction:
         pieces = []
         for clip, length in enumerate(_frames_needed(batch)):
-            stream = Stream(self, batch.betas[clip])
+            stream = HeadsetStream(self, batch.betas[clip])
             for start in range(0, length, CHUNK):
                 numbers = torch.arange(start, min(start + CHUNK, length), device="cpu")
                 frames = frames_at(batch, batch.sequence.new_tensor([clip]), numbers[None])
@@ -88,7 +88,7 @@ class TemporalHmdFitter(HmdFitter):
         return self.losses_on(observation._replace(past=encode_past(trail, self.config.lags)), frames)
 
 
-class Stream:
+class HeadsetStream:
     """Fits one recording in order. The result is the same whether frames come one at a time or all at once."""
 
     def __init__(self, method: TemporalHmdFitter, betas: Float[Tensor, " betas"]) -> None:

@@ -24,7 +24,7 @@ from lightning_fit.methods.fitter.config import FitterConfig
 from lightning_fit.methods.fitter.keypoints.simulate import (
     PIXELS_PER_METRE,
     CorruptionConfig,
-    Detector,
+    SimulatedDetector,
     ViewConfig,
     viewpoint,
 )
@@ -70,7 +70,7 @@ class KeypointFitter(Method[Batch, Parameters]):
         super().__init__(config, body)
         require_whole_body(body)
         _check(config, body)
-        self.detector = Detector()
+        self.detector = SimulatedDetector()
         self.task = KeypointTask(body, config.betas, config.loss)
         self.fitter = LearnedFitter(self.task, config.fitter)
 

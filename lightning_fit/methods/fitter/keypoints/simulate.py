@@ -93,7 +93,7 @@ def to_pixels(points: Float[Tensor, "*batch coordinates"]) -> Float[Tensor, "*ba
     return PIXELS_PER_METRE * torch.stack([points[..., 0], -points[..., 1]], dim=-1)
 
 
-class Detector(nn.Module):
+class SimulatedDetector(nn.Module):
     """Turns the points of `NAMES`, in the view frame, into detections."""
 
     layouts: Bool[Tensor, "layouts points"]

@@ -13,7 +13,7 @@ from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.methods.fitter.keypoints.weak_perspective import (
     CAMERA,
     JOINTS,
-    Crop,
+    KeypointCrop,
     Projection,
     Unknowns,
     WeakPerspective,
@@ -54,7 +54,7 @@ class KeypointObservation(NamedTuple):
 
     points: Float[Tensor, "batch points 2"]
     confidence: Float[Tensor, "batch points"]
-    crop: Crop
+    crop: KeypointCrop
 
     @staticmethod
     def of(
@@ -65,11 +65,13 @@ class KeypointObservation(NamedTuple):
             columns = [names.index(name) if name in names else len(names) for name in NAMES]
             pixels = torch.nn.functional.pad(pixels, (0, 0, 0, 1))[:, columns]
             confidence = torch.nn.functional.pad(confidence, (0, 1))[:, columns]
-        crop = Crop.around(pixels, confidence)
+        crop = KeypointCrop.around(pixels, confidence)
         return KeypointObservation(crop.from_pixels(pixels).where(confidence[..., None] > 0, 0.0), confidence, crop)
 
     def at(self, rows: slice) -> "KeypointObservation":
-        return KeypointObservation(self.points[rows], self.confidence[rows], Crop(*(part[rows] for part in self.crop)))
+        return KeypointObservation(
+            self.points[rows], self.confidence[rows], KeypointCrop(*(part[rows] for part in self.crop))
+        )
 
 
 class KeypointTask(Task[KeypointObservation]):

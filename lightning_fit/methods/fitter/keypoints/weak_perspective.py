@@ -1,7 +1,7 @@
 """A body's keypoints under a weak-perspective camera (Eq. 3), with analytic Jacobians.
 
 The body is posed in the view frame: X to the image's right, Y up, Z towards the camera, and the pelvis at the origin.
-Image points are in the units of a `Crop`, also with Y up.
+Image points are in the units of a `KeypointCrop`, also with Y up.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ _RADIUS = 0.5
 """A crop's points are this far from their centre (root mean square). A standing person's are then about in metres."""
 
 
-class Crop(NamedTuple):
+class KeypointCrop(NamedTuple):
     """The shift and zoom that make a person's pixels independent of where, and how large, they are in the image."""
 
     centre: Float[Tensor, "*batch 1 2"]
@@ -33,13 +33,13 @@ class Crop(NamedTuple):
     """Pixels in one unit: positive across, negative down."""
 
     @staticmethod
-    def around(pixels: Float[Tensor, "*batch points 2"], confidence: Float[Tensor, "*batch points"]) -> "Crop":
+    def around(pixels: Float[Tensor, "*batch points 2"], confidence: Float[Tensor, "*batch points"]) -> "KeypointCrop":
         seen = (confidence > 0)[..., None].to(pixels)
         share = seen / seen.sum(-2, keepdim=True).clamp_min(1)
         centre = (share * pixels).sum(-2, keepdim=True)
         radius = (share * (pixels - centre).square()).sum((-2, -1), keepdim=True).sqrt()
         unit = radius.where(radius > 0, 1.0) / _RADIUS
-        return Crop(centre, torch.cat([unit, -unit], dim=-1))
+        return KeypointCrop(centre, torch.cat([unit, -unit], dim=-1))
 
     def from_pixels(self, pixels: Float[Tensor, "*batch points 2"]) -> Float[Tensor, "*batch points 2"]:
         return (pixels - self.centre) / self.unit
