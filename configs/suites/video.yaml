@@ -2,7 +2,7 @@
 #   lightning-fit leaderboard runs/video-suite --suite video recordings=FOLDER
 # The walk and cameras 2 to 4 are the test. Settings were chosen on the squat and on camera 1.
 inputs:
-  recordings: The folder that holds opencap_walk, opencap_squat and pose2sim_balancing (see docs/video.md)
+  recordings: The folder that holds opencap_walk, opencap_squat and pose2sim_balancing (see docs/results.md)
 overrides: [data.root=<recordings>]
 models:
   - score: videos clip=opencap_walk

@@ -69,7 +69,7 @@ def spread_splits(groups: Sequence[str]) -> dict[str, str]:
 def read_manifest(path: Path) -> Manifest:
     document = read_yaml(path) or {}
     if not isinstance(document, dict):
-        raise InputError(f"{path} is not a manifest. Write keys such as splits and weights: see docs/data.md.")
+        raise InputError(f"{path} is not a manifest. Write keys such as splits and weights: see docs/corpus.md.")
     check_version(document.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
     keys = [each.name for each in fields(Manifest)]
     if unknown := [str(key) for key in document if key not in keys]:
