@@ -5,6 +5,7 @@ import importlib
 import os
 import re
 import shlex
+import warnings
 from types import ModuleType
 
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -57,3 +58,8 @@ def _packages_of(extra: str) -> list[str]:
     except metadata.PackageNotFoundError:
         return []
     return [name.strip() for name, _, marker in requirements if re.search(rf"extra == .{extra}.$", marker)]
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """Give an :class:`InputWarning`. ``stacklevel`` counts from the caller, as that of `warnings.warn` does."""
+    warnings.warn(message, InputWarning, stacklevel=stacklevel + 1)

@@ -4,7 +4,6 @@ A writer imports what only it needs, so that a plain .npz, .bvh or .glb loads no
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ import numpy as np
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.common.files import atomic_path
 from lightning_fit.common.wording import list_frames
 from lightning_fit.exporting.cast import Cast, before_camera, joint_observations, stored_extras
@@ -194,9 +193,10 @@ def _npz(subject: _Subject, staged: Path, named: Path) -> None:
     motions = motions or [replace(motion, extras=extras(motion, subject.observations))]
     write_motions(motions, body, staged, smpl_layout=subject.smpl_layout)
     if subject.smpl_layout and body.data.family == "open":
-        _warn(
+        warn(
             f"{named} has SMPL+H's layout, but its betas and translation are the open body's. For your own SMPL, "
-            "SMPL+H or SMPL-X, give its file to --body."
+            "SMPL+H or SMPL-X, give its file to --body.",
+            stacklevel=3,
         )
 
 
@@ -230,7 +230,7 @@ def _usd(subject: _Subject, staged: Path, named: Path) -> None:
         write_usd(subject.rigs(), staged)
         return
     if subject.character.has_textures and named.suffix.lower() != ".usdz":
-        _warn(f"{named} cannot hold the textures of {subject.character.path}. Write .usdz to keep them.")
+        warn(f"{named} cannot hold the textures of {subject.character.path}. Write .usdz to keep them.", stacklevel=3)
     _through_blender(subject, staged, named)
 
 
@@ -296,10 +296,6 @@ def _event_jobs(jobs: Sequence[_Job]) -> list[_Job]:
     if clash := {path for path, _ in events} & {job.target for job in jobs}:
         raise InputError(f"{clash.pop()} is where another output's foot contacts go. Choose another name.")
     return [_Job(lambda subject, staged, _: subject.trial.write_events(staged), s, path, path) for path, s in events]
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=4)
 
 
 @contextmanager

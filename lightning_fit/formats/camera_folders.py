@@ -1,12 +1,11 @@
 """Finding each camera's keypoints and video in a folder, as Pose2Sim, anipose, Caliscope and EasyMocap do it."""
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.common.files import natural_key
 from lightning_fit.formats.video import IMAGE_SUFFIXES, VIDEO_SUFFIXES
 
@@ -140,8 +139,9 @@ def _assign(entries: list[Path], cameras: Sequence[str], source: Path) -> dict[s
     alike = len({re.sub(r"\d+", "", entry.name) for entry in entries}) == 1
     if len(found) < len(cameras) == len(entries) and (alike or not found):
         if len(cameras) > 1:
-            _warn(
-                f"{source}: {listed} are not named like the cameras {', '.join(cameras)}, so they are taken in order."
+            warn(
+                f"{source}: {listed} are not named like the cameras {', '.join(cameras)}, so they are taken in order.",
+                stacklevel=3,
             )
         return dict(zip(cameras, entries, strict=True))
     if not found:
@@ -154,9 +154,12 @@ def _assign(entries: list[Path], cameras: Sequence[str], source: Path) -> dict[s
             raise InputError(f"{matches[0]} and {matches[1].name} both look like camera {camera}. Move one away.")
     chosen = {camera: matches[0] for camera, matches in found.items()}
     if absent := [camera for camera in cameras if camera not in chosen]:
-        _warn(f"{source} has nothing from the calibration's {', '.join(absent)}. The other cameras are used.")
+        warn(
+            f"{source} has nothing from the calibration's {', '.join(absent)}. The other cameras are used.",
+            stacklevel=3,
+        )
     if extra := [entry.name for entry in entries if entry not in chosen.values()]:
-        _warn(f"{source}: the calibration has no camera for {', '.join(extra[:12])}, which is left out.")
+        warn(f"{source}: the calibration has no camera for {', '.join(extra[:12])}, which is left out.", stacklevel=3)
     return chosen
 
 
@@ -186,7 +189,3 @@ def _label(name: str) -> tuple[str, ...]:
     """`2024-walk-camA` is camera `A`."""
     labels = _AFTER_CAM.findall(name.casefold())
     return _words(labels[-1] if labels else name)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=4)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, InputWarning, warn
 from lightning_fit.common.limits import check_frames, check_span
 from lightning_fit.common.wording import list_frames
 from lightning_fit.formats.tables import DelimitedTable, squash
@@ -141,9 +141,11 @@ def _tick(table: DelimitedTable, heading: str, ticks: Times) -> float:
             f"{table.path}: '{heading}' rises by {step:g} a row, in no clear unit. "
             "Name the column time_s, time_ms, time_us or time_ns, or give the frame rate with --fps."
         )
-    _warn(
+    warn(
         f"{table.path}: '{heading}' was read as {'ticks of 100 ns' if unit == 'ticks' else unit}, which gives "
-        f"{1 / (step * _SECONDS[unit]):.4g} frames a second. Name the column time_{unit}, or time_s, to state its unit."
+        f"{1 / (step * _SECONDS[unit]):.4g} frames a second. "
+        f"Name the column time_{unit}, or time_s, to state its unit.",
+        stacklevel=3,
     )
     return _SECONDS[unit]
 
@@ -173,7 +175,10 @@ def mend_clock(seconds: Times, source: object, name: str = "time", where: Where 
     if len(cuts):
         lost = steps[breaks & pauses].sum()
         what = " and ".join(filter(None, [f"pauses for {lost:,.1f} s" * bool(lost), "restarts" * bool(restarts.any())]))
-        _warn(f"{source}: '{name}' {what}, before {where(cuts)}. The parts were joined, so the motion may jump there.")
+        warn(
+            f"{source}: '{name}' {what}, before {where(cuts)}. The parts were joined, so the motion may jump there.",
+            stacklevel=3,
+        )
     times = times - times[0] - np.append(0, np.cumsum(np.where(breaks, steps - step, 0)))
     _refuse_backwards(times, source, name, where)
     if step:
@@ -197,7 +202,10 @@ def _repaired(ticks: Times, source: object, name: str, where: Where) -> Times:
         return ticks
     rows, good = np.arange(len(ticks)), np.flatnonzero(~bad)
     beyond = (rows - rows.clip(good[0], good[-1])) * np.median(np.diff(ticks[good]))
-    _warn(f"{source}: '{name}' is missing or out of line in {where(rows[bad])}, and was taken from the rows around.")
+    warn(
+        f"{source}: '{name}' is missing or out of line in {where(rows[bad])}, and was taken from the rows around.",
+        stacklevel=3,
+    )
     return np.interp(rows, good, ticks[good]) + beyond
 
 
@@ -224,13 +232,12 @@ def _unrounded(times: Times, source: object, name: str) -> Times:
         # On an even clock, rounding errors span no more than the last decimal.
         if rate and (spread := np.ptp(moments - frames / rate)) < 1.001 * precision:
             if spread * rate > 0.25:
-                _warn(f"{source}: '{name}' is rounded to {precision:g} s. It was read as {rate:.5g} frames a second.")
+                warn(
+                    f"{source}: '{name}' is rounded to {precision:g} s. It was read as {rate:.5g} frames a second.",
+                    stacklevel=3,
+                )
             return (frames / rate)[rows]
     return times
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def distinct_rows(table: DelimitedTable, times: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:

@@ -1,7 +1,6 @@
 """Motions as parameters of a SMPL-family model, under the names that the usual tools give them."""
 
 import pickle
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.joints import BODY_JOINTS, JOINT_NAMES
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.common.limits import check_frames
 from lightning_fit.common.pickles import load_npy, load_npz, load_pickle
 from lightning_fit.formats.amass import AmassClip, NotMotionError, checked_array, checked_text
@@ -142,7 +141,7 @@ def _poses(arrays: Arrays, path: object) -> Rotations:
 def _translation(arrays: Arrays, people: int, frames: int, path: object) -> Float[np.ndarray, "people frames 3"]:
     if (key := _first(arrays, _TRANSLATION_KEYS)) is None:
         if frames > 1:
-            _warn(f"{path} has no 'trans' or 'transl', so the body stays in one place.")
+            warn(f"{path} has no 'trans' or 'transl', so the body stays in one place.", stacklevel=3)
         return np.zeros((people, frames, 3), np.float32)
     values = _numbers(arrays, key, path)
     if values.size != people * frames * 3 or values.shape[-1:] != (3,):
@@ -163,7 +162,7 @@ def _betas(arrays: Arrays, people: int, path: object) -> Float[np.ndarray, "peop
 def _rate(arrays: Arrays, path: object) -> float:
     if (key := _first(arrays, _RATE_KEYS)) is None:
         usual = 60.0 if "smpl_scaling" in arrays else 30.0
-        _warn(f"{path} gives no frame rate, so {usual:g} was assumed. Set it with --fps.")
+        warn(f"{path} gives no frame rate, so {usual:g} was assumed. Set it with --fps.", stacklevel=3)
         return usual
     rate = arrays[key]
     if rate.size != 1 or rate.dtype.kind not in "fiu" or not 0 < rate.item() < 1e4:
@@ -180,11 +179,10 @@ def _up_axis(arrays: Arrays, poses: Rotations, path: object) -> str:
     if upright @ AXES[best] < 0.6:
         if like_amass:
             return "z"
-        _warn(f"{path}: its up axis is not clear, and {best} was used. Set it with --up.")
+        warn(f"{path}: its up axis is not clear, and {best} was used. Set it with --up.", stacklevel=3)
     elif like_amass and best != "z":
-        _warn(f"{path} has AMASS's keys, but was read with {best} up, as its body stands. If it lies, give --up z.")
+        warn(
+            f"{path} has AMASS's keys, but was read with {best} up, as its body stands. If it lies, give --up z.",
+            stacklevel=3,
+        )
     return best
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=4)

@@ -20,7 +20,7 @@ from lightning_fit.bodies.retarget.names import SIDES
 from lightning_fit.bodies.retarget.options import RetargetOptions
 from lightning_fit.bodies.retarget.transfer import Retargeter, require_whole_body
 from lightning_fit.bodies.stature import standing_height
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, InputWarning, warn
 from lightning_fit.exporting.cast import read_people
 from lightning_fit.exporting.characters import ANIMATION_SUFFIXES, read_animation
 from lightning_fit.exporting.clip import Performer
@@ -158,9 +158,10 @@ def _retarget(animation: Animation, body: BodyModel, options: RetargetOptions) -
         exchanged = Retargeter(body, [animation], replace(options, names={**options.names, **names}))
         if _twisted_share(other_motion := exchanged.motions()[0]) < twisted / 4:
             retargeter, motion = exchanged, other_motion
-            _warn(
+            warn(
                 f"{animation.source}: its joints' names have left and right exchanged, or its axes are mirrored. "
-                "They were exchanged back; if the axes are at fault, the motion is now a mirror image."
+                "They were exchanged back; if the axes are at fault, the motion is now a mirror image.",
+                stacklevel=3,
             )
     conventions = retargeter.conventions
     metrics = {"limb_error_deg": math.degrees(retargeter.limb_error(animation, motion))}
@@ -174,10 +175,6 @@ def _twisted_share(motion: Motion) -> float:
     """The share of the frames in which a joint is far past its limits."""
     excess = beyond_limits(torch.from_numpy(motion.poses[:, 1 : len(BODY_JOINTS)]))
     return float((excess.abs().amax(dim=(1, 2)) > math.radians(45)).float().mean())
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def _from_parameters(

@@ -5,7 +5,6 @@ the subject and its surroundings are kept.
 """
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.common.progress import with_progress
 from lightning_fit.common.wording import list_frames
 from lightning_fit.fitting.depth.subject import LENGTHS, SubjectFinder, depth_frame
@@ -79,14 +78,12 @@ def read_depth_sequence(source: str | Path, options: DepthOptions, scale: float)
     if up is None or not seen:
         raise InputError(_no_subject(source, finder.largest, scale))
     if finder.rivals:
-        _warn(
+        warn(
             f"{source} shows {finder.rivals + 1} possible subjects, and the largest near the middle was taken. "
             "Choose with --box or --mask."
         )
     if empty := [number for number, frame in enumerate(found) if frame is None]:
-        _warn(
-            f"{source}: the subject is not seen in {list_frames(empty)}, so the frames on either side bridge the gap."
-        )
+        warn(f"{source}: the subject is not seen in {list_frames(empty)}, so the frames on either side bridge the gap.")
 
     rigid = _upright(seen, floor, up if floor or options.up is not None else _along_subject(seen, up), source)
     nothing = DepthFrame(np.zeros((0, 3)), seen[0].camera, np.zeros((1, 1)), seen[0].projection)
@@ -226,7 +223,3 @@ def _numbers(given: Numbers | None, flag: str, names: str, other: str = "") -> F
     if values.shape != (names.count(",") + 1,) or not np.isfinite(values).all():
         raise InputError(f"{flag} is {given!r}. Give {other}the numbers {names}.")
     return values
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

@@ -5,7 +5,6 @@ fit.save("take.glb", "take.mp4")
 """
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
@@ -18,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.retarget.transfer import require_whole_body
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.common.wording import list_frames
 from lightning_fit.fitting.inputs import (
     BodySpec,
@@ -119,7 +118,7 @@ def fit_keypoints(
     detections = read_keypoints(source, layout, "whole", image_size=image_size, independent=independent)
     moving = not detections.independent and len(detections.frame_names) > 1
     if fps is None and moving:
-        _warn(f"{source} does not state its frame rate, so {_DEFAULT_FPS:g} a second is assumed. Set it with --fps.")
+        warn(f"{source} does not state its frame rate, so {_DEFAULT_FPS:g} a second is assumed. Set it with --fps.")
     fps = fps or _DEFAULT_FPS
     everyone = _choose(detections, person, fps, min_confidence)
     if moving and settings.smoothing:
@@ -170,7 +169,7 @@ def choose_rows(
             remedy = "Leave it out" if detections.annotated else "Leave it out, or pass --video"
             raise InputError(f"{detections.path} holds unrelated images, so --person follows nobody. {remedy}.")
         if not detections.annotated:
-            _warn(f"{detections.path}: every person in every image is fitted alone. For a video, pass --video.")
+            warn(f"{detections.path}: every person in every image is fitted alone. For a video, pass --video.")
         rows = KeypointRows(detections.points, detections.confidence, detections.frame, None)
     else:
         rows = KeypointRows.of(choose_person(detections, person))
@@ -192,7 +191,7 @@ def enough_points(rows: KeypointRows, detections: Detections, min_confidence: fl
     if not known.all():
         outcome = "Those bodies are mostly guesses" if detections.independent else "The motion there is interpolated"
         where = _name(~known, rows, detections)
-        _warn(f"{detections.path}: fewer than {MIN_POINTS} body points are seen in {where}. {outcome}.")
+        warn(f"{detections.path}: fewer than {MIN_POINTS} body points are seen in {where}. {outcome}.")
     return known
 
 
@@ -200,7 +199,7 @@ def _with_sides_restored(rows: KeypointRows, detections: Detections, fps: float)
     pixels, confidence, swapped = unswap(rows.pixels, rows.confidence, detections.names, fps)
     if swapped.any():
         where = _name(swapped, rows, detections)
-        _warn(f"{detections.path}: left and right were swapped in {where}, and are put back.")
+        warn(f"{detections.path}: left and right were swapped in {where}, and are put back.")
     return rows._replace(pixels=pixels, confidence=confidence)
 
 
@@ -211,11 +210,9 @@ def _check_orientation(person: PersonInView, source: str | Path) -> None:
     if not len(down):
         return
     if np.mean(down > np.abs(across)) > 0.9:
-        _warn(f"{source}: the person is upside down throughout. If y counts up from the bottom, make it count down.")
+        warn(f"{source}: the person is upside down throughout. If y counts up from the bottom, make it count down.")
     elif np.mean(np.abs(across) > 2 * np.abs(down)) > 0.9:
-        _warn(
-            f"{source}: the person lies sideways throughout. If not so, x and y are exchanged or the video is turned."
-        )
+        warn(f"{source}: the person lies sideways throughout. If not so, x and y are exchanged or the video is turned.")
 
 
 def _lens(
@@ -333,7 +330,3 @@ def _name(chosen: Bool[np.ndarray, " rows"], rows: KeypointRows, detections: Det
     if detections.annotated:
         return list_frames(detections.identity[chosen], noun="annotation")
     return list_frames(rows.frame[chosen], detections.frame_names)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

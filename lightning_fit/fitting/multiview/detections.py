@@ -3,7 +3,6 @@
 import math
 import re
 import tempfile
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +13,7 @@ from jaxtyping import Float, Int
 
 from lightning_fit.bodies.landmark_sets import ALL, DENSE, KEYPOINTS
 from lightning_fit.bodies.layouts import LAYOUTS
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.common.limits import check_frames
 from lightning_fit.common.progress import with_progress
 from lightning_fit.fitting.detectors.base import Detector
@@ -146,16 +145,14 @@ def common_clock(views: Sequence[ViewDetections], videos: Sequence[Video | None]
     known = [] if fps else [timing for timing in timed if timing]
     rate = fps or min((rate for rate, _ in known), default=DEFAULT_FPS)
     if not fps and not known and max(map(len, spans)) > 1:
-        _warn(f"{views[0].source} does not state its frame rate, so {rate:g} a second is assumed. Set it with --fps.")
+        warn(f"{views[0].source} does not state its frame rate, so {rate:g} a second is assumed. Set it with --fps.")
 
     if len(known) == len(views) and any(np.abs(t * rate - np.arange(len(t))).max() > 0.5 for _, t in known):
         ticks = np.arange(round(max(times[-1] for _, times in known) * rate) + 1) / rate
         nearest = np.array([nearest_frames(times, ticks) for _, times in known])
         in_time = np.array([ticks < times[-1] + 1 / rate for _, times in known])
         numbers = np.where(in_time, nearest + np.array(origins)[:, None], -1)
-        _warn(
-            f"{views[0].source.parent}: frame rates differ or vary, so frames are matched by time, {rate:g} a second."
-        )
+        warn(f"{views[0].source.parent}: frame rates differ or vary, so frames are matched by time, {rate:g} a second.")
     else:
         overlap = max(span.start for span in spans) <= min(span[-1] for span in spans)
         firsts = np.array([min(span.start for span in spans) if overlap else span.start for span in spans])
@@ -167,7 +164,7 @@ def common_clock(views: Sequence[ViewDetections], videos: Sequence[Video | None]
     present = np.array([(row >= span.start) & (row <= span[-1]) for row, span in zip(numbers, spans, strict=True)])
     if not present.all():
         counts = ", ".join(f"{v.source.name} has {len(v.span):,} ({v.span[0]} to {v.span[-1]})" for v in views)
-        _warn(f"The cameras have unequal frames: {counts}. Each frame is fitted from the cameras that have it.")
+        warn(f"The cameras have unequal frames: {counts}. Each frame is fitted from the cameras that have it.")
     return RigClock(
         rate, np.where(present, numbers, -1), np.where(numbers >= 0, numbers - np.array(origins)[:, None], -1)
     )
@@ -178,7 +175,3 @@ def _times(view: ViewDetections, video: Video | None) -> tuple[float, Float[np.n
     if video and not video.files:
         return video.fps, video.times
     return (view.fps, np.arange(len(view.span)) / view.fps) if view.fps else None
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

@@ -5,7 +5,6 @@ fit.save("take.glb", "overlay.mp4")
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,7 +18,7 @@ from jaxtyping import Float
 from lightning_fit.bodies.landmark_sets import DENSE, LandmarkSet
 from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.retarget.transfer import require_whole_body
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.common.wording import list_frames
 from lightning_fit.exporting.clip import Footage, Observations
 from lightning_fit.fitting.detectors.base import Detector
@@ -185,7 +184,7 @@ def _first_poses(
     except InputError as error:
         raise InputError(f"{source}: {error} Lower --min-confidence.") from None
     if len(unseen := np.setdiff1d(np.arange(len(problem)), problem.observed) + capture.first_frame):
-        _warn(f"{source}: no camera sees the person in {list_frames(unseen)}. The motion there is interpolated.")
+        warn(f"{source}: no camera sees the person in {list_frames(unseen)}. The motion there is interpolated.")
     guesses: list[Guess] = []
     # Triangulation starts a fit well. Without it, a network knows better which way a limb points.
     alone = ((capture.rows >= 0).sum(axis=1) == 1).mean() > 0.1
@@ -232,7 +231,7 @@ def _in_new_world(
     fit = refine(problem, state, up=up, floor=_floor(problem, state, up, 0.0 if own_axis else None))
     up, floor = fit.placement.rotation[1], -float(fit.placement.translation[1])
     if stated and abs(floor) > _NEAR_FLOOR and len(rig.names) > 1 and not rig.native:
-        _warn(
+        warn(
             f"{source}: the feet are {abs(floor):.2f} m {'above' if floor > 0 else 'below'} the calibration's origin. "
             "If that lies on the floor, the points may come from images of another size than was calibrated, or a "
             "camera has moved. If it does not, leave out --up, and the floor is found."
@@ -274,7 +273,7 @@ def _result(
     for view, name in enumerate(capture.rig.names):
         if len(views) > 1 and errors[:, view].count() and np.ma.median(errors[:, view]) > _TOLERANCE:
             miss = np.nanmedian(pixels[:, view])
-            _warn(f"{source}: the body misses the points of camera {name} by {miss:.0f} px. {_ADVICE}")
+            warn(f"{source}: the body misses the points of camera {name} by {miss:.0f} px. {_ADVICE}")
 
     cameras = Camera.stack([world.placement.camera(view.camera.to("cpu")) for view in views])
     rotation, shift = world.placement
@@ -362,7 +361,3 @@ def _from_stored_world(
 ) -> Float[np.ndarray, "*batch 3 4"]:
     """A map from the Y-up world, as one from the Z-up world of a motion file's `joints`."""
     return np.concatenate([linear @ Y_TO_Z_UP.T, shift[..., None]], axis=-1)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

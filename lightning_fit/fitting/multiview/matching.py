@@ -4,7 +4,6 @@ In every frame, each two detections from different cameras are triangulated, and
 The best supported become people, who are then followed through time in 3D. Someone whom only one camera sees is nobody.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -16,7 +15,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.formats.cameras import Rig
 from lightning_fit.formats.keypoints.detections import Detections, extent
 from lightning_fit.formats.keypoints.tracking import stays, track_people
@@ -77,7 +76,7 @@ def match_subjects(
     if isinstance(person, int) and person not in tracks:
         raise InputError(f"{source} has no person {person}. Choose with --person from: {listed}.")
     if person is None and sum(len(rows) > 0.1 * len(tracks[0]) for rows in tracks.values()) > 1:
-        _warn(
+        warn(
             f"{source} shows several people: {listed}. Person 0 is fitted; choose another with --person, "
             "or all of them with --person all."
         )
@@ -104,7 +103,7 @@ def _report_unmatched(
     chances = np.sum(seen.any(axis=(1, 3)), axis=0)
     for name, matched, possible in zip(cameras, (slots >= 0).sum(axis=0), chances, strict=True):
         if matched < 0.5 * possible or not possible:
-            _warn(
+            warn(
                 f"{source}: camera {name} agrees with the others in only {matched:,} of {len(seen):,} frames. "
                 "If it sees the person, check its calibration and its synchronisation."
             )
@@ -190,7 +189,3 @@ def _carried_on(
                 if moves.min() < _STEP * extent(points, seen):
                     slots[frame, view] = moves.argmin()
     return slots
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

@@ -6,7 +6,6 @@ two cameras are judged by the two detections on which they agree best.
 """
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -21,7 +20,7 @@ from scipy.optimize import least_squares, minimize_scalar
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.layouts import SIDES
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.fitting.multiview.matching import Crowd, camera_pairs
 from lightning_fit.formats.cameras import RESIZINGS, Rig
 from lightning_fit.geometry.cameras import Camera
@@ -139,7 +138,10 @@ def check_rig(
             if offset
         )
         others = ", ".join(name for name, offset in zip(rig.names, offsets, strict=True) if not offset)
-        _warn(f"{source}: the cameras are not synchronised. Against {others}, {listed}. The offset is taken out.")
+        warn(
+            f"{source}: the cameras are not synchronised. Against {others}, {listed}. The offset is taken out.",
+            stacklevel=3,
+        )
     return rig, offsets
 
 
@@ -225,15 +227,19 @@ def _mend_files(rig: Rig, crowd: Crowd, proportions: LimbProportions, source: Pa
                 f"{source} does not match its calibration: cameras seem to be exchanged. Either "
                 f"{_exchange(best, rig.names)}, or {_exchange(found[1], rig.names)}. Rename the files."
             )
-        _warn(f"{source}: cameras are exchanged: {_exchange(best, rig.names)}. They are fitted so; rename the files.")
+        warn(
+            f"{source}: cameras are exchanged: {_exchange(best, rig.names)}. They are fitted so; rename the files.",
+            stacklevel=3,
+        )
         turns = {name: rig.turns.get(rig.names[its], 0) for name, its in zip(rig.names, best.cameras, strict=True)}
         return replace(rig, cameras=rig.cameras[list(best.cameras)], turns=turns)
     cameras = [_resized(rig.cameras[view], scale) for view, scale in enumerate(best.scales)]
     changed = [view for view, scale in enumerate(best.scales) if scale != 1]
     sizes = [" x ".join(map(str, camera.size.tolist())) for camera in (cameras[changed[0]], rig.cameras[changed[0]])]
-    _warn(
+    warn(
         f"{source}: the points of {', '.join(rig.names[view] for view in changed)} fit an image size of about "
-        f"{sizes[0]}, not the calibrated {sizes[1]}. The calibration is scaled by {best.scales[changed[0]]:.3g}."
+        f"{sizes[0]}, not the calibrated {sizes[1]}. The calibration is scaled by {best.scales[changed[0]]:.3g}.",
+        stacklevel=3,
     )
     return replace(rig, cameras=Camera.stack(cameras))
 
@@ -340,12 +346,16 @@ def _mend_pose(rig: Rig, crowd: Crowd, proportions: LimbProportions, source: Pat
         return None
     name, turned = rig.names[view], f"by about {degrees:.0f} degree{'s' * (round(degrees) != 1)}"
     if views == 2 and not may_move:
-        _warn(
+        warn(
             f"{source}: camera {rig.names[0]} or {name} seems to have moved since the calibration, {turned}. "
-            f"Calibrate again, or pass --refine-cameras to place {name} by the person."
+            f"Calibrate again, or pass --refine-cameras to place {name} by the person.",
+            stacklevel=3,
         )
         return None
-    _warn(f"{source}: camera {name} has moved since the calibration, {turned}. It is placed anew by the person.")
+    warn(
+        f"{source}: camera {name} has moved since the calibration, {turned}. It is placed anew by the person.",
+        stacklevel=3,
+    )
     return replace(rig, cameras=Camera.stack([moved if v == view else rig.cameras[v] for v in range(views)]))
 
 
@@ -406,7 +416,3 @@ def _disagreement(a: _Rays, b: _Rays, proportions: LimbProportions) -> float:
 
 def _masked_mean(values: np.ndarray, mask: np.ndarray, axis: int) -> np.ndarray:
     return np.asarray(np.where(mask, values, 0).sum(axis) / mask.sum(axis).clip(min=1))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=4)

@@ -1,14 +1,13 @@
 """A calibration's unit and up axis. No file states them, so they are judged from the person and the cameras."""
 
 import math
-import warnings
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
 from lightning_fit.bodies.layouts import SIDES
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.formats.cameras import Rig
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.conventions import AXES, UNITS
@@ -61,7 +60,7 @@ def choose_unit(
         )
     unit = stated or (UNITS[possible[0]] if possible else math.nan)
     if height and not stated and not math.isnan(size) and not abs(math.log(size * unit / height)) < _HEIGHT_ERROR:
-        _warn(
+        warn(
             f"{calibration} makes the person about {size:.3g} units tall, so its unit is taken to be "
             f"{height / size:.3g} m, to agree with --height. Check the size of the calibration board's squares."
         )
@@ -73,9 +72,9 @@ def choose_unit(
             "or --height with the person's, or check that it belongs to this recording."
         )
     if not stated and possible[0] != "m":
-        _warn(f"{calibration} is in {possible[0]}, to judge by the scene's size. The result is in metres.")
+        warn(f"{calibration} is in {possible[0]}, to judge by the scene's size. The result is in metres.")
     if not (height or math.isnan(size) or _within(size * unit, _USUAL_HEIGHTS)):
-        _warn(
+        warn(
             f"{calibration} makes the person about {size * unit:.2f} m tall. Its scale may be wrong, as when the size "
             "of the board's squares is mistyped. Give the true height with --height, which corrects the scale."
         )
@@ -114,7 +113,7 @@ def find_up(points: Float[np.ndarray, "frames points 3"], rig: Rig) -> tuple[Vec
         if axis @ estimate > math.cos(math.radians(55 if supported or balanced else 20)):
             return axis, True
     degrees = math.degrees(math.acos(np.abs(estimate).max()))
-    _warn(
+    warn(
         f"No axis of {rig.path or 'the calibration'} points up, to judge by the person and the cameras, so its world "
         f"is tilted by {degrees:.0f} degrees. If one does, name it with --up."
     )
@@ -151,7 +150,3 @@ def _within(value: float, limits: tuple[float, float]) -> bool:
 
 def _unit(vector: Vector) -> Vector:
     return np.asarray(vector / max(float(np.linalg.norm(vector)), 1e-9))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

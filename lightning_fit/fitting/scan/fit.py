@@ -3,14 +3,13 @@
 fit_scan("scan.ply", "landmarks.json", free_vertices=True).save("registered.obj")
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.fitting.embedding.meshes import ModelSpec, embedding_result, load_embedding
 from lightning_fit.fitting.inputs import Changes, DeviceSpec, as_device, configured
 from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
@@ -79,9 +78,7 @@ def fit_scan(
     if unit != "m":
         if depth:
             raise InputError(f"{source}: the person would be {1 / ratio:.2g} times life size. Check depth_unit_m.")
-        _warn(
-            f"{source}: by its landmarks the scan is in {UNIT_NAMES[unit]}, and was read so. The result is in metres."
-        )
+        warn(f"{source}: by its landmarks the scan is in {UNIT_NAMES[unit]}, and was read so. The result is in metres.")
         observed = observed.scaled(UNITS[unit])
 
     regressor = regressor.to(method.device)
@@ -117,7 +114,3 @@ def fit_scan(
         diagnostics=known,
         observations=Observations(np.stack([np.resize(scan.points, (_SHOWN_POINTS, 3)) for scan in observed.scans])),
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

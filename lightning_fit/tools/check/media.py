@@ -1,6 +1,5 @@
 """One-line summaries of pictures, video, depth, flow, cameras and their data sets. Each reads its input whole."""
 
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -8,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 from PIL import Image
 
-from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.common.errors import InputError, warn
 from lightning_fit.common.wording import counted, timed_frames
 from lightning_fit.datasets.rendered.folders import open_labelled
 from lightning_fit.datasets.video.h36m import read_positions
@@ -41,7 +40,7 @@ def pictures(path: Path) -> str:
     files = picture_files(path) if path.is_dir() else (path,)
     sizes = set(_each(path, files, lambda file: read_picture(file, "L").shape[::-1]))
     if len(sizes) > 1:
-        _warn(f"{path} holds pictures of {len(sizes)} sizes, so they cannot be the frames or masks of one video.")
+        warn(f"{path} holds pictures of {len(sizes)} sizes, so they cannot be the frames or masks of one video.")
     return f"{counted(len(files), 'picture')} of {_sizes(sizes)}"
 
 
@@ -68,7 +67,7 @@ def depth(path: Path) -> str:
     if len(set(sizes)) > 1:
         raise InputError(f"{path} holds frames of {len(set(sizes))} sizes. Keep one camera's frames in a folder.")
     if empty:
-        _warn(f"{path} has {counted(empty, 'frame')} with no depth at all.")
+        warn(f"{path} has {counted(empty, 'frame')} with no depth at all.")
     return f"{counted(len(frames), 'frame')} of {_sizes(set(sizes))}, median depth {np.nanmedian(medians):.4g} units"
 
 
@@ -77,7 +76,7 @@ def depth_camera(path: Path) -> str:
     try:
         return f"focal length {focal:g} px, unit {read_depth_camera(path).depth_unit_m:g} m"
     except InputError:
-        _warn(f"{path} has no depth_unit_m. Add it, or pass --depth-unit.")
+        warn(f"{path} has no depth_unit_m. Add it, or pass --depth-unit.")
         return f"focal length {focal:g} px"
 
 
@@ -131,7 +130,7 @@ def h36m(path: Path) -> str:
     frames, features = len(read_positions(path, 3)), path.parent.parent
     for needed in (features / "D2_Positions" / path.name, features.parent / "Videos" / f"{path.stem}.mp4"):
         if not needed.is_file():
-            _warn(f"{path} cannot be evaluated without {needed}.")
+            warn(f"{path} cannot be evaluated without {needed}.")
     return f"{counted(frames, 'frame')}, in 3D"
 
 
@@ -151,7 +150,3 @@ def _each(path: Path, items: Sequence[Item], read: Callable[[Item], Value]) -> l
 
 def _sizes(sizes: Collection[tuple[int, ...]]) -> str:
     return "{} x {}".format(*min(sizes)) if len(sizes) == 1 else f"{len(sizes)} sizes"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
