@@ -8,6 +8,7 @@ import pytest
 import lightning_fit
 
 ROOT = Path(__file__).parents[1]
+RESULTS = runpy.run_path(ROOT / "docs" / "scripts" / "results.py")
 PAGES = [
     ROOT / "README.md",
     ROOT / "data" / "README.md",
@@ -43,8 +44,29 @@ def test_the_reference_has_every_public_name_and_each_function_describes_its_arg
 
 
 def test_the_results_page_is_what_the_cards_and_the_measurements_give():
-    render = runpy.run_path(ROOT / "docs" / "scripts" / "results.py")["render"]
-    assert (ROOT / "docs" / "results.md").read_text(encoding="utf-8") == render(), "run docs/scripts/results.py"
+    assert (ROOT / "docs" / "results.md").read_text(encoding="utf-8") == RESULTS["render"](), "it is out of date"
+
+
+def test_a_kept_result_loses_its_machine_and_gives_a_rows_cells():
+    command = "lightning-fit eval hmd data.root=/data/cmu 'data.include=[lab/*]' wandb.mode=disabled"
+    metrics, intervals = {"mpjpe_mm": 65.3712, "hover_mm": -0.21}, {"mpjpe_mm": [58.31, 71.64]}
+    kept = RESULTS["portable"](
+        {"command": command, "samples": 2000, "metrics": metrics, "intervals": intervals, "previews": {"a": "AA=="}}
+    )
+    assert "previews" not in kept
+    assert [RESULTS["cell"](kept, key) for key in ("mpjpe_mm+", "hover_mm:.1f", "samples", "command")] == [
+        "65.4 (58.3 to 71.6)",
+        "-0.2",
+        "2,000",
+        "`lightning-fit eval hmd data.root=PATH 'data.include=[lab/*]'`",
+    ]
+    with pytest.raises(LookupError, match="absent: mpjpe_mm"):
+        RESULTS["with_figures"]("| {{absent: mpjpe_mm}} |")
+
+
+def test_every_kept_result_is_on_the_page():
+    text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/measured/*.md"))
+    assert {path.stem for path in RESULTS["KEPT"].glob("*.json")} == set(re.findall(r"\{\{([^:}]+):", text))
 
 
 def figures(text):

@@ -1,14 +1,34 @@
-"""Write docs/results.md from the model cards and the measured tables: `python docs/scripts/results.py`.
+"""Write docs/results.md from the model cards, the result files and the text around them.
 
-`checkpoints/*.md` are the cards that `pack` writes. `docs/measured/PAGE.md` holds the figures of one page that no card
-has, each with its command, and with links as they would be written in docs/.
+    python docs/scripts/results.py              # write the page
+    python docs/scripts/results.py NAME FILE    # keep FILE as docs/measured/results/NAME.json
+
+`checkpoints/*.md` are the cards that `pack` writes. `docs/measured/PAGE.md` describes the other figures of one page,
+with links as they would be written in docs/. FILE is what `eval` or `score` saved, or any JSON object that a benchmark
+printed.
+
+In a measured page, `{{NAME: KEY KEY ...}}` becomes one table cell for each key. A single key also works in a sentence.
+
+    mpjpe_mm                    a metric, to three significant digits
+    mpjpe_mm+                   the same, with its 95% interval
+    hover_mm:.1f                in a Python format of your choice
+    details.startup.seconds     any other value in the file, by its path
+    command                     the command that repeats the result
 """
 
+import json
 import re
+import shlex
+import sys
+from functools import reduce
 from pathlib import Path
+from typing import Any
+
+from lightning_fit.experiment.report.tables import format_number
 
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "results.md"
+KEPT = ROOT / "docs" / "measured" / "results"
 
 CARDS = {
     "hmd": ("hmd-temporal", "hmd"),
@@ -31,6 +51,43 @@ paper's.
 """
 
 
+def portable(record: dict[str, Any]) -> dict[str, Any]:
+    """A result without its bulky fields, its logging keys and the paths of the machine that measured it."""
+    record = {key: value for key, value in record.items() if key not in ("previews", "sequences")}
+    if "command" in record:
+        logging = ("wandb.", "trainer.enable_progress_bar")
+        record["command"] = shlex.join(word for word in shlex.split(record["command"]) if not word.startswith(logging))
+    text = re.sub(r"""(?<=[\s="'])/[\w.][^\s"'\\]*""", "PATH", json.dumps(record))
+    return json.loads(text, parse_float=lambda number: float(f"{float(number):.6g}"))
+
+
+def cell(record: dict[str, Any], key: str) -> str:
+    name, _, style = key.partition(":")
+    path = name.removesuffix("+")
+
+    def show(number: float) -> str:
+        return format(number, style or ",") if style or isinstance(number, int) else format_number(number)
+
+    if path in record.get("metrics", {}):
+        value = record["metrics"][path]
+    else:
+        value = reduce(lambda part, step: part[int(step) if isinstance(part, list) else step], path.split("."), record)
+    if isinstance(value, str):
+        return f"`{value}`"
+    return show(value) + (" ({} to {})".format(*map(show, record["intervals"][path])) if name != path else "")
+
+
+def with_figures(text: str) -> str:
+    def cells(match: re.Match[str]) -> str:
+        try:
+            record = json.loads((KEPT / f"{match[1]}.json").read_text(encoding="utf-8"))
+            return " | ".join(cell(record, key) for key in match[2].split())
+        except (OSError, LookupError) as error:
+            raise LookupError(f"{match[0]} cannot be filled in: {error!r}") from None
+
+    return re.sub(r"\{\{([^:}]+):(.*?)\}\}", cells, text, flags=re.DOTALL)
+
+
 def pages() -> list[str]:
     """Those that have figures, in the order of the manual."""
     order = re.findall(r"([\w-]+)\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
@@ -51,7 +108,7 @@ def section(page: str) -> str:
     title = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
     measured = ROOT / "docs" / "measured" / f"{page}.md"
     parts = [f"## {page}\n", f"See [{title}]({page}.md).\n", *map(card_results, CARDS.get(page, ()))]
-    return "\n".join([*parts, *([measured.read_text(encoding="utf-8")] if measured.exists() else [])])
+    return "\n".join([*parts, *([with_figures(measured.read_text(encoding="utf-8"))] if measured.exists() else [])])
 
 
 def render() -> str:
@@ -59,4 +116,12 @@ def render() -> str:
 
 
 if __name__ == "__main__":
-    PAGE.write_text(render(), encoding="utf-8")
+    match sys.argv[1:]:
+        case []:
+            PAGE.write_text(render(), encoding="utf-8")
+        case [name, file]:
+            kept = portable(json.loads(Path(file).read_text(encoding="utf-8")))
+            lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in kept.items())
+            (KEPT / f"{name}.json").write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+        case _:
+            sys.exit(__doc__)
