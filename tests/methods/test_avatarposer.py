@@ -65,3 +65,10 @@ def test_a_window_too_short_for_its_memory_is_named(tmp_path):
     settings = [*SMALL, "data.window=3", "trainer.max_steps=1", "data.val_samples=4", "evaluate=false"]
     with pytest.warns(InputWarning, match="data.window=5"):
         train("avatarposer", [*settings, "wandb.mode=disabled", f"out={tmp_path}"])
+
+
+def test_its_shortcut_gives_what_torchs_encoder_does():
+    model = build("avatarposer", ["data=sampled", "method.feedforward=64"])[0].train(False)
+    tokens, padding = torch.randn(3, 20, 256), torch.arange(20) < torch.tensor([[0], [5], [19]])
+    expected = model.encoder(tokens, src_key_padding_mask=padding)[:, -1]
+    torch.testing.assert_close(model._encode_last(tokens, padding), expected, atol=1e-5, rtol=1e-5)

@@ -103,8 +103,20 @@ class AvatarPoser(HmdMethod):
         windows = features[clips[:, None], frames.clamp(min=0)]
         if self.config.centred:
             windows = _centred(windows)
-        present = self.encoder(self.embed(windows), src_key_padding_mask=frames < 0)[:, -1]
+        present = self._encode_last(self.embed(windows), frames < 0)
         return torch.cat([self.root(present), self.limbs(present)], dim=-1).float().unflatten(-1, (JOINTS, 6))
+
+    def _encode_last(
+        self, tokens: Float[Tensor, "samples frames width"], padding: Bool[Tensor, "samples frames"]
+    ) -> Float[Tensor, "samples width"]:
+        """The encoder's output for the last frame. The final layer works on that frame alone, which saves a third."""
+        *earlier, final = self.encoder.layers
+        for layer in earlier:
+            tokens = layer(tokens, src_key_padding_mask=padding)
+        last = tokens[:, -1:]
+        attended, _ = final.self_attn(last, tokens, tokens, key_padding_mask=padding, need_weights=False)
+        last = final.norm1(last + final.dropout1(attended))
+        return final.norm2(last + final.dropout2(final.linear2(final.dropout(final.linear1(last).relu()))))[:, 0]
 
 
 def encode(signals: Signals) -> Float[Tensor, "clips frames 54"]:
