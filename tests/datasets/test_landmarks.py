@@ -122,3 +122,11 @@ def test_synthbody_with_its_own_body_model_labels_everything(reduced, tmp_path):
     (example,) = data.source("test").examples(BODY, np.arange(1))
     x, y, z = reduced.data.template[DENSE.vertices(reduced)].T
     np.testing.assert_allclose(example.points[ALL.index(DENSE)].T, 32 + 50 * np.array([x, -y]) / (3 - z), atol=1e-2)
+
+
+def test_new_people_and_wider_poses_change_the_training_split_alone():
+    usual, wider = LandmarkDataConfig(), LandmarkDataConfig(varied=0.9, people_seed=1)
+    assert wider.source("test") == usual.source("test") and wider.source("val") == usual.source("val")
+    assert (wider.source("train").seed, wider.source("train").varied) == (1, 0.9)
+    with pytest.raises(InputError, match="varied poses"):
+        LandmarkDataConfig(varied=2).source("train")

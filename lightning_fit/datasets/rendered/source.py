@@ -37,6 +37,8 @@ class RenderSource:
     renderer: str = "embree"
     samples: int = 16
     """Cycles' samples per pixel."""
+    varied: float | None = None
+    """The share of stills whose pose goes beyond what was recorded. By default, the pose library's own."""
 
     def __post_init__(self) -> None:
         for key, choices in (("split", SPLITS), ("motion", MOTIONS), ("renderer", RENDERERS)):
@@ -44,6 +46,8 @@ class RenderSource:
                 raise InputError(f"The {key} is {getattr(self, key)!r}; use one of {', '.join(choices)}.")
         if self.seed < 0:
             raise InputError(f"The seed is {self.seed}; use 0 or more.")
+        if self.varied is not None and not 0 <= self.varied <= 1:
+            raise InputError(f"The share of varied poses is {self.varied}; it must lie between 0 and 1.")
         if self.motion == "sampled" and self.root:
             raise InputError(f"Sampled motion reads no folder, but {self.root} was given. Choose cmu or amass motion.")
 
@@ -52,7 +56,8 @@ class RenderSource:
 
     def poses(self, body: BodyModel) -> PoseLibrary:
         store = self._store(body)
-        return PoseLibrary(body, map(store.motion, store.members(self.split)))
+        motions = map(store.motion, store.members(self.split))
+        return PoseLibrary(body, motions) if self.varied is None else PoseLibrary(body, motions, varied=self.varied)
 
     @contextmanager
     def rendering(self) -> Iterator[Renderer]:
@@ -78,6 +83,7 @@ class RenderSource:
             "motion": f"{self.motion} {fingerprint([store.names[take] for take in members], store.lengths[members])}",
             "assets": fingerprint(*((name, path.stat().st_size) for name, path in self._files().items())),
             "renderer": f"cycles {self.samples}" if self.renderer == "cycles" else self.renderer,
+            **({} if self.varied is None else {"varied": f"{self.varied:g}"}),
         }
 
     def stamp(self, body: BodyModel) -> tuple[object, ...]:

@@ -6,7 +6,7 @@ smaller one, and methods that ask for the same settings share their pictures.
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,9 +53,14 @@ class SynthConfig(DataConfig):
     closeup: int = 80
     """The side of the pictures of hands and heads, or 0 for none."""
     renderer: str = "embree"
+    varied: float | None = None
+    """The share of training pictures whose pose goes beyond what was recorded. The other splits keep the default."""
+    people_seed: int = 0
+    """Another number gives other training people, for a model that is trained on."""
 
     def source(self, split: str) -> RenderSource:
-        return RenderSource(split=split, motion=self.motion, root=self.root, assets=self.assets, renderer=self.renderer)
+        same = RenderSource(split=split, motion=self.motion, root=self.root, assets=self.assets, renderer=self.renderer)
+        return replace(same, seed=self.people_seed, varied=self.varied) if split == "train" else same
 
 
 class Crops:
