@@ -11,10 +11,11 @@ import torch
 from lightning_fit.bodies.keypoints import LAYOUTS, keypoint_set
 from lightning_fit.bodies.priors import load_gmm
 from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.fitting.multiview.agreement import LimbProportions
 from lightning_fit.fitting.multiview.capture import load_capture
 from lightning_fit.fitting.multiview.detections import _turned_back
 from lightning_fit.fitting.multiview.matching import Crowd
-from lightning_fit.fitting.multiview.rig_check import LimbProportions, check_rig
+from lightning_fit.fitting.multiview.rig_check import check_rig
 from lightning_fit.fitting.multiview.world import POSTURE_POINTS, choose_unit, find_up
 from lightning_fit.formats.cameras import Rig, read_cameras
 from lightning_fit.geometry.cameras import Camera

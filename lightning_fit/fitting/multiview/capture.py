@@ -21,9 +21,10 @@ from lightning_fit.common.errors import InputError, InputWarning
 from lightning_fit.fitting.detectors.base import Detector
 from lightning_fit.fitting.detectors.load import load_detector
 from lightning_fit.fitting.inputs import DeviceSpec, PersonSpec, as_device
+from lightning_fit.fitting.multiview.agreement import LimbProportions
 from lightning_fit.fitting.multiview.detections import RigClock, ViewDetections, common_clock, detect_view, read_view
 from lightning_fit.fitting.multiview.matching import MOST_PEOPLE, Crowd, match_subjects
-from lightning_fit.fitting.multiview.rig_check import LimbProportions, check_rig
+from lightning_fit.fitting.multiview.rig_check import check_rig
 from lightning_fit.fitting.multiview.world import choose_unit, person_size
 from lightning_fit.formats.camera_folders import CameraFiles, find_camera_files
 from lightning_fit.formats.cameras import Rig, for_frames
