@@ -146,7 +146,8 @@ class Census:
     def add(self, image: Pixels, people: Mapping[int, Sighting]) -> None:
         frame = next(self._frames)
         for number, person in people.items():
-            sparse = replace(person.select(name for name in person.landmarks if name not in DENSE), mask=None)
+            named = person.select(name for name in person.landmarks if name not in DENSE)
+            sparse = replace(named, mask=None, guide=None)
             if trail := self._trails.setdefault(number, []):
                 sparse = replace(sparse, landmarks=trail[0].person.landmarks)
             trail.append(_Row(frame, sparse, person.mask and PackedMask.of(person.mask), _colours(image, person)))

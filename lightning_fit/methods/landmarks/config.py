@@ -62,8 +62,11 @@ class LandmarkConfig(MethodConfig):
     """Train the hidden weight matrices by Muon, in place of AdamW."""
     growth: float = 0.0
     """The share of training over which crops grow from two thirds of their size, where a step costs half as much."""
+    guided: float = 0.0
+    """The share of training bodies that come with simulated keypoints, as when another detector guides the network."""
     loss: LandmarkLossConfig = field(default_factory=LandmarkLossConfig)
 
     def __post_init__(self) -> None:
-        if not 0 <= self.growth <= 1:
-            raise InputError(f"method.growth is {self.growth}; it must lie between 0 and 1.")
+        for key in ("growth", "guided"):
+            if not 0 <= getattr(self, key) <= 1:
+                raise InputError(f"method.{key} is {getattr(self, key)}; it must lie between 0 and 1.")

@@ -30,7 +30,7 @@ class Controls(NamedTuple):
 
 def choose_controls(body: BodyModel, landmarks: LandmarkSet, count: int, first: Int[np.ndarray, " given"]) -> Controls:
     """Those in `first`, and then whichever point explains most of what the others so far leave unexplained."""
-    coordinates = _random_views(body, landmarks)
+    coordinates = random_views(body, landmarks)
     covariance = coordinates.T @ coordinates / len(coordinates)
     unexplained, chosen = covariance.clone(), first.tolist()[:count]
     for step in range(count):
@@ -51,7 +51,7 @@ def choose_controls(body: BodyModel, landmarks: LandmarkSet, count: int, first: 
     return Controls(torch.tensor(chosen), blend)
 
 
-def _random_views(body: BodyModel, landmarks: LandmarkSet) -> Float[Tensor, "coordinates points"]:
+def random_views(body: BodyModel, landmarks: LandmarkSet) -> Float[Tensor, "coordinates points"]:
     """Each axis of each random pose is one view's coordinate, centred and in sizes of the part."""
     rng = np.random.default_rng(0)
 

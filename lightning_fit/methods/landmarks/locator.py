@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 
-from lightning_fit.bodies.landmark_sets import ALL
+from lightning_fit.bodies.landmark_sets import ALL, SPARSE
 from lightning_fit.datasets.landmarks.parts import BODY, FACE, HAND, PARTS, Part
 from lightning_fit.formats.video import Pixels
 from lightning_fit.geometry.crops import Crop
@@ -30,6 +30,10 @@ _SETTLED = 0.1
 _DOUBT = 0.2
 """Deviations by which a crop reaches beyond each landmark."""
 _MOST_LEAN = 0.7
+_GUIDE_ERROR = 0.01
+"""By this share of a person's size, another detector's idea of a keypoint differs from ours, however sure it is."""
+_FLESH = 0.07
+"""The share of a person's size by which their head and hands reach beyond a detector's points."""
 _BATCH = 32
 _LEAST_PART = 24
 """A hand or face in a crop of fewer pixels than this is left to the body's network."""
@@ -66,6 +70,20 @@ class Locator:
         moved = [row for row, pair in enumerate(zip(crops, better, strict=True)) if not _settled(*pair)]
         again = dict(zip(moved, self._look("body", image, [better[row] for row in moved], careful=True), strict=True))
         return [again.get(row, sighting) for row, sighting in enumerate(seen)]
+
+    def guided(self, image: Pixels, person: Sighting) -> Sighting:
+        """The dense landmarks of someone whom another detector has found, in a crop around its points and its mask."""
+        named = person.select(name for name in SPARSE if name in person.landmarks)
+        guide = np.full((len(SPARSE), 3), np.inf, np.float32)
+        guide[SPARSE.index(named.landmarks)] = np.column_stack([named.points, named.sigmas])
+        guide[:, 2] = np.hypot(guide[:, 2], _GUIDE_ERROR * person.size)
+        crop = BODY.crop(_outline(person, image), self.model.network("body").size)
+        (dense,) = self._look("body", image, [crop], careful=True, guide=guide)
+        in_space = None
+        if named.points_3d is not None:
+            in_space = np.full((len(ALL), 3), np.nan, np.float32)
+            in_space[ALL.index(named.landmarks)] = named.points_3d
+        return replace(dense, score=person.score, points_3d=in_space, mask=person.mask, guide=person)
 
     def add_parts(self, image: Pixels, person: Sighting) -> Sighting:
         """Overwrite the hands and the face with their own networks' landmarks, where those are surer."""
@@ -107,13 +125,26 @@ class Locator:
         return crops
 
     @torch.no_grad()
-    def _look(self, name: str, image: Pixels, crops: Sequence[Crop], careful: bool = False) -> list[Sighting]:
+    def _look(
+        self,
+        name: str,
+        image: Pixels,
+        crops: Sequence[Crop],
+        careful: bool = False,
+        guide: Float[np.ndarray, "keypoints 3"] | None = None,
+    ) -> list[Sighting]:
         network, seen = self.model.network(name), []
         sparse = network.landmarks.index(PARTS[name.removeprefix("sparse_")].sparse)
         for start in range(0, len(crops), _BATCH):
             chosen = crops[start : start + _BATCH]
             pixels = torch.from_numpy(np.stack([crop.cut(image, network.size) for crop in chosen]))
-            found = self.model.estimate(name, pixels.to(self.model.device), careful and self.model.config.mirror)
+            mirror, device = careful and self.model.config.mirror, self.model.device
+            if guide is None:
+                found = self.model.estimate(name, pixels.to(device), mirror)
+            else:
+                places = np.nan_to_num(guide[:, :2], posinf=0)
+                each = np.stack([np.column_stack([crop.to_crop(places), guide[:, 2] / crop.side]) for crop in chosen])
+                found = self.model.estimate(name, pixels.to(device), mirror, torch.from_numpy(each).to(device))
             arrays = (
                 v.float().numpy(force=True) for v in (found.points, found.log_sigmas.exp(), found.presence.sigmoid())
             )
@@ -155,6 +186,17 @@ def _lean(person: Sighting) -> float:
     if math.hypot(across, down) < person.size / 2 or down > 0:
         return 0.0
     return float(np.clip(math.atan2(across, -down), -_MOST_LEAN, _MOST_LEAN))
+
+
+def _outline(person: Sighting, image: Pixels) -> Float[np.ndarray, "points 2"]:
+    """Points that span what the image shows of a person: their mask, or else their box with some room around it."""
+    points = np.reshape(person.box, (2, 2))
+    if person.mask is None or not person.mask.pixels.any():
+        points = points + _FLESH * person.size * np.array([[-1], [1]])
+    else:
+        cells = np.argwhere(person.mask.pixels)[:, ::-1]
+        points = np.concatenate([points, person.mask.crop.to_image((cells + 0.5) / len(person.mask.pixels) - 0.5)])
+    return points.clip(-0.5, np.array(image.shape[1::-1]) - 0.5)
 
 
 def _settled(before: Crop, after: Crop) -> bool:

@@ -1,5 +1,6 @@
 """The landmark networks as one LightningModule: the body's, and those of the hand and face beside it."""
 
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import torch
@@ -17,7 +18,9 @@ from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.base import Method, Preview, SavedRows
 from lightning_fit.methods.landmarks.augment import augment
 from lightning_fit.methods.landmarks.config import LandmarkConfig
+from lightning_fit.methods.landmarks.controls import random_views
 from lightning_fit.methods.landmarks.drawing import draw_landmarks
+from lightning_fit.methods.landmarks.guides import Guide, GuideModel, PointPrior, simulate_guide
 from lightning_fit.methods.landmarks.losses import gaussian_nll, heatmap_divergence, weighted_mean
 from lightning_fit.methods.landmarks.muon import Muon
 from lightning_fit.methods.landmarks.network import HeatmapHead, LandmarkEstimate, LandmarkNetwork
@@ -79,14 +82,19 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
         return Muon(matrices, (p for p in self.parameters() if p.requires_grad and p not in hidden), self.optim)
 
     def estimate(
-        self, name: str, crops: UInt8[Tensor, "batch height width 3"], mirror: bool = False
+        self, name: str, crops: UInt8[Tensor, "batch height width 3"], mirror: bool = False, guide: Guide | None = None
     ) -> LandmarkEstimate:
-        """One network's answer. With `mirror`, that for the mirror image counts too, each point by its precision."""
+        """One network's answer. With `mirror`, that for the mirror image counts too, each point by its precision.
+
+        A `guide` holds another detector's keypoints in each crop, for the body's network.
+        """
         network = self.network(name)
         images = _as_input(crops, network.size)
         if not (mirror and _part_of(name).symmetric):
-            return network(images)._replace(heatmaps=None)
-        both, order = network(torch.cat([images, images.flip(-1)])), network.landmarks.mirror
+            return network(images, self._prior(guide))._replace(heatmaps=None)
+        if guide is not None:
+            guide = torch.cat([guide, guide[:, network.sparse.mirror] * guide.new_tensor([-1, 1, 1])])
+        both, order = network(torch.cat([images, images.flip(-1)]), self._prior(guide)), network.landmarks.mirror
         (points, mirrored), (log_sigmas, mirrored_sigmas) = both.points.chunk(2), both.log_sigmas.chunk(2)
         points = torch.stack([points, mirrored[:, order] * points.new_tensor([-1, 1])])
         log_sigmas = torch.stack([log_sigmas, mirrored_sigmas[:, order]])
@@ -174,7 +182,9 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
 
     def _terms(self, network: LandmarkNetwork, part: Part, crops: PartBatch) -> dict[str, Float[Tensor, ""]]:
         images = _as_input(crops.images, self._training_size(network))
-        estimate = network(augment(images, _SHAKEN[part.name]) if self.config.augment else images)
+        guided = self.config.guided and network is self.network("body")
+        guide = simulate_guide(crops.points[:, part.landmarks.index(SPARSE)], self.config.guided) if guided else None
+        estimate = network(augment(images, _SHAKEN[part.name]) if self.config.augment else images, self._prior(guide))
         with full_precision(images):
             true = crops.points[:, part.landmarks.index(network.landmarks)]
             weights = true[..., 0].isfinite() * _weights(network.landmarks, part.sparse, true)
@@ -190,6 +200,21 @@ class LandmarkRegressor(Method[LandmarkBatch, LandmarkPrediction]):
                 controls = true[:, head.chosen] / true.new_tensor([head.aspect, 1])
                 terms["heatmaps"] = heatmap_divergence(estimate.heatmaps, controls)
         return terms
+
+    def _prior(self, guide: Guide | None) -> PointPrior | None:
+        if guide is None or self._guide_model is None:
+            return None
+        with full_precision(guide):
+            return self._guide_model.condition(guide)
+
+    @cached_property
+    def _guide_model(self) -> GuideModel | None:
+        network = self.network("body")
+        if not isinstance(network.head, HeatmapHead):
+            return None
+        with torch.no_grad(), full_precision(network.head.blend):
+            keypoints = torch.from_numpy(network.landmarks.index(network.sparse))
+            return GuideModel.of(random_views(self.body, network.landmarks), keypoints, network.head.chosen.cpu())
 
     def _training_size(self, network: LandmarkNetwork) -> Size:
         grown = min(self.progress / self.config.growth, 1) if self.fitting and self.config.growth else 1

@@ -17,6 +17,7 @@ from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.landmarks.backbone import Backbone
 from lightning_fit.methods.landmarks.config import LandmarkNetworkConfig
 from lightning_fit.methods.landmarks.controls import choose_controls
+from lightning_fit.methods.landmarks.guides import PointPrior
 
 _FIRST_SIGMA = 0.15
 _FREQUENCIES = 4
@@ -31,7 +32,7 @@ class LandmarkEstimate(NamedTuple):
     presence: Float[Tensor, " batch"]
     """The logit of the crop showing the part at all."""
     heatmaps: Float[Tensor, "batch controls rows columns"] | None = None
-    """Log-probabilities."""
+    """Log-probabilities, from the picture alone."""
 
 
 class LandmarkNetwork(nn.Module):
@@ -63,9 +64,11 @@ class LandmarkNetwork(nn.Module):
         weights = {name: layer.weight for name, layer in hidden if isinstance(layer, nn.Linear | nn.Conv2d)}
         return {name: weight for name, weight in weights.items() if weight.requires_grad}
 
-    def forward(self, images: Float[Tensor, "batch 3 height width"]) -> LandmarkEstimate:
-        """Images are sRGB, from 0 to 1."""
-        return self.head(*self.backbone(images))
+    def forward(
+        self, images: Float[Tensor, "batch 3 height width"], prior: PointPrior | None = None
+    ) -> LandmarkEstimate:
+        """Images are sRGB, from 0 to 1. Only the heatmap head takes a prior on its control points."""
+        return self.head(*self.backbone(images)) if prior is None else self.head(*self.backbone(images), prior)
 
 
 class LinearHead(nn.Module):
@@ -111,7 +114,10 @@ class HeatmapHead(nn.Module):
         self.to(memory_format=torch.channels_last)
 
     def forward(
-        self, fine: Float[Tensor, "batch channels rows columns"], coarse: Float[Tensor, "batch more half half"]
+        self,
+        fine: Float[Tensor, "batch channels rows columns"],
+        coarse: Float[Tensor, "batch more half half"],
+        prior: PointPrior | None = None,
     ) -> LandmarkEstimate:
         angles = self._cells(coarse)[..., None] * (math.pi * 2 ** torch.arange(_FREQUENCIES, device=coarse.device))
         places = self.place(torch.cat([angles.sin(), angles.cos()], dim=-1).flatten(1))
@@ -120,11 +126,13 @@ class HeatmapHead(nn.Module):
         merged = self.fine(fine) + nn.functional.interpolate(context, fine.shape[2:])
         features = (merged + self.mix(merged)).relu().flatten(2).mT
         heatmaps = self.heatmaps(features).mT.float().log_softmax(dim=-1)
-        weights = heatmaps.exp()
+        with full_precision(features):
+            cells = self._cells(fine)
+            posterior = heatmaps if prior is None else (heatmaps + prior.log_density(cells)).log_softmax(dim=-1)
+            weights = posterior.clamp(min=-30).exp()  # denormal numbers are slow
         under = weights @ features
 
         with full_precision(features):
-            cells = self._cells(fine)
             means = weights @ cells
             variance = (weights @ cells.square().sum(dim=1) - means.square().sum(dim=-1)).detach()
             log_spread = 0.5 * (variance.clamp(min=0) + 1e-4).log()

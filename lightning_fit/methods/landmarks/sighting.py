@@ -52,6 +52,8 @@ class Sighting:
     mask: Mask | None = None
     crop: Crop | None = None
     """Where the detector would look for this person in the next frame."""
+    guide: "Sighting | None" = None
+    """The other detector's sighting that this one was guided by."""
 
     @property
     def size(self) -> float:
