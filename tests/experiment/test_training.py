@@ -48,7 +48,7 @@ def test_init_starts_from_a_trained_model(toy, toy_run):
 
 
 @pytest.mark.parametrize(
-    ("experiment", "model", "cause"), [("hmd", "face", "do not fit"), ("npm", "npm", "Leave out init")]
+    ("experiment", "model", "cause"), [("hmd", "face", "do not fit"), ("acap", "acap", "Leave out init")]
 )
 def test_an_init_that_cannot_serve_is_refused(cli, tmp_path, experiment, model, cause):
     result = cli("train", experiment, f"init={model}")

@@ -7,7 +7,7 @@ inside the cube from -0.5 to 0.5.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
@@ -20,7 +20,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread_clips
 from lightning_fit.datasets.deforming.store import DeformingIdentity, DeformingStore, Sampling, normalised
-from lightning_fit.datasets.deforming.views import DepthClip, filmed, glimpse
+from lightning_fit.datasets.deforming.views import DepthClip, filmed, glimpse, sensed
 from lightning_fit.formats.meshes import Mesh
 from lightning_fit.geometry.mesh import unit
 from lightning_fit.geometry.partial_sdf import DepthFrame
@@ -99,6 +99,8 @@ class DeformingConfig(DataConfig):
     """Each training view gets depth noise of a spread up to this, in normalised units."""
     azimuth: float = 45.0
     """An evaluation clip's camera stands up to this many degrees round from the subject's front."""
+    sensor: Literal["ideal", "kinect"] = field(default="ideal", kw_only=True)
+    """With ``kinect``, views have that sensor's errors, and a clip's subject has to be found in a room."""
 
 
 class DeformingData(DataModule[Any]):
@@ -199,6 +201,9 @@ class DeformingData(DataModule[Any]):
         points, normals = ((rotation @ values).mT for values in seen)
         spreads = self.config.view_noise * rng.random((len(pose), 1, 1), dtype=np.float32)
         points = points + spreads * rng.standard_normal((len(pose), count, 1), np.float32) * unit(camera)[:, None]
+        if self.config.sensor == "kinect":
+            points, kept = sensed(points, normals, unit(camera), self.scale, rng)
+            columns, normals = columns.take(kept), normals.reshape(-1, 3)[kept]
         shift = -points.mean(axis=1)
         canonical = self.store.canonical(identity, columns).points.mT
         return ViewBatch(*_tensors(identity, pose, points + shift[:, None], rotation, shift, normals, canonical))

@@ -17,10 +17,10 @@ from lightning_fit.bodies.motion import Motion
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import spread
 from lightning_fit.datasets.deforming.generated import Frames, GeneratedConfig, GeneratedData, Poses
-from lightning_fit.datasets.meshes.generated import mix_arms, motion_source
 from lightning_fit.datasets.motion.amass import AmassConfig, AmassData
 from lightning_fit.datasets.motion.augment import random_betas
 from lightning_fit.datasets.motion.base import MotionData
+from lightning_fit.datasets.pose_sources import MotionName, mix_arms, motion_source, vary_poses
 from lightning_fit.formats.meshes import Mesh
 from lightning_fit.synth.people.population import Population
 
@@ -80,10 +80,14 @@ class MovingBodyData(GeneratedData):
 
 @dataclass
 class ClothedConfig(GeneratedConfig):
-    motion: Literal["sampled", "cmu", "amass"] = "sampled"
+    motion: MotionName = "sampled"
     """Where the poses come from; ``root`` is that data set's folder."""
     mix_arms: float = 0.3
     """The share of training poses that take their arms from another frame."""
+    manifest: str | None = field(default=None, kw_only=True)
+    """Of ``motion=corpus``."""
+    varied: float = field(default=0.0, kw_only=True)
+    """The share of training poses that are changed to sit, kneel, kick or reach. Those poses are generated."""
 
 
 class ClothedData(MovingBodyData):
@@ -95,7 +99,8 @@ class ClothedData(MovingBodyData):
 
     @cached_property
     def motion(self) -> MotionData:
-        return motion_source(self.config.motion, self.config.root, self.body, _CANDIDATES * self.config.poses)
+        config = self.config
+        return motion_source(config.motion, config.root, self.body, _CANDIDATES * config.poses, config.manifest)
 
     @cached_property
     def population(self) -> Population:
@@ -117,6 +122,7 @@ class ClothedData(MovingBodyData):
         weights = rarity.double().numpy().round(2) + 0.01
         kept = poses.numpy()[np.argsort(rng.exponential(size=len(poses)) / weights)[: config.poses]]
         mix_arms(kept, config.mix_arms, rng)
+        vary_poses(kept, config.varied, rng)
         return np.array_split(self._with_fingers(rng.permutation(kept)), config.identities)
 
 

@@ -19,6 +19,7 @@ from lightning_fit.geometry.mesh import Vertices
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.geometry.solids import outward
+from lightning_fit.synth.depth_sensor import GRAZING, axial_deviation, quantised
 
 _VERSION = 1
 
@@ -31,6 +32,9 @@ _AREA = 0.3
 _POINTS_A_CELL = 3.5
 _THICKNESS = 2.0
 """Cells behind the nearest point of a cell, up to which another belongs to the same surface."""
+_HOLES, _HOLE_RADIUS, _FLOOR_CUT = 4, 0.04, 0.02
+_FLYING_SHARE, _FLYING_REACH = 0.15, 0.12
+"""At most, of a training view's points at grazing angles, and how far back they go."""
 
 _IMAGE = (480, 640)
 _INTRINSICS = np.array([[525, 0, 319.5], [0, 525, 239.5], [0, 0, 1]])
@@ -87,6 +91,40 @@ def glimpse(surfaces: Surfaces, count: int, rng: np.random.Generator) -> Glimpse
     rotation = upright.as_matrix().astype(np.float32)
     camera = (rotation @ turn[:, 2, :, None])[..., 0] * distance
     return Glimpses(rng.permuted(columns.clip(max=stored - 1), axis=1), rotation, camera)
+
+
+def sensed(
+    points: Float[np.ndarray, "batch points 3"],
+    normals: Float[np.ndarray, "batch points 3"],
+    towards: Float[np.ndarray, "batch 3"],
+    scale: float,
+    rng: np.random.Generator,
+) -> tuple[Float[np.ndarray, "batch points 3"], Int[np.ndarray, "batch points"]]:
+    """Training views with the errors of `measure_depth`, each to a random degree, and without what a floor hides.
+
+    `towards` points at each camera. A point that is lost is replaced by another of its view, so the second result
+    says which of the flattened points each one is.
+    """
+    batch, count, _ = points.shape
+
+    def up_to(limit: float, columns: int = 1) -> Float[np.ndarray, "batch columns"]:
+        return limit * rng.random((batch, columns), np.float32)
+
+    facing, heights = np.matvec(normals, towards), points[..., 1]
+    lost = (facing < up_to(2 * np.cos(GRAZING))) | (heights < heights.min(axis=1, keepdims=True) + up_to(_FLOOR_CUT))
+    centres, squares = points[:, :_HOLES], np.vecdot(points, points)
+    apart = squares[:, None] + squares[:, :_HOLES, None] - 2 * centres @ points.mT
+    lost |= (apart < up_to(_HOLE_RADIUS, _HOLES)[..., None] ** 2).any(axis=1)
+    flying = (facing < 0.5) & (up_to(1, count) < up_to(_FLYING_SHARE) * up_to(1))
+
+    depth = (_DISTANCES[0] + up_to(np.ptp(_DISTANCES)) - np.matvec(points, towards)).clip(min=0.1) / scale
+    measured = quantised(depth + up_to(1) * axial_deviation(depth) * rng.standard_normal(depth.shape, np.float32))
+    back = scale * (measured - depth) + flying * up_to(_FLYING_REACH, count)
+    moved = (points - back[..., None] * towards[:, None]).astype(np.float32)
+
+    kept = np.stack([np.resize(np.flatnonzero(~gone | gone.all()), count) for gone in lost & ~flying])
+    kept += count * np.arange(batch)[:, None]
+    return moved.reshape(-1, 3)[kept], kept
 
 
 def filmed(clip: DepthClip, scale: float, azimuth: float) -> tuple[Callable[[int], DepthFrame], MeshSequence]:

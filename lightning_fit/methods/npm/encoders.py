@@ -29,7 +29,7 @@ class VoxelEncoder(nn.Sequential):
         layers: list[nn.Module] = []
         side, before = config.resolution // config.patch, config.patch**3
         for index, width in enumerate(channels):
-            layers += [_convolution(before, width, stride=2), nn.ReLU(inplace=True)]
+            layers += [_convolution(before, width, 2, _Conv3d if index else _SparseConv3d), nn.ReLU(inplace=True)]
             if 0 < index < len(channels) - 1:
                 layers.append(_Residual(width))
             side, before = (side + 1) // 2, width
@@ -59,5 +59,24 @@ class _Conv3d(nn.Conv3d):
             return super().forward(input.float())
 
 
-def _convolution(before: int, after: int, stride: int = 1) -> nn.Module:
-    return nn.Sequential(_Conv3d(before, after, 3, stride, padding=1, bias=False), nn.BatchNorm3d(after))
+class _SparseConv3d(_Conv3d):
+    """For stride 2 on occupancies, of which under 1% are set. On a CPU only those voxels are visited."""
+
+    def forward(self, input: Grids) -> Grids:
+        if not input.is_cpu:
+            return super().forward(input)
+        side = (input.shape[-1] + 1) // 2
+        occupied = input.movedim(1, -1).nonzero()
+        # Along an axis, output o reads the inputs 2o - 1 to 2o + 1, so a voxel reaches up to two outputs.
+        outputs = occupied[:, None, 1:4] // 2 + torch.cartesian_prod(*[torch.arange(2, device=input.device)] * 3)
+        taps = occupied[:, None, 1:4] - 2 * outputs + 1
+        voxel, corner = ((taps >= 0) & (outputs < side)).all(-1).nonzero().unbind(1)
+        (x, y, z), (i, j, k) = outputs[voxel, corner].unbind(1), taps[voxel, corner].unbind(1)
+        kernel = self.weight.flatten(1).T.contiguous().index_select(0, ((occupied[voxel, 4] * 3 + i) * 3 + j) * 3 + k)
+        sums = kernel.new_zeros(len(input) * side**3, self.out_channels)
+        sums.index_add_(0, ((occupied[voxel, 0] * side + x) * side + y) * side + z, kernel)
+        return sums.view(len(input), side, side, side, -1).movedim(-1, 1)
+
+
+def _convolution(before: int, after: int, stride: int = 1, kind: type[_Conv3d] = _Conv3d) -> nn.Module:
+    return nn.Sequential(kind(before, after, 3, stride, padding=1, bias=False), nn.BatchNorm3d(after))

@@ -39,13 +39,24 @@ class NeuralParametricModel(nn.Module):
         self.pose: PoseDecoder = (PartPose if config.pose.decoder == "parts" else MlpPose)(config.pose, size)
         self.shape_codes, self.pose_codes = CodeTable(size), CodeTable(self.pose.size)
         self.register_buffer("placements", torch.zeros(1, 6))
+        self.frozen = False
+        """Whether training leaves the decoders as they are: see `freeze`."""
         self.shape_encoder = VoxelEncoder(encoders, encoders.shape_channels, 2 * size, size)
         outputs = encoders.hypotheses * (self.pose.size + 9)
         self.pose_encoder = VoxelEncoder(encoders, encoders.pose_channels, encoders.hidden, outputs)
 
+    def freeze(self, frozen: bool = True) -> None:
+        """Let training change only the code tables and the encoders, so that every code keeps its meaning."""
+        self.frozen = frozen
+        self.shape.requires_grad_(not frozen)
+        self.pose.requires_grad_(not frozen)
+
     def resize(self, identities: int, poses: int) -> None:
-        """New random codes for a training set."""
+        """New random codes for a training set. With frozen decoders, the shapes start as those of the last one."""
+        before = self.shape_codes.weight.detach()
         self.shape_codes.resize(identities, self.config.shape.code_deviation)
+        if self.frozen:
+            self.shape_codes.weight.detach().copy_(before[torch.arange(identities) % len(before)])
         self.pose_codes.resize(poses, self.config.pose.code_deviation)
         self.placements = self.placements.new_zeros(poses, 6)
 

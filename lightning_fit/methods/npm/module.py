@@ -4,6 +4,7 @@ The stages follow each other inside a single ``Trainer.fit``, with one optimiser
 parameters have gradients. A run therefore has one log and one checkpoint, and resumes anywhere, as any other does.
 """
 
+import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,7 +30,6 @@ from lightning_fit.methods.npm.task import DepthTask, Meshes
 class Npm(DepthTask):
     Config = NpmConfig
     config: NpmConfig
-    tunable = False
     scale: Tensor
 
     def __init__(self, config: NpmConfig, body: BodyModel) -> None:
@@ -42,6 +42,8 @@ class Npm(DepthTask):
         self._begun = 0
         """How many stages have been initialised."""
         self._resumed_step = 0
+        self._loaded = False
+        """Whether the weights are a trained model's, whose decoders further training keeps."""
 
     def fit(self, frames: Sequence[DepthFrame]) -> NpmFit:
         """The codes that best explain a sequence, whose frames are in this model's units: see `units_per_metre`."""
@@ -62,18 +64,30 @@ class Npm(DepthTask):
                 )
             if self.trainer.max_steps < 1:
                 raise InputError("npm shares its steps among three stages, so it needs trainer.max_steps.")
+            if self._loaded and not math.isclose(self._data.scale, self.units_per_metre, rel_tol=1e-3):
+                raise InputError(
+                    f"The model has {self.units_per_metre:.4g} units a metre, and the data {self._data.scale:.4g}. "
+                    "Set data.scale to the model's, or train without init."
+                )
+            self.model.freeze(self._loaded)
             self.model.resize(self._data.identities, self._data.poses)
-            self.scale.fill_(self._data.scale)
+            if not self._loaded:
+                self.scale.fill_(self._data.scale)
             self._starts = stage_starts(self.config, self.trainer.max_steps)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["stages"] = {"starts": self._starts, "begun": self._begun}
+        checkpoint["stages"] = {"starts": self._starts, "begun": self._begun, "frozen": self.model.frozen}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """The stages keep their places, so that the steps added to a run all go to the encoders."""
         self._starts, self._begun = checkpoint["stages"]["starts"], checkpoint["stages"]["begun"]
         self._resumed_step = checkpoint["global_step"]
+        self.model.freeze(checkpoint["stages"].get("frozen", False))
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._loaded = True
+        super()._load_from_state_dict(*args)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         data, draws = self._data, self.trainer.accumulate_grad_batches * self.trainer.world_size

@@ -49,6 +49,10 @@ class PoseDecoder(nn.Module):
 
     def initialise(self, flows: FlowSource, codes: Codes, reach: Float[Tensor, "3"]) -> Rigid:
         """Adapt to the training poses, perhaps setting their ``codes``, and return each one's rigid motion."""
+        return self.embed(flows, codes)
+
+    def embed(self, flows: FlowSource, codes: Codes) -> Rigid:
+        """The same, with the decoder left as it is."""
         batches = map(flows, torch.arange(len(codes)).split(_CHUNK))
         sums = [moments(b.canonical, b.posed, torch.ones_like(b.posed[..., :1])) for b in batches]
         return Rigid(*(values[:, 0] for values in rigid_motions(torch.cat(sums))))
@@ -133,16 +137,25 @@ class PartPose(PoseDecoder):
         excess = (nearest - nearest.amin(1, keepdim=True)).clamp_max(20 * _BLEND)
         self.logits.copy_((-excess / _BLEND / self._LOGIT).T.reshape_as(self.logits))
 
-        found = []
-        for batch in map(flows, torch.arange(len(codes)).split(_CHUNK)):
-            sums = moments(batch.canonical, batch.posed, self.weights(batch.anchors) ** 4)
-            found.append((batch.shape_code, *rigid_motions(sums)))
-        shape_codes, rotations, translations = map(torch.cat, zip(*found, strict=True))
+        shape_codes, rotations, translations = self._part_motions(flows, len(codes))
         whole = Rigid(rotations[:, 0], translations[:, 0])
         self._whiten(_relative_6d(rotations))
         codes.copy_(self.code(rotations))
         self._regress_offsets(shape_codes, whole.rotation.mT[:, None] @ rotations, whole.undo(translations))
         return whole
+
+    def embed(self, flows: FlowSource, codes: Codes) -> Rigid:
+        _, rotations, translations = self._part_motions(flows, len(codes))
+        codes.copy_(self.code(rotations))
+        return Rigid(rotations[:, 0], translations[:, 0])
+
+    def _part_motions(self, flows: FlowSource, poses: int) -> tuple[Tensor, ...]:
+        """Each pose's shape code, and the rotations and translations of its parts."""
+        found = []
+        for batch in map(flows, torch.arange(poses).split(_CHUNK)):
+            sums = moments(batch.canonical, batch.posed, self.weights(batch.anchors) ** 4)
+            found.append((batch.shape_code, *rigid_motions(sums)))
+        return tuple(map(torch.cat, zip(*found, strict=True)))
 
     def _regressors(self, shape_code: Codes) -> Float[Tensor, "batch size_and_one"]:
         return nn.functional.pad(self._OFFSET_BY_SHAPE * shape_code, (1, 0), value=self._OFFSET)

@@ -109,6 +109,8 @@ class ShapeStage(Stage):
         return self._auto_decoder(self.model.shape, self.model.shape_codes, self.model.config.shape)
 
     def begin(self, data: DeformingData) -> None:
+        if self.model.frozen:
+            return
         pooled = data.sdf_samples(np.random.default_rng(0), spread(data.identities, _POOLED_IDENTITIES), _POOLED_POINTS)
         device = self.model.placements.device
         self.model.shape.initialise(pooled.points.flatten(0, 1).to(device), pooled.distance.flatten().to(device))
@@ -141,7 +143,8 @@ class PoseStage(Stage):
             code = model.shape_codes(identity)
             return Flows(code, model.shape.anchors(code, canonical), canonical, posed)
 
-        whole = model.pose.initialise(flows, model.pose_codes.weight, model.shape.box.reach)
+        codes, reach = model.pose_codes.weight, model.shape.box.reach
+        whole = model.pose.embed(flows, codes) if model.frozen else model.pose.initialise(flows, codes, reach)
         model.placements.copy_(torch.cat([to_rotvec(whole.rotation), whole.translation], dim=-1))
 
     def losses(self, batch: FlowBatch, progress: float = 1.0) -> Losses:
@@ -175,8 +178,9 @@ class EncoderStage(Stage):
         return shape + self._network(model.pose_encoder.parameters(), config.pose_rate)
 
     def begin(self, data: DeformingData) -> None:
-        self.model.shape_codes.summarise()
-        self.model.pose_codes.summarise()
+        if not self.model.frozen:  # trained encoders give their codes relative to these summaries
+            self.model.shape_codes.summarise()
+            self.model.pose_codes.summarise()
         self._probes = None
 
     def losses(self, batch: ViewBatch, progress: float = 1.0) -> Losses:
