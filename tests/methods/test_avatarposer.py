@@ -31,8 +31,8 @@ def test_its_inputs_are_the_sensors_and_their_changes():
 
 @pytest.mark.parametrize("centred", [False, True])
 def test_it_is_causal_and_hangs_from_the_head(centred):
-    torch.manual_seed(1)  # some random weights give a nearly degenerate 6D rotation, which magnifies rounding
-    method, data = build("avatarposer", [*SMALL, f"method.centred={centred}"])
+    # The random weights of seed 0 give one nearly degenerate 6D rotation, which magnifies rounding.
+    method, data = build("avatarposer", [*SMALL, f"method.centred={centred}", "seed=1"])
     batch = data.draw(0)
     early = batch._replace(scored=batch.scored & (torch.arange(5) < 3))
     changed = early._replace(poses=torch.cat([batch.poses[:, :3], 0 * batch.poses[:, 3:]], dim=1))
