@@ -39,7 +39,10 @@ class BodyData:
     """With `rest_joints`, replaces what the regressor gives. Columns: betas, face identity, expression."""
 
     groups: dict[str, Int[ndarray, "members"]] = field(default_factory=dict)
-    """Vertex ids by name, such as `head`, `left_hand` and `right_hand`."""
+    """Vertex ids by name: `head`, `face`, `left_hand`, `left_foot` and their right twins.
+
+    The open body also has `skin`, `tongue` and the eyes.
+    """
     keypoints: dict[str, dict[int, float]] = field(default_factory=dict)
     """Named points as weights on columns: the vertices, then the joints."""
     uvs: Float[ndarray, "uvs 2"] | None = None

@@ -19,7 +19,12 @@ __all__ = ["FINGERTIPS", "LAYOUTS", "keypoint_matrix", "keypoint_set"]
 
 
 def keypoint_set(body: BodyModel, names: Sequence[str]) -> PointSet:
-    """The named points, in order. Posing them costs only the few vertices that they read."""
+    """The named points, in order. Posing them costs only the few vertices that they read.
+
+    Args:
+        body: The body on which they lie.
+        names: Such as `LAYOUTS["coco17"]` or `FINGERTIPS`, which are in this module too.
+    """
     return body.regress(keypoint_matrix(body, names))
 
 

@@ -3,6 +3,17 @@
 A site is defined by anatomy, not by a vertex, so one table serves every body: start part of the way from one landmark
 to another, inside the body in its T-pose, and go in a direction until the skin. The table is model-labelled from the
 marker sets' published descriptions. Fitting refines each site for each recording.
+
+The midline has `head_top`, `forehead`, `c7`, `t2`, `t7`, `t10`, `t12`, `sacrum`, `jugular_notch`, `chest`, `sternum`
+and `xiphoid`. The other sites start with `left_` or `right_`:
+
+- Head and trunk: `head_front`, `temple`, `head_side`, `head_back`, `scapula`, `back`, `asis`, `psis`, `iliac_crest`,
+  `waist_front`, `waist_back`.
+- Arm: `acromion`, `shoulder_front`, `shoulder_back`, `upper_arm`, `elbow_outer`, `elbow_inner`, `forearm`,
+  `wrist_back`, `wrist_thumb`, `wrist_pinky`, `hand`, `hand_thumb`, `hand_pinky`.
+- Leg: `trochanter`, `thigh`, `thigh_front`, `knee_outer`, `knee_inner`, `tibial_tuberosity`, `fibula_head`, `shank`,
+  `shin`, `ankle_outer`, `ankle_inner`.
+- Foot: `heel`, `forefoot`, `metatarsal_1`, `metatarsal_5`, `toe_tip`.
 """
 
 from typing import NamedTuple

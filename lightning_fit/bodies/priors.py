@@ -111,13 +111,29 @@ class VaePrior(nn.Module):
 
 
 def load_gmm(path: str | Path | None = None, blur: float = 0.0) -> GmmPrior:
-    """The shipped mixture, or the one in a file that `save_priors` wrote."""
+    """A prior on the 21 body joints: the negative log-likelihood under the best component of a Gaussian mixture.
+
+    This is Eq. 7 of *Learning to Fit Morphable Models*. The shipped mixture has 24 full covariances, fitted to 15,000
+    mirrored poses of the CMU training subjects on the open body.
+
+    Args:
+        path: A file that `save_priors` wrote. By default, the shipped one.
+        blur: A standard deviation, in radians, that is added to every direction.
+    """
     stored = _read(path, "gmm.")
     return GmmPrior(stored["weights"], stored["means"], stored["covariances"], blur)
 
 
 def load_vae(path: str | Path | None = None) -> VaePrior:
-    """The shipped encoder, or the one in a file that `save_priors` wrote."""
+    """A prior on the 21 body joints: half the squared norm of the mean that a VAE's encoder gives.
+
+    This is Eq. 8 of *Learning to Fit Morphable Models*. The shipped encoder has 32 latent dimensions and two layers of
+    256, and was trained on 40,000 mirrored poses of the CMU training subjects. It is a weak prior, since it does not
+    constrain the directions that it ignores.
+
+    Args:
+        path: A file that `save_priors` wrote. By default, the shipped one.
+    """
     stored = _read(path, "vae.")
     latent, width = stored["code.weight"].shape
     prior = VaePrior(width, latent)

@@ -66,7 +66,12 @@ def read_model_file(path: Path) -> BodyData:
 
 
 def write_smplh(body: BodyData, path: str | Path) -> None:
-    """Save the open body as an SMPL+H `.npz` for other programs. The eyes follow the head; the face is fixed."""
+    """Save the open body as an SMPL+H `.npz` for other programs. The eyes follow the head; the face is fixed.
+
+    Args:
+        body: The open body's `data`.
+        path: The `.npz` file to write.
+    """
     names = JOINT_NAMES["smplh"]
     if body.joint_names[: len(names)] != names or body.pose_basis is None:
         raise InputError(f"{body.name} does not have the joints of SMPL+H, so it cannot be saved as {path}.")

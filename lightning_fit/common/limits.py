@@ -1,4 +1,21 @@
-"""The largest inputs that are read. Each is checked before the memory is asked for, so a refusal comes at once."""
+"""The largest inputs that are read. Each is checked before the memory is asked for, so a refusal comes at once.
+
+| What | At most |
+|---|---|
+| a take | 1 million frames, and a clock of 6 hours |
+| gaps | past 1,000 frames, a take may be 20 times as long as what was recorded |
+| a picture or video frame | 70 million pixels; a depth frame 25 million |
+| the arrays in an `.npz`, `.npy` or pickle | 4 GB, or 256 MB in an `.npz` under a tenth of their size |
+| a text file | 1 GB; YAML and TOML 16 MB |
+| JSON and YAML | 100 deep, and 1 million values once aliases are expanded |
+| a table | 10,000 columns and 100 million cells, with its header in the first 100 lines |
+| a skeleton | 2,000 joints |
+| a calibration | 512 cameras, 100,000 pixels on a side |
+| an environment map | 16,384 pixels wide |
+| a sweep's grid | 100,000 values of one parameter |
+
+`view` and `data check` take a longer mesh sequence if it is not compressed.
+"""
 
 from lightning_fit.common.errors import InputError
 

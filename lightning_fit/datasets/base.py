@@ -47,6 +47,7 @@ class DataConfig:
     """The keys under ``data`` that every data set has."""
 
     name: str = ""
+    """The name under which the data set is registered."""
     root: str | None = None
     """Where the data lives. Unset, it is looked for in the default download place."""
     split: str = "test"
@@ -73,6 +74,7 @@ class EvalSet(Generic[BatchT]):
     load: Callable[[Any], BatchT]
     """Turns a chunk into its batch. A method or ``functools.partial``, so that it pickles."""
     samples: int
+    """How many are scored, in all chunks."""
     fingerprint: str
     """Changes whenever the samples do: see :func:`fingerprint`."""
     fps: float | None = None
@@ -85,6 +87,14 @@ class DataModule(LightningDataModule, Generic[BatchT]):
 
     Constructing one reads nothing. Open files on first use (``functools.cached_property``), and
     build caches through :func:`cached`. A batch is a ``NamedTuple`` or dataclass of tensors.
+
+    An evaluation batch has a `sequence` field, by which samples are grouped for the interval, and a `scored` mask if
+    not all of them count. Raise `MissingDataError` when a download is absent.
+
+    Args:
+        config: An instance of the class's `Config`, which extends `DataConfig`. Its fields are the keys under `data`.
+        body: The body whose parameters the samples are.
+        seed: Decides the training stream, and nothing of an evaluation.
     """
 
     Config: ClassVar[type[DataConfig]] = DataConfig
@@ -231,7 +241,12 @@ class DataModule(LightningDataModule, Generic[BatchT]):
 
 
 def spread(count: int, limit: int | None) -> Int[np.ndarray, " kept"]:
-    """At most ``limit`` of ``range(count)``: the middles of that many equal stretches."""
+    """Evenly spread sample numbers: the middles of `limit` equal stretches of ``range(count)``.
+
+    Args:
+        count: How many samples there are.
+        limit: The most to keep, or None for all.
+    """
     if limit is None or limit >= count:
         return np.arange(count)
     return (2 * np.arange(limit) + 1) * count // (2 * limit)
@@ -252,8 +267,9 @@ def spread_clips(lengths: Int[np.ndarray, " clips"], limit: int) -> tuple[Int[np
 def fingerprint(*parts: Any) -> str:
     """A short digest of arrays, strings and numbers.
 
-    Give it what identifies the samples (names, lengths, chosen frames, generator settings) and not
-    computed floats, whose last bits differ between machines.
+    Args:
+        parts: What identifies the samples: names, lengths, chosen frames and generator settings. Give no computed
+            floats, whose last bits differ between machines.
     """
     digest = hashlib.sha256()
     for part in parts:
@@ -262,9 +278,13 @@ def fingerprint(*parts: Any) -> str:
 
 
 def cached(name: str, build: Callable[[Path], None]) -> Path:
-    """The cache entry ``name``, which ``build`` writes (as a file or folder) if it is missing.
+    """The path of a cache entry, which is built if it is missing.
 
     However many ranks and sweep trials ask at once, one builds and the others wait for it.
+
+    Args:
+        name: A path under the cache folder. It must change whenever the content would.
+        build: Writes the entry, as a file or a folder, at the path that it is given.
     """
     path = cache_dir() / name
     if not path.exists():

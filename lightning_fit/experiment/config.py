@@ -97,7 +97,12 @@ class Experiment:
 
 
 def load_config(experiment: str | Path, overrides: Iterable[str] = ()) -> Experiment:
-    """A shipped experiment or a YAML file, with ``key=value`` overrides."""
+    """The checked config of an experiment. Its `build_data()` gives the data module.
+
+    Args:
+        experiment: A shipped name, or a YAML file.
+        overrides: Words such as ``data.batch_size=64``.
+    """
     path = find_config(experiment)
     return resolve(read_tree(path), overrides, source=experiment)
 

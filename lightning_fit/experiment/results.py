@@ -24,23 +24,34 @@ _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 
 @dataclass(frozen=True)
 class Result:
-    """A model's scores, and all that is needed to compare and to reproduce them."""
+    """A model's scores, and all that is needed to compare and to reproduce them.
+
+    A result file is a JSON object of these fields and `format_version`, with the previews in base64.
+    """
 
     model: str
+    """The name on the leaderboard."""
     protocol: dict[str, str]
-    """Results are comparable exactly when these are equal."""
+    """The task's settings, the body, the data set, its split and a fingerprint of the samples.
+
+    Results are comparable exactly when these are equal. A body file is named by a digest of its content.
+    """
     samples: int
+    """How many were scored."""
     metrics: dict[str, float]
-    """The headline metric first. Names carry their unit. A NaN is stored as ``null``."""
+    """Means, the headline metric first. Names carry their unit. If a prediction was not finite, JSON has ``null``."""
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """95% bootstrap intervals over sequences."""
+    """95% bootstrap intervals, from 2,000 resamples of whole sequences."""
     curves: dict[str, list[float]] = field(default_factory=dict)
     """Metrics per iteration, from the initial estimate on."""
     seconds_per_sample: float | None = None
+    """One process's time in the method, without loading and scoring."""
     hardware: str = ""
+    """What that time was measured on."""
     command: str = ""
+    """The command that repeats the result."""
     created: str = ""
-    """When the evaluation ended, in ISO 8601."""
+    """When the evaluation ended, in ISO 8601 and UTC."""
     previews: dict[str, bytes] = field(default_factory=dict, repr=False)
     """PNG images by caption."""
     seed: int | None = None
@@ -61,6 +72,7 @@ class Result:
         return json.dumps(_without_nan(record), indent=2, allow_nan=False)
 
     def save(self, path: str | Path) -> None:
+        """Write the result file. An earlier one is replaced only when the new one is whole."""
         with atomic_path(Path(path)) as temporary:
             temporary.write_text(self.to_json() + "\n", encoding="utf-8")
 

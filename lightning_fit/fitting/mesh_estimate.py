@@ -28,10 +28,15 @@ class Estimate(NamedTuple):
 
 
 class MeshEstimator(nn.Module):
-    """Reads `per_joint` vertices on each bone and, `with_joints`, the joints at its two ends.
+    """A fast estimate of pose and shape from a few vertices of meshes in a body's own topology.
 
-    `noise`, in metres, is their error: it weighs the prior on the shape. Few points average little noise away, so
-    read more of a noisy mesh. `fit_mesh` starts here, and goes on to the exact answer and the face.
+    `fit_mesh` starts here, and goes on to the exact answer and the face.
+
+    Args:
+        body: The body that the meshes are of.
+        per_joint: How many vertices are read on each bone. Few average little noise away, so read more of a noisy mesh.
+        noise: Their error in metres, which weighs the prior on the shape.
+        with_joints: Also read the joints at each bone's two ends.
     """
 
     vertex_ids: Int[Tensor, "joints per_joint"]
@@ -88,6 +93,7 @@ class MeshEstimator(nn.Module):
         joints: Float[Tensor, "meshes joints 3"] | None = None,
         iterations: int = 3,
     ) -> Estimate:
+        """Fit meshes in metres. Give `joints` if, and only if, the estimator was made `with_joints`."""
         if (joints is None) == bool(self.joint_ids.numel()):
             raise ValueError("Give joints if, and only if, the estimator was made with_joints.")
         body, batch, bones = self.body, meshes.shape[:1], self.body.num_joints

@@ -35,19 +35,22 @@ class FitResult:
     """A fitted motion, how well it matches the input, and what was wrong with that input."""
 
     motion: Motion | MeshSequence
+    """In metres with Y up: the parameters of `body`, or bare meshes."""
     body: BodyModel | None
     """None where the result is bare meshes."""
     model: str
+    """The name of the model or method that made the fit."""
     metrics: dict[str, float]
     """Distances from the input, not from a ground truth. Names carry their unit."""
     protocol: dict[str, str] = field(default_factory=dict)
     """The settings that the metrics depend on."""
     observations: Observations | None = None
+    """What was fitted to, for previews and the viewer."""
     warnings: tuple[str, ...] = ()
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
-    """What the fit tells the judge."""
+    """What the fit passes to the quality checks."""
     quality: Quality | None = None
-    """The judge's report. Every `fit_*` function and `convert` fills it in."""
+    """The quality report, with `ok`, `measures` and `findings`. Every `fit_*` function and `convert` fills it in."""
     people: tuple["FitResult", ...] = ()
     """Everyone's own result, in one world, where several people were fitted. `motion` is then the first one's."""
     person: int | None = None

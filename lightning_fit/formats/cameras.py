@@ -1,6 +1,13 @@
 """Calibrations: the TOML of Pose2Sim, anipose and Caliscope, the YAML of OpenCV, EasyMocap and ROS, and JSON.
 
 None of them states its unit or which way is up, so a rig comes back in its file's own world.
+
+- Pose2Sim, anipose or Caliscope `.toml` has a table for each camera: `name`, `size`, `matrix`, `distortions`,
+  `rotation`, `translation` and `fisheye`, and Caliscope's `ignore` and `rotation_count`.
+- EasyMocap has `names`, and for each `K_`, `dist_`, `R_` or `Rot_`, `T_`, and optionally `W_` and `H_`.
+- OpenCV's stereo pair, `intrinsics.yml` and `extrinsics.yml`, has `M1`, `D1`, `M2`, `D2`, `R` and `T`. The cameras are
+  named `1` and `2`.
+- One OpenCV or ROS camera has `camera_matrix`, `distortion_coefficients`, `image_width` and `image_height`.
 """
 
 import json

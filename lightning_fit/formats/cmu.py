@@ -1,4 +1,9 @@
-"""The CMU motion capture database, as its site serves it (ASF/AMC) or packed into one npz a subject."""
+"""The CMU motion capture database, as its site serves it (ASF/AMC) or packed into one npz a subject.
+
+A packed file holds `joint_names` (J,), `parents` (J,), `offsets` (J, 3), `end_site_parents` (E,), `end_site_offsets`
+(E, 3), `fps` (30), `trials`, and for each trial `<trial>_trans` (T, 3) and `<trial>_rotvec` (T, J, 3). They are in
+metres and radians, with Y up.
+"""
 
 import re
 from dataclasses import dataclass

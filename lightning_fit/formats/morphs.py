@@ -1,4 +1,7 @@
-"""Deformations that a skeleton cannot carry, as a few morph targets with a weight for each frame."""
+"""Deformations that a skeleton cannot carry, as a few morph targets with a weight for each frame.
+
+Pose correctives are reduced to the few targets that bring one motion within about 0.5 mm of the model.
+"""
 
 import bisect
 import warnings

@@ -1,4 +1,14 @@
-"""Motions as parameters of a SMPL-family model, under the names that the usual tools give them."""
+"""Motions as parameters of a SMPL-family model, under the names that the usual tools give them.
+
+Rotations may be vectors or matrices, and an extra first axis counts people. The keys are these:
+
+- The whole pose: `poses`, `pose`, `pose_world`, `smpl_poses`, `fullpose`, `full_pose` or `thetas`.
+- Or its parts: `global_orient` or `root_orient`; `body_pose` or `pose_body`; `pose_hand`, or `left_hand_pose` and
+  `right_hand_pose`; `jaw_pose`.
+- The position: `trans`, `transl`, `trans_world`, `translation`, `root_trans`, or `smpl_trans` with `smpl_scaling`.
+- The shape: `betas`, `shape` or `shapes`.
+- The rate: `mocap_framerate`, `mocap_frame_rate`, `fps` or `frame_rate`.
+"""
 
 import pickle
 from collections.abc import Mapping

@@ -48,15 +48,19 @@ class Camera:
     """
 
     focal: Float[Tensor, "*batch 2"]
+    """In pixels, along x and y."""
     centre: Float[Tensor, "*batch 2"]
+    """The principal point, in pixels."""
     rotation: Float[Tensor, "*batch 3 3"]
     """World to camera: a point is at `rotation @ point + translation` in the camera's frame."""
     translation: Float[Tensor, "*batch 3"]
+    """In the world's unit."""
     size: Int[Tensor, "*batch 2"]
     """Width and height in pixels."""
     distortion: Float[Tensor, "*batch coefficients"]
     """None at all for a pinhole, or else the twelve of `Lens`."""
     fisheye: Bool[Tensor, "*batch"]
+    """Whether `distortion` is of OpenCV's fisheye model."""
 
     @classmethod
     def create(
@@ -120,6 +124,7 @@ class Camera:
         return Camera(*(function(getattr(self, field.name)) for field in fields(self)))
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Camera":
+        """The same camera on another device."""
         return self.map(lambda tensor: tensor.to(device, non_blocking=non_blocking))
 
     def __getitem__(self, index: Any) -> "Camera":
@@ -153,6 +158,7 @@ class Camera:
             return points @ self.rotation.mT + self.translation[..., None, :]
 
     def to_world(self, points: Float[Tensor, "*#batch points 3"]) -> Float[Tensor, "*batch points 3"]:
+        """From the camera's frame to the world."""
         with full_precision(points):
             return (points - self.translation[..., None, :]) @ self.rotation
 

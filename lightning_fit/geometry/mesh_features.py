@@ -35,10 +35,13 @@ _POLAR_STEPS = 7
 
 
 class DeformationSpace:
-    """The features of all meshes that share one reference's connectivity.
+    """The ACAP features of all meshes that share one reference's connectivity.
 
-    `anchor` is the vertex whose rotation is taken to be under half a turn. `refinements` is the
-    number of times that encoding feeds its round-trip error back in: Eq. 1 alone smooths the mesh.
+    Args:
+        reference: The undeformed vertices, (vertices, 3).
+        faces: Its triangles, (faces, 3).
+        anchor: The vertex whose rotation is taken to be under half a turn.
+        refinements: How often encoding feeds its round-trip error back in, since Eq. 1 alone smooths the mesh.
     """
 
     def __init__(self, reference: mesh.Vertices, faces: mesh.Faces, anchor: int = 0, refinements: int = 2) -> None:

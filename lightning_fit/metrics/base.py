@@ -32,7 +32,11 @@ class SequenceMean(Metric):
     """The mean of per-sample values, with a 95% bootstrap interval over sequences.
 
     Used as it is, it averages the values given to `update`. A subclass overrides `measure` to
-    compute them. With ``per_sequence`` every sequence weighs the same whatever its length.
+    compute them.
+
+    Args:
+        per_sequence: Weigh every sequence the same, whatever its length.
+        kwargs: Those of `torchmetrics.Metric`.
 
     >>> metric = SequenceMean()
     >>> metric.update(torch.tensor([1.0, 2.0, 6.0]), sequence=torch.tensor([0, 0, 1]))

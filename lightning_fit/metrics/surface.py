@@ -27,7 +27,12 @@ def point_mesh_distances(
 def cumulative_errors(
     distances: Float[Tensor, "*batch points"], limits: Sequence[float]
 ) -> Float[Tensor, "*batch limits"]:
-    """The cumulative error distribution (CED): the share of points within each limit."""
+    """The cumulative error distribution (CED): the share of points within each limit.
+
+    Args:
+        distances: Of each point from its target.
+        limits: In the same unit.
+    """
     return (distances[..., None] <= distances.new_tensor(limits)).to(distances.dtype).mean(dim=-2)
 
 

@@ -53,6 +53,10 @@ class IoU(MeshComparison):
 
     The points are uniform but stratified: they stand in columns, so that one pass over the triangles
     gives the exact winding number of them all. Holes are capped, and overlapping parts count once.
+
+    Args:
+        points: About how many points are tested.
+        kwargs: Those of `SequenceMean`.
     """
 
     higher_is_better = True
@@ -74,8 +78,11 @@ class IoU(MeshComparison):
 class ChamferL2(MeshComparison):
     """Half the sum of the mean squared distances from each surface's samples to the nearest of the other's.
 
-    With a `stride`, only every n-th sample looks for its nearest, still among all of the other's. That
-    estimates the same figure, without the bias of fewer `points`.
+    Args:
+        points: How many samples are drawn on each surface.
+        stride: Only every n-th sample looks for its nearest, still among all of the other's. That estimates the same
+            figure, without the bias of fewer `points`.
+        kwargs: Those of `SequenceMean`.
     """
 
     def __init__(self, points: int = 100_000, stride: int = 1, **kwargs: Any) -> None:
@@ -96,7 +103,10 @@ class ChamferL2(MeshComparison):
 class KeyframeEPE(MeshComparison):
     """End-point error: how far samples that are paired at a keyframe lie apart in all the other frames.
 
-    There is a keyframe for every `every` frames, the first being frame 0. A single frame has no value.
+    Args:
+        points: How many samples are drawn on each surface.
+        every: Frames between keyframes, the first being frame 0. A single frame has no value.
+        kwargs: Those of `SequenceMean`.
     """
 
     needs_time = True

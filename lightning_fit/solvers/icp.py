@@ -105,6 +105,13 @@ def match(vertices: mesh.Vertices, template: Template, scan: Scan, reach: float,
     A pair is rejected when it is longer than `reach`, when its normals disagree, when one end lies
     beyond a border or hole of the other surface, or when no scanner could see its end on the mesh.
     The weights of each direction sum to one half if nothing is rejected.
+
+    Args:
+        vertices: The template's current positions, (vertices, 3), in metres.
+        template: Its triangles, and which of its vertices a scanner could see.
+        scan: Points with their normals.
+        reach: The greatest length of a pair, in metres.
+        samples: How many of the scan's points are paired.
     """
     vertices, faces = vertices.astype(np.float64), template.faces[template.exposed[template.faces].all(axis=1)]
     normals, areas = mesh.vertex_normals(vertices, template.faces), template.areas * template.exposed

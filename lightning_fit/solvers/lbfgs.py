@@ -106,8 +106,14 @@ def lbfgs(
 ) -> Solution[Tensor]:
     """Minimise a differentiable energy for each row of `state`, with gradients from autograd.
 
-    A sample stops after `iterations` accepted steps, when a step lowers its energy by less than the fraction
-    `tolerance`, or when its line search finds no lower point. Finished samples are no longer evaluated.
+    A sample also stops when its line search finds no lower point. Finished samples are no longer evaluated.
+
+    Args:
+        energy: From some rows' parameters, and their indices in the batch, to their energies.
+        state: Where to start.
+        iterations: The most accepted steps of a sample.
+        history: How many steps are kept to estimate the curvature.
+        tolerance: A sample stops when a step lowers its energy by less than this fraction.
     """
     active = torch.ones(len(state), dtype=torch.bool, device=state.device)
     value, gradient = _evaluate(energy, state, active)

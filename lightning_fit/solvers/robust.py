@@ -30,6 +30,7 @@ class Huber:
         return torch.where(squared <= self.scale**2, squared, linear)
 
     def weight(self, squared: Float[Tensor, " *batch"]) -> Float[Tensor, " *batch"]:
+        """The loss's slope in the squared norm, which is the weight of iteratively reweighted least squares."""
         return self.scale * squared.clamp_min(self.scale**2).rsqrt()
 
 

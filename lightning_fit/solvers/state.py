@@ -51,16 +51,20 @@ class Articulation(NamedTuple):
 
     @staticmethod
     def join(parts: Iterable["Articulation"]) -> "Articulation":
+        """The rows of all parts, in order."""
         return Articulation(*map(torch.cat, zip(*parts, strict=True)))
 
     @property
     def freedoms(self) -> int:
+        """The number of columns in a step."""
         return 3 * self.rotations.shape[1] + self.vector.shape[1]
 
     def take(self, rows: slice | Int[Tensor, " rows"]) -> "Articulation":
+        """Some of the rows."""
         return Articulation(self.rotations[rows], self.vector[rows])
 
     def retract(self, step: Float[Tensor, "batch freedoms"]) -> "Articulation":
+        """The state after a step: each rotation is turned by its rotation vector, and the rest is added."""
         turns, shift = step.tensor_split([3 * self.rotations.shape[1]], dim=-1)
         return Articulation(retract_rotations(self.rotations, turns), self.vector + shift)
 

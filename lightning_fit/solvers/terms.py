@@ -34,6 +34,7 @@ class Residuals:
     weights: Float[Tensor, "*#batch #groups"] | float = 1.0
     """Zero marks a missing observation, whose value must still be finite."""
     loss: RobustLoss | None = None
+    """A robust function of each group's squared norm. Without one, this is plain least squares."""
     start: int = 0
 
     def energy(self) -> Float[Tensor, " batch"]:

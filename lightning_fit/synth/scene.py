@@ -69,8 +69,11 @@ class Scene:
     """A subject over a background picture, seen by a camera that stands still."""
 
     subject: Subject
+    """The mesh, its materials and its landmarks."""
     view: View
+    """The camera."""
     environment: Environment
+    """The light."""
     turn: float = 0.0
     """Of the environment about +Y, in radians."""
     exposure: tuple[float, float, float] = (1.0, 1.0, 1.0)
@@ -83,26 +86,38 @@ class Scene:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Passes:
-    """What a renderer returns. A pass that was not asked for is None."""
+    """What a renderer returns. A pass that was not asked for is None.
+
+    In a generated folder's `labels`, `normals`, `albedo` and `alpha` are float16, and the other floats are float32.
+    """
 
     rgb: UInt8[np.ndarray, "height width 3"] | None = None
+    """The picture, in sRGB."""
     alpha: Float[np.ndarray, "height width"] | None = None
     """The share of each pixel that the subject covers."""
     mask: Bool[np.ndarray, "height width"] | None = None
+    """Where the person is, with clothes and hair."""
     parts: UInt8[np.ndarray, "height width"] | None = None
+    """0 for the background, and otherwise the number of the body part."""
     depth: Float[np.ndarray, "height width"] | None = None
     """Metres along the camera's z."""
     normals: Float[np.ndarray, "height width 3"] | None = None
-    """Unit vectors in the camera's axes, so that z is negative on a surface that faces it."""
+    """Unit vectors in the camera's axes (x right, y down, z forward), so z is negative on a surface that faces it."""
     albedo: Float[np.ndarray, "height width 3"] | None = None
+    """In linear RGB."""
     uv: Float[np.ndarray, "height width 2"] | None = None
+    """On the body's UV map, with v upwards."""
     flow: Float[np.ndarray, "height width 2"] | None = None
-    """Pixels to the right and down, from this frame to the next."""
+    """Pixels to the right and down, to the next frame of the motion. Stills and last frames have it too."""
     landmarks_2d: Float[np.ndarray, "landmarks 2"] | None = None
+    """In pixels, whose centres are at whole numbers."""
     landmarks_3d: Float[np.ndarray, "landmarks 3"] | None = None
-    """In the world."""
+    """In metres, in the cameras' world."""
     visible: Bool[np.ndarray, " landmarks"] | None = None
-    """Inside the picture and not hidden. The pass `landmarks` is these three."""
+    """Inside the picture and not behind another part. The pass `landmarks` is these three.
+
+    A point's own clothing does not hide it, nor does a joint's own flesh.
+    """
 
 
 class Renderer(Protocol):

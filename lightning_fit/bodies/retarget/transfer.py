@@ -1,4 +1,19 @@
-"""Retargeting: from takes on any humanoid skeleton to motions of a body."""
+"""Retargeting: from takes on any humanoid skeleton to motions of a body.
+
+- **Shape.** The first 16 betas are fitted to the lengths of the legs, arms and trunk and the widths of hips and
+  shoulders, under a unit Gaussian prior.
+- **Limbs** point exactly as the source's do. The hand takes the source's orientation, and the forearm about half of its
+  twist.
+- **Trunk.** A spine of any length is resampled to three joints, leaning as the line from hips to shoulders does.
+  Collars that never move in the source follow the arms by up to 17 degrees.
+- **Fingers** are carried over where they have three joints and a tip. Otherwise they are relaxed.
+- **Feet** are levelled in the frames where the source plants them, and the body is placed by its lower ankle.
+- **The floor** is where the body mostly rests, or else the lowest place where it does. Contacts within 5 cm of it are
+  moved onto it, smoothed over 0.1 s.
+- **CMU skeletons** get two repairs. The BVH releases lack the thorax and a third of each forearm, which are restored. A
+  capture session's constant tilt of the pelvis and head and bend of the wrists, which come from marker placement, are
+  removed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,5 +1,8 @@
 """Early stopping by the rule of wandb's server, so that one sweep file means the same here and there.
 
+Brackets lie at `min_iter` validations, `min_iter * eta` and so on, or at `max_iter / eta` and below for `s` brackets. A
+trial is judged by its best value so far, or with `strict: true` by its value at the bracket.
+
 Optuna's own hyperband pruner deals trials into separate brackets and has no `s` or `strict`, so it is not used.
 """
 

@@ -3,6 +3,17 @@
 Optuna has no normal, beta or weighted distribution, so the search never sees parameter values. It picks a *coordinate*
 for each parameter: an index for unordered choices, otherwise a quantile in (0, 1), which the inverse of the
 distribution function turns into a value. A uniform quantile gives exactly the distribution that the file asks for.
+
+| Distribution | Keys | On a grid |
+|---|---|---|
+| `constant`, `categorical` | `value`; `values`, with optional `probabilities` | without `probabilities` |
+| `int_uniform`, `uniform` | `min`, `max`. With no `distribution`, two whole numbers mean the first | `int_uniform` |
+| `log_uniform_values`, `inv_log_uniform_values` | `min`, `max` | |
+| `log_uniform`, `inv_log_uniform` | `min`, `max`, as natural logarithms | |
+| `normal`, `log_normal` | `mu`, `sigma` | |
+| `beta` | `a`, `b` | |
+| `q_uniform` | `min`, `max` and a step `q` | from `min` to short of `max` |
+| `q_log_uniform`, `q_log_uniform_values`, `q_normal`, `q_log_normal`, `q_beta` | as without `q_`, and `q` | |
 """
 
 import bisect

@@ -100,7 +100,13 @@ def fit_multiview(
         device: Where to fit. By default, where the body is.
 
     Returns:
-        The fit. `motion.extras["keypoints"]` holds the body's own points in every view, (frames, views, points, 2).
+        The fit. Its `motion.extras`, which an `.npz` stores too, are these:
+
+            - `keypoints` (frames, views, points, 2) and `keypoint_names`: the body's points in each camera's pixels.
+            - `camera_names` and `clock_offsets` (views,): the seconds by which each camera was late.
+            - `frame_numbers` (frames, views): each camera's own frame number, or -1.
+            - `camera_from_joints` (views, 3, 4): from the file's `joints` to each camera, in metres, as corrected.
+            - `calibration_from_joints` (3, 4): from the file's `joints` to the calibration's world and unit.
     """
     check_options(fps=fps, smoothing=smoothing, min_confidence=min_confidence, height=height)
     rig = cameras if isinstance(cameras, Rig) else read_cameras(cameras)

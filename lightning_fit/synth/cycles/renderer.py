@@ -37,9 +37,18 @@ Channels = dict[str, Float[np.ndarray, "height width"]]
 
 
 class CyclesRenderer:
-    """Path tracing with `samples` paths a pixel, denoised. Blender runs from the first picture until `close`.
+    """Renders scenes with Blender's path tracer. One Blender process runs from the first picture until `close`.
 
-    `blender` is as for `find_blender`. A copy that is sent to another process starts a Blender of its own.
+    `rgb` and `alpha` are traced with three bounces under the environment map at 256 x 128, and denoised. The shadow
+    comes from a shadow-catching floor at half the size. The other passes take one ray through each pixel's centre, so
+    that no label is an average. Landmarks are projected and tested for visibility as for Embree.
+
+    Use it in a `with` block. A copy that is sent to another process starts a Blender of its own.
+
+    Args:
+        samples: Paths for each pixel.
+        blender: A folder that `data download blender` filled, a Python that has `bpy`, or Blender's executable. By
+            default it is `LIGHTNING_FIT_BLENDER`, or else the download.
     """
 
     def __init__(self, samples: int = 16, *, blender: str | Path | None = None) -> None:
@@ -50,6 +59,7 @@ class CyclesRenderer:
         self._baked: tuple[object, int, dict[str, np.ndarray]] | None = None
 
     def render(self, scene: Scene, passes: Collection[str] = PASSES) -> Passes:
+        """The named passes of a scene, such as `["rgb", "mask"]`; by default, all of them."""
         wanted = set(passes)
         if unknown := wanted - set(PASSES):
             raise InputError(f"There is no pass {min(unknown)!r}. Choose from {', '.join(PASSES)}.")
@@ -64,6 +74,7 @@ class CyclesRenderer:
         return Passes(**found)
 
     def close(self) -> None:
+        """End the Blender process."""
         if self._process is not None:
             self._process.close()
 

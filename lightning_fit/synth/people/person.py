@@ -56,7 +56,7 @@ class Person:
         return replace(motion, translation=path.astype(np.float32), betas=self.betas, face_identity=self.face_identity)
 
     def vertices(self, motion: Motion, clothed: bool = True) -> Float[np.ndarray, "frames vertices 3"]:
-        """This person's mesh in the motion's poses and translations. Its own identity is not used."""
+        """This person's mesh in the motion's poses, without the motion's identity. Unclothed, it has no hair."""
         posed, mesh = (
             self.body.play(replace(motion, betas=self.betas, face_identity=self.face_identity)),
             self.body.mesh,

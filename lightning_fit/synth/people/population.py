@@ -25,9 +25,19 @@ from lightning_fit.synth.people.wardrobe import choose_outfit
 
 
 class Population:
-    """Everyone who can be made from a body, and from the textures and garments in the folder `assets`.
+    """Everyone who can be made from a body, with procedural skin, hair and clothes.
 
-    Each gender of `identities` is drawn equally often. People who are not `clothed` still have hair.
+    On the open body, male and female shapes are Gaussians over betas and face identity together, each fitted to 400 of
+    Anny's adults. A neutral model file has its unit Gaussian split along the direction in which the open body's men and
+    women differ. Neutral people come from the unit Gaussian, and a gendered file gives only its own gender. Normal
+    draws are cut off at 2.5.
+
+    Args:
+        body: Any whole body.
+        assets: A folder of your own textures and garments.
+        clothed: Whether everyone wears at least a top and a bottom. Those who do not still have hair.
+        identities: The shapes of each gender, which are drawn equally often. With the gendered files at hand, `{"male":
+            Identities.of(load_body(MALE_FILE), body), ...}` draws through the paper's gendered-to-neutral mapping.
     """
 
     def __init__(

@@ -40,11 +40,19 @@ _TURNS["right_wrist"] = _TURNS["left_wrist"]
 
 
 class PoseLibrary:
-    """Stills and clips from `motions` on the floor, for the mean shape: pass them through `Person.perform`.
+    """Draws stills and clips from recorded motion. They are for the mean shape, so pass them through `Person.perform`.
 
-    A frame weighs its mean absolute joint angle to the power `lively`, over its class's size to the power `balance`,
-    and times `t_pose` if its class is a T-pose. `mirror` is the share of samples that are mirrored, and
-    `varied` the share of stills that go beyond what was recorded: mixed from several frames, sitting, reaching, lying.
+    Frames are sorted into coarse classes. Recorded fingers are kept, and others come from a model of hand synergies.
+
+    Args:
+        body: The body that the motions are of.
+        motions: Motions on the floor. Clips keep their frame rate.
+        lively: A frame's weight is its mean absolute joint angle to this power.
+        balance: The weight is divided by the size of the frame's class to this power.
+        t_pose: The weight is multiplied by this if the class is a T-pose.
+        mirror: The share of samples that are mirrored.
+        varied: The share of stills that go beyond what was recorded: mixed from several frames, sitting, reaching or
+            lying.
     """
 
     def __init__(

@@ -1,4 +1,13 @@
-"""Choosing what a person wears. Every choice is open to everyone; gender only changes the odds."""
+"""Choosing what a person wears. Every choice is open to everyone; gender only changes the odds.
+
+| `Layer` | Kinds |
+|---|---|
+| `HAIR` | bald, shaved, balding, short, mop, afro, bun, ponytail, bob, long |
+| `TOP` | T-shirt, vest, crop top, shirt, sweater, hoodie; a jacket or padded coat over it, open or closed |
+| `BOTTOM` | jeans, trousers, joggers, leggings, shorts |
+| `SHOES` | trainers, leather shoes, boots, sandals, or none |
+| `ACCESSORY` | socks, belt, watch, bracelet, ring, gloves, backpack, cap or hat, glasses, face mask |
+"""
 
 from collections.abc import Callable, Mapping
 
