@@ -1,4 +1,6 @@
 import inspect
+import json
+import pkgutil
 import re
 import runpy
 from pathlib import Path
@@ -6,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import lightning_fit
+from lightning_fit import problem
 
 ROOT = Path(__file__).parents[1]
 RESULTS = runpy.run_path(ROOT / "docs" / "scripts" / "results.py")
@@ -36,9 +39,15 @@ def test_the_first_python_example_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_reference_has_every_public_name_and_each_function_describes_its_arguments():
-    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE)
-    assert sorted(listed) == sorted(lightning_fit.__all__)
-    for function in filter(inspect.isfunction, (getattr(lightning_fit, name) for name in listed)):
+    listed = re.findall(r"^::: (\S+)$", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+    packages = (lightning_fit, problem)
+    assert {f"{package.__name__}.{name}" for package in packages for name in package.__all__} <= set(listed)
+    values = [pkgutil.resolve_name(path) for path in listed]
+    released = json.loads((ROOT / "tests" / "frozen" / "released.json").read_text(encoding="utf-8"))["names"]
+    for path in (path for path in released if "." not in path.partition(":")[2]):
+        value = pkgutil.resolve_name(path)
+        assert not (inspect.isclass(value) or inspect.isfunction(value)) or value in values, path
+    for function in filter(inspect.isfunction, values):
         missing = [name for name in inspect.signature(function).parameters if f"{name}:" not in function.__doc__]
         assert not missing, function.__name__
 

@@ -1,7 +1,5 @@
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import lightning_fit
 
@@ -20,12 +18,6 @@ RELEASED = {
 def test_the_public_names_are_the_released_ones():
     assert set(lightning_fit.__all__) == RELEASED
     assert all(getattr(lightning_fit, name).__name__ == name for name in RELEASED)
-
-
-def test_the_manual_lists_them():
-    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
-    table = page.partition("| Names |")[2].partition("\n\n")[0]
-    assert set(re.findall(r"`(\w+)`", table)) == RELEASED
 
 
 def test_the_command_line_starts_without_torch():
