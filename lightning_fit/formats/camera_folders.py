@@ -1,6 +1,7 @@
 """Finding each camera's keypoints and video in a folder, as Pose2Sim, anipose, Caliscope and EasyMocap do it."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -130,7 +131,9 @@ def _holds(folder: Path, suffixes: Sequence[str]) -> bool:
 
 
 def _stem(entry: Path) -> str:
-    return entry.name if entry.is_dir() else _SCORER.sub("", entry.stem) if entry.suffix == ".csv" else entry.stem
+    return (
+        entry.name if entry.is_dir() else _SCORER.sub("", entry.stem) if entry.suffix.lower() == ".csv" else entry.stem
+    )
 
 
 def _assign(entries: list[Path], cameras: Sequence[str], source: Path) -> dict[str, Path]:
@@ -167,9 +170,10 @@ def _by_name(entries: Sequence[Path], cameras: Sequence[str]) -> dict[str, list[
     """The entries that bear each camera's name, under the strictest reading that finds the most cameras."""
 
     def under(key: Callable[[str], object]) -> dict[str, list[Path]]:
-        keys = [key(camera) for camera in cameras]
+        # macOS stores an accent in a file's name as a character of its own.
+        keys = [key(unicodedata.normalize("NFC", camera)) for camera in cameras]
         own = {camera: its for camera, its in zip(cameras, keys, strict=True) if its and keys.count(its) == 1}
-        stems = [key(_stem(entry)) for entry in entries]
+        stems = [key(unicodedata.normalize("NFC", _stem(entry))) for entry in entries]
         return {
             camera: [entry for entry, stem in zip(entries, stems, strict=True) if stem == its]
             for camera, its in own.items()

@@ -96,7 +96,7 @@ def read_cameras(path: str | Path) -> Rig:
     _check_names([name for name, _ in records], path)
     cameras = [_camera(record, f"{path}, camera {name!r}", alone=len(records) == 1) for name, record in records]
     unsized = frozenset(name for name, record in records if "size" not in record)
-    turns = {name: record["turns"] % 4 for name, record in records if type(record.get("turns")) is int}
+    turns = {name: _quarter_turns(record, f"{path}, camera {name!r}") for name, record in records if "turns" in record}
     return Rig(tuple(name for name, _ in records), Camera.stack(cameras), unsized, native, path, turns)
 
 
@@ -210,7 +210,7 @@ def _tables(document: object, title: str, depth: int = 2) -> Iterator[tuple[str,
         if "matrix" in record or (depth < 2 and record.keys() & _OF_A_CAMERA):
             # A table of Caliscope's `config.toml`, such as [stereo_0_1], may have a pose and be no camera.
             if "matrix" in record or not title.lower().startswith("stereo"):
-                yield str(record.get("name", title)).strip(), record
+                yield str(record.get("name", "")).strip() or title, record
         elif depth:
             for key, value in document.items():
                 yield from _tables(value, key, depth - 1)
@@ -246,7 +246,7 @@ def _standard_keys(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def _usable(records: list[tuple[str, dict[str, Any]]], path: Path) -> list[tuple[str, dict[str, Any]]]:
     """Without the spare cameras: those that are marked to be ignored, or were never calibrated or placed."""
-    records = [(name, record) for name, record in records if record.get("ignore") is not True]
+    records = [(name, record) for name, record in records if not _flag(record, "ignore", f"{path}, camera {name!r}")]
     spare = [
         name for name, record in records if "matrix" not in record or not record.keys() & {"rotation", "translation"}
     ]
@@ -255,6 +255,20 @@ def _usable(records: list[tuple[str, dict[str, Any]]], path: Path) -> list[tuple
     message = f"{path} does not give both the lens and the place of {', '.join(spare[:12])}. The others are used."
     warnings.warn(message, InputWarning, stacklevel=3)
     return [(name, record) for name, record in records if name not in spare]
+
+
+def _flag(record: Mapping[str, Any], key: str, where: str) -> bool:
+    value = str(record.get(key, False)).strip().lower()
+    if value not in ("true", "false", "0", "1"):
+        raise InputError(f"{where}: {key} is {value!r}. Write true or false.")
+    return value in ("true", "1")
+
+
+def _quarter_turns(record: Mapping[str, Any], where: str) -> int:
+    with suppress(TypeError, ValueError, OverflowError):
+        if (turns := float(record["turns"])).is_integer():
+            return int(turns) % 4
+    raise InputError(f"{where}: rotation_count is {record['turns']!r}. Write a whole number of quarter turns.")
 
 
 def _camera(record: Mapping[str, Any], where: str, alone: bool) -> Camera:
@@ -280,16 +294,14 @@ def _camera(record: Mapping[str, Any], where: str, alone: bool) -> Camera:
     if not 1 <= size.min() <= size.max() <= MAX_SIDE:
         raise InputError(f"{where}: {size[0]:g} x {size[1]:g} is no image size. Give the width and height in pixels.")
 
-    fisheye = str(record.get("fisheye", False)).strip().lower()
-    if fisheye not in ("true", "false", "0", "1"):
-        raise InputError(f"{where}: fisheye is {fisheye!r}. Write true or false.")
-    wide = fisheye in ("true", "1") or any(word in str(record.get("model")).lower() for word in ("equi", "fisheye"))
+    model = str(record.get("model")).lower()
+    wide = _flag(record, "fisheye", where) or "equi" in model or "fisheye" in model
     if "unread" in record:
         raise InputError(f"{where} has the unknown key {record['unread']!r}. If it is the lens's, name it distortions.")
     lens = numbers("distortions", 0, 2, 4, 5, 8, 12, 14) if "distortions" in record else np.zeros(0)
     if lens[4 if wide else COEFFICIENTS :].any():
-        model = "a fisheye has four distortions" if wide else "a tilted sensor is not supported"
-        raise InputError(f"{where} has {len(lens)} distortions, but {model}. Calibrate again without the last ones.")
+        reason = "a fisheye has four distortions" if wide else "a tilted sensor is not supported"
+        raise InputError(f"{where} has {len(lens)} distortions, but {reason}. Calibrate again without the last ones.")
 
     placed = not alone or bool(record.keys() & {"rotation", "translation"})
     rotation = _rotation(numbers("rotation", 3, 9), where) if placed else None

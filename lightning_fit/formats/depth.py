@@ -85,8 +85,11 @@ def read_depth_camera(path: str | Path, unit: float | None = None) -> DepthCamer
     values = {"cx": values.get("ppx"), "cy": values.get("ppy")} | values | ({"depth_unit_m": unit} if unit else {})
 
     def number(name: str) -> float | None:
-        value = values.get(name)
-        return float(values[name]) if type(value) in (int, float) and 0 < values[name] < MAX_MAGNITUDE else None
+        try:
+            value = float(str(values.get(name)))  # a number in quotes counts, and true does not
+        except ValueError:
+            return None
+        return value if 0 < value < MAX_MAGNITUDE else None
 
     fields = []
     for name in ("fx", "fy", "cx", "cy", "depth_unit_m"):

@@ -206,8 +206,8 @@ def _read_ply(path: Path) -> Mesh:
             polygons = [triangle for polygon in polygons for triangle in _fan(list(polygon))]
         vertices = np.array(loaded.get("vertices", []), dtype=float).reshape(-1, 3)
         return Mesh(vertices, np.array([] if polygons is None else polygons, dtype=float))
-    except (ValueError, LookupError, TypeError, UnboundLocalError) as error:
+    except (ValueError, LookupError, TypeError, UnboundLocalError):
         raise InputError(
-            f"{path} is not a readable PLY file ({error}). It may be truncated, or binary with "
+            f"{path} is not a readable PLY file. It may be truncated, have a damaged header, or be binary with "
             "polygons of mixed sizes: export it again, with triangles."
         ) from None

@@ -38,6 +38,8 @@ PAIRED = [("int_cam10_img", "pose/cam10_json", "videos/cam10.mp4"), ("cam_1", "p
         ("port_0.mp4 port_1.mp4 times.csv xy.csv", "", [(c, None, f"port_{c}.mp4") for c in "01"]),
         ("cam1/labels/a_1.txt cam2/labels/a_1.txt", "", [(c, f"cam{c}", None) for c in "12"]),
         ("aDLC_net50_9.csv bDLC_net50_9.csv a.mp4 b.mp4", "", [(c, f"{c}DLC_net50_9.csv", f"{c}.mp4") for c in "ab"]),
+        ("e\u0301st.mp4 ouest.mp4", "", [("ouest", None, "ouest.mp4"), ("\xe9st", None, "e\u0301st.mp4")]),
+        ("aDLC_net50_9.CSV bDLC_net50_9.CSV", "", [(c, f"{c}DLC_net50_9.CSV", None) for c in "ba"]),
         ("a.jpg b.jpg", "", [("a", None, "a.jpg"), ("b", None, "b.jpg")]),
         ("take/0.png take/1.png", "take", [("webcam", None, "take")]),
         ("clip.mp4", "clip.mp4", [("webcam", None, "clip.mp4")]),

@@ -159,6 +159,24 @@ def test_spare_cameras_are_left_out(tmp_path):
         assert read_cameras(tmp_path).names == ("1", "3")
 
 
+def test_flags_and_counts_in_quotes_mean_what_they_say(tmp_path):
+    table = TOML.partition("[metadata]")[0].replace('"A"', '""')
+    path = tmp_path / "rig.toml"
+    path.write_text(f'{table}rotation_count = "-1"\n{table.replace("cam_0", "cam_1")}ignore = "true"\n')
+    assert read_cameras(path).turns == {"cam_0": 3}
+    for line in ("rotation_count = 0.5", 'ignore = "perhaps"'):
+        path.write_text(table + line)
+        with pytest.raises(InputError, match=line.split()[0]):
+            read_cameras(path)
+
+
+def test_a_depth_cameras_numbers_may_be_in_quotes(tmp_path):
+    values = {"fx": 900, "fy": 910, "cx": 630, "cy": 370, "depth_unit_m": 0.001, "width": 1280, "height": 720}
+    (tmp_path / "a.json").write_text(json.dumps(values))
+    (tmp_path / "b.json").write_text(json.dumps({key: str(value) for key, value in values.items()}))
+    assert read_depth_camera(tmp_path / "b.json") == read_depth_camera(tmp_path / "a.json")
+
+
 def test_caliscopes_own_file(shared_data, tmp_path):
     text = (shared_data / "calibration" / "caliscope_camera_array.toml").read_text()
     (tmp_path / "a.toml").write_text(text.replace("ignore = false", "ignore = true", 1))
