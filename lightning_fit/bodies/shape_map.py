@@ -123,8 +123,8 @@ def _register(
         placed, joints = posed.points(points).numpy(force=True), posed.joints[_LIMBS].numpy(force=True)
         matches = SurfaceMap.nearest(placed, vertices, faces)
 
-        levers = carried[..., None] * (placed[:, None] - joints)
-        turning = np.cross(np.eye(3), levers[:, :, None]).reshape(len(ids), -1, 3).swapaxes(1, 2)
+        offsets = carried[..., None] * (placed[:, None] - joints)
+        turning = np.cross(np.eye(3), offsets[:, :, None]).reshape(len(ids), -1, 3).swapaxes(1, 2)
         sliding = np.broadcast_to(np.eye(3), (len(ids), 3, 3))
         across = mesh.unit(matches(normals))
         metric = _SLIDING * np.eye(3) + (1 - _SLIDING) * across[:, :, None] * across[:, None]

@@ -68,8 +68,8 @@ class MeshEstimator(nn.Module):
         centres = rest.mean(dim=1)
         centred = rest - centres[:, None]
         axes = from_6d(torch.linalg.svd(centred).Vh[:, :2].flatten(1))
-        levers, weights = self.points.template[:, None] - centres, self.points.weights[..., None, None]
-        twists = weights * torch.cat([skew(-levers), torch.eye(3).to(levers).expand(*levers.shape, 3)], dim=-1)
+        offsets, weights = self.points.template[:, None] - centres, self.points.weights[..., None, None]
+        twists = weights * torch.cat([skew(-offsets), torch.eye(3).to(offsets).expand(*offsets.shape, 3)], dim=-1)
         jacobian = torch.cat([twists.permute(0, 2, 3, 1).flatten(2), self.points.basis[..., : body.num_betas]], dim=-1)
         jacobian = jacobian.transpose(0, 1).flatten(0, 1).cpu().double()
         # The prior pulls the betas to zero. On the other columns it only damps the step.

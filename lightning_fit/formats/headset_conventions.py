@@ -160,7 +160,7 @@ def find_reading(
             found = winner.mistakes
             assumed = [(*found, mistake) for mistake in possible if mistake not in found] if count else [()]
             for rival in itertools.starmap(HeadsetReading, itertools.product(all_axes, all_hands, assumed)):
-                # No reading makes the arms perfect, so most need not be scored.
+                # The arms always add some cost, so most readings can be ruled out before their arms are scored.
                 to_beat = cost(winner) - (min(1.5, 0.2 * arms_cost(winner)) if count else 0)
                 if cost(rival, to_beat) < cost(winner):
                     winner = rival

@@ -78,7 +78,7 @@ def _coordinate_columns(table: DelimitedTable) -> tuple[dict[str, list[int]], st
             if axes.setdefault(name, {}).setdefault(axis, column) != column:
                 raise InputError(f"{table.path} has the column '{heading}' twice. Remove or rename one.")
             units.setdefault(name, set()).update([parts["unit"].lower()] if parts["unit"] else [])
-    # One lone match is a word such as `index` or `visibility`; two are a point that lacks a coordinate.
+    # A single match is a word such as `index` or `visibility`; two are a point that lacks a coordinate.
     for name, found in axes.items():
         if len(found) == 2:
             (absent,) = {0, 1, 2} - set(found)

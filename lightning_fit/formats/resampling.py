@@ -192,7 +192,7 @@ def _repaired(ticks: Times, source: object, name: str, where: Where) -> Times:
     bad, step = np.isnan(ticks), _usual_step(ticks)
     before, middle, after = ticks[:-2], ticks[1:-1], ticks[2:]
     stray = (after >= before) & (after - before <= 4 * step) & ((middle < before) | (middle > after))
-    # Two strays in a row are rows that changed places. Their times are right.
+    # Two consecutive outliers are swapped rows, whose times are right.
     bad[1:-1] |= stray & ~np.roll(stray, 1) & ~np.roll(stray, -1)
     if not bad.any():
         return ticks
@@ -221,10 +221,10 @@ def _unrounded(times: Times, source: object, name: str) -> Times:
     if precision is None or len(moments) < 2 * _LEAST_TO_MEND:
         return times
     if 1 < len(times) / len(moments) < 1.9 and math.isclose(_usual_step(times), precision, rel_tol=0.01):
-        moments, rows = times, np.arange(len(times))  # Frames come faster than the last decimal turns.
+        moments, rows = times, np.arange(len(times))  # The frame interval is shorter than the times' resolution.
     steps = np.diff(moments)
     if np.mean(np.abs(steps - np.median(steps)) < precision / 2) > 0.95:
-        return times  # They are exact, but for dropped frames.
+        return times  # The times are exact, apart from dropped frames.
     whole = steps < np.median(steps) + 1.5 * precision
     frames = np.append(0, np.cumsum(np.where(whole, 1, np.round(steps / steps[whole].mean()))))
     measured = 1 / np.polyfit(frames, moments, 1)[0]

@@ -10,7 +10,7 @@ from torch import Tensor
 COEFFICIENTS = 12
 
 _NEWTON_STEPS = 12
-_CLOSE = 1e-4  # one more step from here leaves only rounding
+_CLOSE = 1e-4  # one more Newton step from here reaches rounding error
 
 Plane = Float[Tensor, "*batch points 2"]
 PerPoint = Float[Tensor, "*batch points"]

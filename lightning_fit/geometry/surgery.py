@@ -48,7 +48,7 @@ def bridge(vertices: Vertices, first: Loop, second: Loop) -> Faces:
     starts = np.unravel_index(gaps.argmin(), gaps.shape)
     loops = [np.r_[loop[start:], loop[: start + 1]] for loop, start in zip((first, second), starts, strict=True)]
     lengths = [np.linalg.norm(np.diff(vertices[loop], axis=0), axis=1) for loop in loops]
-    # Walk round both at once, always stepping on the one that is less far round.
+    # Traverse both loops together, always advancing the one that is behind.
     middles = np.concatenate([(steps.cumsum() - steps / 2) / steps.sum() for steps in lengths])
     on_first = middles.argsort(kind="stable") < len(first)
     here, there = loops[0][np.r_[0, on_first.cumsum()]], loops[1][np.r_[0, (~on_first).cumsum()]]

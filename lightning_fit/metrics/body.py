@@ -78,7 +78,7 @@ class GroundPenetration(SequenceMean):
 
     def measure(self, vertices: Points) -> Float[Tensor, "*batch"]:
         depth = -vertices[..., 1].float()
-        return _mean_where(depth, ~(depth <= 0))  # so written that a NaN is not hidden
+        return _mean_where(depth, ~(depth <= 0))  # this form propagates a NaN
 
 
 class MPJRE(SequenceMean):

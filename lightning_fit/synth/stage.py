@@ -48,7 +48,7 @@ class Stage:
         if scenery.pictures and rng.random() < _OWN_PICTURES:
             self._behind = scenery.picture(rng)
             return
-        # A few maps would soon be learnt by heart, so half of the time they light a room that hides them.
+        # A network would memorise a few environment maps, so half of the time a room hides them and they only light it.
         seen = rng.random() < 0.5 if captured else not indoors
         clear = float(np.linalg.norm((points - self._centre)[:, ::2], axis=1).max()) + _ELBOW_ROOM
         around = panorama(self.environment) if seen else None

@@ -131,10 +131,10 @@ class CharacterRetargeter:
         """Where the heel and the ball meet the floor, from a flat foot's ankle: for the body, then the character."""
         joints, ankle, foot = self.humanoid.joints, f"{side}_ankle", f"{side}_foot"
         our_ball, our_height = rest[foot] - rest[ankle], rest[ankle][1] - floor
-        levers = (standing.positions[0] - standing.positions[0, joints[ankle]]) @ at_rest
-        their_ball = levers[joints[foot]] if foot in joints else our_ball
-        below = [joint for joint in range(len(levers)) if joints[ankle] in self._sample.ancestry(joint)]
-        depth = -levers[below, 1].min()
+        offsets = (standing.positions[0] - standing.positions[0, joints[ankle]]) @ at_rest
+        their_ball = offsets[joints[foot]] if foot in joints else our_ball
+        below = [joint for joint in range(len(offsets)) if joints[ankle] in self._sample.ancestry(joint)]
+        depth = -offsets[below, 1].min()
         their_height = depth + _SOLE if depth > _SOLE else our_height
         # A model stands on its floor, boots and all. A recorded take may hover, or sink.
         if len(sample.positions) == 1 and _SOLE < sample.positions[0, joints[ankle], 1] < _HIGHEST_ANKLE:

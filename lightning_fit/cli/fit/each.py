@@ -200,7 +200,7 @@ def _stamp(source: Path, *settings: object) -> str:
 def _attempt(work: Callable[[Path, list[Path]], dict[str, Any]], source: Path, out: list[Path]) -> dict[str, Any]:
     try:
         summary = work(source, out)
-    except Exception as error:  # One take must not cost a night's work.
+    except Exception as error:  # An unexpected error in one take must not end the whole batch.
         if (message := explain(error)) is None:
             traceback.print_exc()
             message = f"{source}: {type(error).__name__}: {error}"

@@ -22,7 +22,7 @@ Meshes = Float[Tensor, "meshes vertices 3"]
 
 _LEAST_PER_BONE = 40
 _LEAST_DAMPING = 2.0**-13  # as metres of noise
-_EXACT = 5e-7  # metres, which is what single precision leaves
+_EXACT = 5e-7  # metres: the rounding error of single precision
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class MeshSolver:
         def in_parents_axes(rows: Float[Tensor, "*meshes constraints n"]) -> Float[Tensor, "meshes constraints n"]:
             return (turns @ rows.unflatten(-2, (-1, 3))).flatten(1, 2)
 
-        # The forces at the joints that close the gaps which the free step would open.
+        # Lagrange multipliers keep the bones joined, where the unconstrained step would pull them apart.
         gaps = in_parents_axes(step[:, 3 : 3 * bones, None]) - (step @ self.by_parent.T)[..., None]
         crossed = in_parents_axes(inverse.own_carried)
         system = in_parents_axes(in_parents_axes(inverse.own_own).mT).sub_(crossed).sub_(crossed.mT)

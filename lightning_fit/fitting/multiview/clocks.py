@@ -24,7 +24,7 @@ def clock_offsets(
     if most < 2:
         return np.zeros(views)
     rays = [Rays.of(cameras[view], crowd, view) for view in range(views)]
-    # Each pair gives a difference of two offsets. A weak pull to zero settles what they leave open.
+    # Each pair gives a difference of two offsets. A weak regulariser fixes their common shift.
     rows, lags = [1e-4 * np.eye(views)], [np.zeros(views)]
     for a, b in camera_pairs(views):
         lag, weight = _lag(rays[a], rays[b], proportions, most)
@@ -37,7 +37,7 @@ def clock_offsets(
     agreeing = (np.abs(offsets[:, None] - offsets) < _LEAST_OFFSET) & timed & timed[:, None]
     if not timed.any():
         return np.zeros(views)
-    # Of groups as large, the one in the middle, and then the first.
+    # The reference is the largest group that agrees. A tie goes to the one nearest the median, then to the first.
     group = agreeing[np.argmax(agreeing.sum(axis=1) - 1e-6 * np.abs(offsets - np.median(offsets[timed])).round(2))]
     offsets = np.where(timed & ~group, offsets - offsets[group].mean(), 0)
     whole = np.abs(offsets - offsets.round()) < _LEAST_OFFSET / 2
@@ -69,9 +69,9 @@ def _lag(a: Rays, b: Rays, proportions: LimbProportions, most: int) -> tuple[flo
 
     tried = [max(-most, min(lag, most)) for lag in (-12, -8, 0, 8, 12)]
     if not spread(0) <= min(spread(-1), spread(1), POOR / 5, 0.7 * spread(tried[1]), 0.7 * spread(tried[3])):
-        # Far from zero every third lag is enough to find the valley.
+        # Far from zero, every third lag is enough to bracket the minimum.
         tried = [lag for lag in range(-most, most + 1) if abs(lag) < 6 or lag % 3 == 0]
-    # A repeated stride must be clearly better to win.
+    # Long lags are penalised, since a periodic gait also matches itself one stride later.
     best = min(tried, key=lambda lag: spread(lag) * (1 + 0.25 * abs(lag) / most))
     best = min(range(max(best - 2, -most), min(best + 2, most) + 1), key=spread)
     usual = np.median([spread(lag) for lag in tried])

@@ -56,7 +56,7 @@ def read_view(path: Path, image_size: tuple[int, int], layout: str | None, min_c
         raise InputError(f"{path} holds COCO annotations, whose images have no order in time. Give detections.")
     seen = (found.confidence >= min_confidence) & (found.confidence > 0)
     size = extent(found.points, seen)
-    # Someone who is half hidden is no smaller for it.
+    # Occlusion must not lower a person's measured size.
     size = size.clip(min=max(0.5 * float(np.percentile(size, 90)), 1e-6))
     shares = np.where([bool(_DETAIL.fullmatch(name)) for name in found.names], _DETAIL_SIGMA, _SIGMA)
     sigmas = np.where(seen, shares * size[:, None] / found.confidence.clip(min=1e-3), np.inf)

@@ -209,7 +209,7 @@ def _mend_pose(rig: Rig, crowd: Crowd, proportions: LimbProportions, source: Pat
     moved, degrees = _resection(rig.cameras[view], rays[view], [rays[other] for other in others], proportions)
     placed = Rays.of(moved, crowd, view)
     after = np.mean([disagreement(rays[other], placed, proportions) for other in others])
-    # Two cameras leave much to the person's proportions, which may differ from the average by several degrees' worth.
+    # With two cameras the estimate rests on average limb proportions, which can bias it by several degrees.
     much = degrees > (12 if views == 2 else 5) or means[view] - after > (POOR if views == 2 else POOR / 2)
     if not (much and after < min(0.6 * means[view], POOR)):
         return None

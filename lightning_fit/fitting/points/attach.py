@@ -26,7 +26,7 @@ MOST_ATTACHED = 200
 
 _SPACING, _SLIDE, _LIFT = 0.035, 0.06, 0.01
 _ROUNDS = 4
-_NEAR = 0.03  # metres, past which a distance counts less and less
+_NEAR = 0.03  # metres: the scale of the robust loss
 _FARTHEST = 0.13  # metres from the place that suits it best, for a marker that is on the body
 _EXACT = 1e-4  # metres, within which a computed point keeps its place among others
 _LARGEST_CLUSTER = 8

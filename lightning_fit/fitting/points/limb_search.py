@@ -23,7 +23,7 @@ from lightning_fit.problem.state import BodyState
 
 _DRAWS, _SPREADS = 192, (1.6, 1.6, 1.0, 1.0, 0.5, 0.3, 0.15)
 """Each generation is drawn about the best so far, at this multiple of the pose prior's spread."""
-_REACH = 0.04  # metres, past which a marker's distance counts less and less
+_REACH = 0.04  # metres: the scale of the robust loss on a marker's distance
 _PRIOR, _LIMIT_SIGMA = 0.06, 0.1
 
 

@@ -28,7 +28,7 @@ _LARGEST_BETA = 5.0
 _PAST_LIMITS = 25.0  # degrees
 _LEAN, _LYING, _INVERTED = 17.0, 60.0, 120.0
 _SUNK, _FLOATING = -0.06, 0.2
-_PELVIS_JUMP, _LIMB_JUMP = 0.2, 0.5  # metres from where the frames before lead, at 30 frames a second
+_PELVIS_JUMP, _LIMB_JUMP = 0.2, 0.5  # metres from the position extrapolated from earlier frames, at 30 Hz
 _SPRINT, _BUSIEST, _NONSENSE_SPEED = 12.5, 4.0, 100.0  # metres a second
 _LASTING = 0.25  # seconds
 _FLESH = 0.03
@@ -220,7 +220,7 @@ def _continuity(track: _Track, known: Diagnostics, measures: Measures) -> Iterat
     elif limbs > _BUSIEST:
         yield Finding("speed", f"the limbs move at {limbs:.1f} m/s throughout. {cause} Or the frames are unrelated.")
     else:
-        # Between frames that are further apart, a body changes its course by more.
+        # The threshold grows with the time between frames, as the error of extrapolation does.
         surprise = np.linalg.norm(np.diff(track.joints, 2, axis=0), axis=-1) * track.linked(3)[:, None]
         if known.facing_known:  # Animation files often open with one frame of the rest pose.
             surprise[0] = 0

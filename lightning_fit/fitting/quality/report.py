@@ -1,4 +1,4 @@
-"""What a fit tells the judge, and what the judge says of it."""
+"""The diagnostics that a fit passes to the quality checks, and their report."""
 
 import math
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ class QualityWarning(InputWarning):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Diagnostics:
-    """What only the fit knows. The judge skips each check that needs something left out here.
+    """What only the fit knows. A check is skipped if it needs something that is left out here.
 
     Distances are in metres. An error in pixels is given as the distance that it spans at the person.
     """
@@ -59,7 +59,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Quality:
-    """The judge's report on a result."""
+    """The outcome of the quality checks on a result."""
 
     measures: dict[str, float] = field(default_factory=dict)
     """What the checks measured. Names carry their unit."""

@@ -143,7 +143,7 @@ def _examine(path: Path, found: Format | None) -> FileFinding:
         except OSError as error:
             problem = f"{path} cannot be read: {error.strerror}. Check its permissions."
     notes = [str(warning.message) for warning in caught if warning.category is InputWarning]
-    # A reader that asks for an option has found a sound file that leaves something unsaid.
+    # If the reader only asks for an option, the file is ambiguous and not damaged.
     if problem and re.search(r" --[a-z]", problem.replace(str(path), "")):
         notes, summary, problem = [*notes, problem], "needs an option", None
     return FileFinding(path, kind, summary, tuple(dict.fromkeys(notes)), problem)

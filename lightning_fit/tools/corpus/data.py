@@ -167,7 +167,7 @@ class CorpusData(MotionData):
                 if not self._uses(name):
                     continue
                 split = stated(name, file) or drawn[file.subject if by_subject else file.name]
-                # A test keeps its hard takes.
+                # Implausible takes are dropped from training only, so that evaluation is not made easier.
                 if split == "train" and (fault := twisted_joint(motion)):
                     skipped[name] = fault
                     continue
