@@ -19,8 +19,9 @@ from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.points import PointSet
 from lightning_fit.experiment.config import Experiment, load_config
+from lightning_fit.geometry.batch_last import batch_last
 from lightning_fit.geometry.kinematics import KinematicTree
-from lightning_fit.geometry.rotations import from_rotvec
+from lightning_fit.geometry.rotations import from_rotvec, rotate
 from lightning_fit.methods.base import Method
 from lightning_fit.methods.optim import make_optimizer
 
@@ -118,10 +119,16 @@ class _PosedBySmplx(PosedBody):
         return self.body.smplx(inputs, point_set.ids, pose2rot=False)[0].unflatten(0, translation.shape[:-1])
 
 
-def _smplx_kinematics(tree: KinematicTree, parents: Tensor, rotations: Tensor, bones: Tensor) -> tuple[Tensor, Tensor]:
-    rest = tree.ancestors @ bones.expand(rotations.shape[:-1])
-    joints, transforms = batch_rigid_transform(rotations.flatten(0, -4), rest.flatten(0, -3), parents)
-    return transforms[..., :3, :3].reshape(rotations.shape), joints.reshape(rest.shape)
+def _smplx_kinematics(
+    tree: KinematicTree, parents: Tensor, rotations: Tensor, offsets: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`KinematicTree.chain` by smplx, which places the joints. The carried points follow them."""
+    batch, count = rotations.shape[:-3], tree.num_joints
+    bones, levers = offsets.expand(*batch, -1, -1).flatten(0, -3).tensor_split([count], dim=1)
+    joints, transforms = batch_rigid_transform(rotations.flatten(0, -4), tree.ancestors @ bones, parents)
+    orientations, carriers = transforms[..., :3, :3], tree.attachments[count : count + levers.shape[1]]
+    carried = joints[:, carriers] + rotate(orientations[:, carriers], levers)
+    return batch_last(orientations), batch_last(torch.cat([joints, carried], dim=1)[..., None])[:, 0]
 
 
 class Stepper:
@@ -152,7 +159,7 @@ def step_vs_smplx(bench: Bench) -> Comparison:
         steppers[name] = Stepper(config, config.build_method(body), bench.device)
     for tree in steppers["smplx"].method.modules():
         if isinstance(tree, KinematicTree):
-            tree.forward = partial(_smplx_kinematics, tree, torch.tensor(data.parents[: len(tree.ancestors)]))
+            tree.chain = partial(_smplx_kinematics, tree, torch.tensor(data.parents[: tree.num_joints]))
 
     def step(stepper: Stepper) -> Tensor:
         torch.manual_seed(0)

@@ -17,7 +17,15 @@ from lightning_fit.geometry.rotations import skew
 def pose_jacobian(
     posed: PosedBody, points: PointSet, joints: int | None = None
 ) -> Float[Tensor, "batch points 3 columns"]:
-    """Derivatives in a turn of each of the first `joints` joints, then in the translation."""
+    """The exact derivatives of skinned points, pose correctives included, in metres.
+
+    The columns are a small turn of each joint, as a rotation vector in radians, and then the translation.
+
+    Args:
+        posed: The bodies at which to differentiate.
+        points: From `keypoint_set`, `body.select` or `body.regress`.
+        joints: How many of the first joints may turn. By default, all.
+    """
     joints = joints or posed.body.num_joints
     below = posed.body.tree.ancestors[:, :joints]
     with full_precision(posed.joints):

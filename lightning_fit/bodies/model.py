@@ -26,13 +26,18 @@ from lightning_fit.geometry.rotations import from_rotvec, rotate
 
 
 class BodyModel(nn.Module):
-    """A body as tensors. It has no parameters and adds nothing to a checkpoint."""
+    """A body as tensors. It has no parameters and adds nothing to a checkpoint.
+
+    Args:
+        data: The arrays of a model, as `load_body` reads them.
+    """
 
     faces: Int[Tensor, "faces 3"]
     joint_template: Float[Tensor, "joints 3"]
     joint_basis: Float[Tensor, "joints 3 coefficients"]
     corrective_features: Int[Tensor, "features"]
     """Which of the 9 x joints entries of R - I move any vertex."""
+    features_at_rest: Float[Tensor, "features"]
 
     def __init__(self, data: BodyData) -> None:
         super().__init__()
@@ -59,6 +64,7 @@ class BodyModel(nn.Module):
         self.register_buffer("joint_template", joints, persistent=False)
         self.register_buffer("joint_basis", joint_basis, persistent=False)
         self.register_buffer("corrective_features", torch.tensor(active + 9), persistent=False)
+        self.register_buffer("features_at_rest", _floats(active % 9 % 4 == 0), persistent=False)
 
     def select(self, vertex_ids: Sequence[int] | Int[np.ndarray, "points"] | Int[Tensor, "points"]) -> PointSet:
         """The given vertices, in the given order."""
@@ -82,7 +88,7 @@ class BodyModel(nn.Module):
         """Joints at rest, for betas (and, after all of those, face identity and expression)."""
         with full_precision(coefficients):
             basis = self.joint_basis.flatten(0, 1)[:, : coefficients.shape[-1]]
-            return self.joint_template + (coefficients @ basis.T).unflatten(-1, (-1, 3))
+            return nn.functional.linear(coefficients, basis, self.joint_template.flatten()).unflatten(-1, (-1, 3))
 
     def pose(
         self,
@@ -97,10 +103,10 @@ class BodyModel(nn.Module):
         if missing < 0:
             raise InputError(f"{self.name} has {self.num_joints} joints, but the pose has {rotations.shape[-3]}.")
         if missing:
-            identity = torch.eye(3, dtype=rotations.dtype, device=rotations.device)
-            rotations = torch.cat([rotations, identity.expand(*batch, missing, 3, 3)], dim=-3)
+            rotations = torch.cat([rotations, self.tree.world.view(3, 3).expand(*batch, missing, 3, 3)], dim=-3)
 
-        coefficients, start = rotations.new_zeros(*batch, 0), 0
+        pieces: list[Tensor] = []
+        start = filled = 0
         for kind, values, size in (
             ("betas", betas, self.num_betas),
             ("face identity coefficients", face_identity, self.num_face_identity),
@@ -109,9 +115,12 @@ class BodyModel(nn.Module):
             if values is not None:
                 if values.shape[-1] > size:
                     raise InputError(f"{self.name} has {size} {kind}, but {values.shape[-1]} were given.")
-                earlier = nn.functional.pad(coefficients, (0, start - coefficients.shape[-1]))
-                coefficients = torch.cat([earlier, values.expand(*batch, -1)], dim=-1)
+                pieces += [rotations.new_zeros(*batch, start - filled)] if start > filled else []
+                pieces.append(values.expand(*batch, -1))
+                filled = start + values.shape[-1]
             start += size
+        coefficients = torch.cat(pieces or [rotations.new_zeros(*batch, 0)], dim=-1)
+        coefficients = coefficients.to(torch.promote_types(coefficients.dtype, rotations.dtype))
 
         rest = self.rest_joints(coefficients)
         orientations, joints = self.tree(rotations, self.tree.bones(rest))
@@ -150,7 +159,7 @@ class PosedBody:
 
     def points(self, point_set: PointSet) -> Float[Tensor, "*batch points 3"]:
         batch, used = self.joints.shape[:-2], self.body.corrective_features
-        features = self.rotations.flatten(-3).index_select(-1, used) - (used % 9 % 4 == 0).to(self.rotations.dtype)
+        features = self.rotations.flatten(-3).index_select(-1, used) - self.body.features_at_rest
         inputs = (self.coefficients, features, self.orientations, self.joints, self.rest_joints)
         with full_precision(self.joints):
             points = point_set(*(values.reshape(batch.numel(), *values.shape[len(batch) :]) for values in inputs))

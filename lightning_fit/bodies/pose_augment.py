@@ -52,8 +52,18 @@ class PoseAugmentConfig:
     """Lean the whole body, as far as lying down."""
 
 
-def augment_poses(rotations: Rotations, draws: Draws, config: PoseAugmentConfig) -> Rotations:
-    """New poses of the 22 body joints from a batch of recorded ones."""
+def jitter_deviations() -> Float[Tensor, "joints 3"]:
+    """How far each body joint is jittered about X, Y and Z, in radians."""
+    return torch.tensor([_JITTER[name.split("_")[-1]] for name in BODY_JOINTS])
+
+
+def augment_poses(
+    rotations: Rotations, draws: Draws, config: PoseAugmentConfig, deviations: Float[Tensor, "joints 3"] | None = None
+) -> Rotations:
+    """New poses of the 22 body joints from a batch of recorded ones.
+
+    A training step keeps `jitter_deviations` on its device and passes them, since copying them there makes it wait.
+    """
     by_joint = list(rotations.unbind(1))  # indexing by a list would copy it to the device each time
 
     def of(joints: list[int]) -> Rotations:
@@ -77,7 +87,7 @@ def augment_poses(rotations: Rotations, draws: Draws, config: PoseAugmentConfig)
         put(_ARMS[side][:3], _random_arm(arms[:, side], sign), both | (draws.uniform() < config.arms / 2))
         put(_LEGS[side], _random_leg(legs[:, side], sign), seated)
 
-    deviations = rotations.new_tensor([_JITTER[name.split("_")[-1]] for name in BODY_JOINTS])
+    deviations = jitter_deviations().to(rotations) if deviations is None else deviations
     strength = (draws.uniform(1, 1) < config.jittered) * draws.uniform(1, 1)
     rotations = torch.stack(by_joint, dim=1) @ from_rotvec(strength * deviations * draws.normal(len(BODY_JOINTS), 3))
 

@@ -8,6 +8,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+_CACHED = 2**17
+"""Below this many numbers, all the terms of a product fit in cache, and two operations are as fast as three."""
+
 
 def batch_last(values: Float[Tensor, "*batch joints rows columns"]) -> Float[Tensor, "rows columns joints flat_batch"]:
     *batch, joints, rows, columns = values.shape
@@ -24,6 +27,8 @@ def batch_first(
 def product(
     left: Float[Tensor, "rows inner *batch"], right: Float[Tensor, "inner columns *batch"]
 ) -> Float[Tensor, "rows columns *batch"]:
+    if max(left.numel(), right.numel()) < _CACHED:
+        return (left[:, :, None] * right).sum(dim=1)
     (first, *columns), (top, *rows) = left[:, :, None].unbind(1), right.unbind(0)
     total = first * top
     for column, row in zip(columns, rows, strict=True):
@@ -32,8 +37,8 @@ def product(
 
 
 def cross(left: Float[Tensor, "3 *#batch"], right: Float[Tensor, "3 *#batch"]) -> Float[Tensor, "3 *batch"]:
-    (a, b, c), (x, y, z) = left.unbind(), right.unbind()
-    return torch.stack([b * z - c * y, c * x - a * z, a * y - b * x])
+    product: Tensor = torch.linalg.cross(left, right, dim=0)
+    return product
 
 
 def transposed(matrix: Float[Tensor, "rows columns"]) -> Float[Tensor, "columns rows"]:

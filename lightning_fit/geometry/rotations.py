@@ -3,18 +3,24 @@
 The 6D form (Zhou et al. 2019) is the first column followed by the second.
 """
 
+from typing import Any
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from lightning_fit.geometry.batch_last import transposed
+from lightning_fit.geometry.batch_last import product, transposed
 from lightning_fit.geometry.precision import full_precision
 
 Rotation = Float[Tensor, "*batch 3 3"]
 
 
 def from_rotvec(rotvec: Float[Tensor, "*batch 3"]) -> Rotation:
-    """Rodrigues' formula, by way of the unit quaternion. Smooth at zero, to any order."""
+    """Rodrigues' formula, by way of the unit quaternion. Smooth at zero, to any order.
+
+    Args:
+        rotvec: Axis times angle, in radians. The result has the shape (*batch, 3, 3).
+    """
     half_angle = 0.5 * (rotvec.square().sum(-1) + 1e-16).sqrt()
     vector = (rotvec.movedim(-1, 0) * (0.5 * half_angle.sin() / half_angle)).contiguous()
     w = half_angle.cos()
@@ -28,6 +34,9 @@ def to_rotvec(rotation: Rotation) -> Float[Tensor, "*batch 3"]:
     """Axis times angle, with the angle in [0, pi]. Shepperd's method: the quaternion is the largest row of q q'.
 
     `roma` has this too, but importing it loads torch's compiler, which doubles the time that a command takes to start.
+
+    Args:
+        rotation: Matrices of the shape (*batch, 3, 3).
     """
     a, b, c, d, e, f, g, h, i = transposed(rotation.reshape(-1, 9))
     xy, xz, yz, wx, wy, wz = b + d, c + g, f + h, h - f, c - g, d - b
@@ -41,17 +50,45 @@ def to_rotvec(rotation: Rotation) -> Float[Tensor, "*batch 3"]:
 
 def from_6d(columns: Float[Tensor, "*batch 6"]) -> Rotation:
     """Gram-Schmidt on two columns that need be neither unit nor orthogonal."""
-    # With the components first, every operation below runs over long contiguous rows.
-    first, second = transposed(columns.reshape(-1, 6)).chunk(2)
-    first = _unit(first)
-    second = _unit(second - (first * second).sum(0) * first)
-    (a, b, c), (d, e, f) = first.unbind(), second.unbind()
-    rows = torch.stack([a, d, b * f - c * e, b, e, c * d - a * f, c, f, a * e - b * d])
-    return transposed(rows).view(*columns.shape[:-1], 3, 3)
+    if columns.requires_grad and not torch._C._are_functorch_transforms_active():
+        rotation: Tensor = _GramSchmidt.apply(columns)
+        return rotation
+    return transposed(_orthonormalised(columns)[0].flatten(0, 1)).view(*columns.shape[:-1], 3, 3)
 
 
-def _unit(vector: Float[Tensor, "3 *batch"]) -> Float[Tensor, "3 *batch"]:
-    return vector * ((vector * vector).sum(0) + 1e-12).rsqrt()
+def _orthonormalised(columns: Float[Tensor, "*batch 6"]) -> tuple[Tensor, Tensor, Tensor]:
+    """The rotations, the second column's slant along the first, and the inverse lengths once that is taken out.
+
+    The components come first, so that every operation runs over long contiguous rows.
+    """
+    pair = columns.movedim(-1, 0).contiguous().view(2, 3, -1).transpose(0, 1)
+    square, overlap = (pair * pair[:, :1]).sum(dim=0)
+    slant = overlap / (square + 1e-12)
+    pair = torch.stack([pair[:, 0], pair[:, 1].addcmul(pair[:, 0], slant, value=-1)], dim=1)
+    scales = ((pair * pair).sum(dim=0) + 1e-12).rsqrt()
+    first, second = (torch.cat([pair, pair[:2]]) * scales).unbind(1)
+    third = (first[1:4] * second[2:]).addcmul(first[2:], second[1:4], value=-1)
+    return torch.stack([first[:3], second[:3], third], dim=1), slant, scales
+
+
+class _GramSchmidt(torch.autograd.Function):
+    """Backward, this is the derivative of a QR factorisation, in a third of the operations that autograd takes."""
+
+    @staticmethod
+    def forward(ctx: Any, columns: Tensor) -> Tensor:
+        rotations, *factors = _orthonormalised(columns)
+        ctx.save_for_backward(columns, rotations, *factors)
+        # Detached, because callers may not write into a view that a custom function returns.
+        return transposed(rotations.flatten(0, 1)).view(*columns.shape[:-1], 3, 3).detach()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        columns, *saved = ctx.saved_tensors
+        rotations, slant, scales = _orthonormalised(columns) if torch.is_grad_enabled() else saved  # for second order
+        local = product(rotations.transpose(0, 1), gradient.movedim((-2, -1), (0, 1)).contiguous().view_as(rotations))
+        first, second = product(rotations[:, 1:], (local[1:, :2] - local[:2, 1:].transpose(0, 1)) * scales).unbind(1)
+        rows = torch.cat([first.addcmul(second, slant, value=-1), second])
+        return transposed(rows).view(columns.shape)
 
 
 def to_6d(rotation: Rotation) -> Float[Tensor, "*batch 6"]:

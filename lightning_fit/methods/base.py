@@ -84,6 +84,10 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
 
     Everything needed to predict must be a parameter or a persistent buffer. Statistics of the
     training data can be filled in from ``self.trainer.datamodule`` in ``setup("fit")``.
+
+    Args:
+        config: An instance of the class's `Config`, a dataclass whose fields are the keys under `method`.
+        body: The body that the experiment names.
     """
 
     Config: ClassVar[type[MethodConfig]] = MethodConfig
@@ -234,6 +238,7 @@ class Method(LightningModule, Generic[BatchT, PredictionT]):
         return make_optimizer(self.parameters(), self.optim, fused)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
+        """The optimiser and schedule that the keys under `optim` describe. Override it to use others."""
         trainer = self.trainer
         # A fused optimiser unscales fp16 gradients itself, too late for them to be clipped.
         precision = trainer.precision_plugin

@@ -28,6 +28,14 @@ def test_6d_round_trips_and_ignores_scale_and_shear():
     torch.testing.assert_close(rotations.from_6d(torch.cat([2 * first, 0.5 * second + first], -1)), matrices)
 
 
+def test_two_derivatives_of_6d_match_finite_differences_and_torch_func():
+    columns = torch.randn(2, 6, dtype=torch.double, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    assert torch.autograd.gradcheck(rotations.from_6d, columns)
+    assert torch.autograd.gradgradcheck(rotations.from_6d, columns)
+    expected = torch.autograd.functional.jacobian(rotations.from_6d, columns)
+    torch.testing.assert_close(torch.func.jacrev(rotations.from_6d)(columns), expected)
+
+
 def test_heading_survives_looking_straight_down():
     looking_down = torch.tensor(Rotation.from_euler("YX", [0.7, np.pi / 2]).as_matrix())
     assert rotations.heading(looking_down).item() == pytest.approx(0.7)

@@ -62,7 +62,10 @@ def test_the_jacobian_matches_finite_differences(body):
         return weights[:, None] * camera(Parameters(turned, vector + step[:, 66:])).points()
 
     expected = ((moved(steps) - moved(-steps)) / 2e-5).permute(1, 2, 0)
-    torch.testing.assert_close(camera(Parameters(rotations, vector)).jacobian(weights)[0], expected, atol=1e-5, rtol=0)
+    projection, pulls = camera(Parameters(rotations, vector)), torch.randn(1, len(NAMES), 2).double()
+    torch.testing.assert_close(projection.jacobian(weights)[0], expected, atol=1e-5, rtol=0)
+    gradient = projection.gradient(weights[:, None] * pulls)[0]
+    torch.testing.assert_close(gradient, pulls.flatten() @ expected.flatten(0, 1), atol=1e-4, rtol=0)
 
 
 def test_the_observation_ignores_order_place_and_size():

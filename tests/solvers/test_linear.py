@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_fit.solvers.linear import damped_step, shared_step
+from lightning_fit.solvers.linear import damped_step, shared_step, three_row_step
 
 FORMS = pytest.mark.parametrize(("rows", "columns"), [(3, 7), (7, 3), (4, 4)], ids=["dual", "primal", "square"])
 
@@ -61,3 +61,11 @@ def test_shared_step_solves_the_assembled_system():
     step = shared_step(jacobian.mT @ jacobian, torch.einsum("brp,br->bp", jacobian, residuals), shared=2)
     torch.testing.assert_close(step[:, :3].flatten(), expected[:9])
     torch.testing.assert_close(step[:, 3:], expected[9:].expand(3, 2))
+
+
+def test_three_rows_give_the_general_step_and_its_gradients():
+    torch.manual_seed(0)
+    inputs = [torch.randn(3, 5, 2).double(), torch.randn(3, 2).double(), 0.1 + torch.rand(5, 2).double()]
+    expected = damped_step(*(values.movedim(-1, 0) for values in inputs))
+    torch.testing.assert_close(three_row_step(*inputs).T, expected)
+    assert torch.autograd.gradcheck(three_row_step, [values.requires_grad_() for values in inputs])

@@ -128,6 +128,7 @@ class _Recorder(TorchDispatchMode):
             "rsqrt": lambda a: each("Pow", a, graph.constant(-0.5)),
             "silu": lambda a: each("Mul", a, each("Sigmoid", a)),
             "copysign": lambda a, b: each("Mul", each("Abs", a), self._sign(b)),
+            "masked_fill": lambda a, mask, value: each("Where", mask, value, a),
             "atan2": self._atan2,
             "bmm": graph.matmul,
         }

@@ -42,17 +42,20 @@ class BodyLosses(nn.Module):
         weights, count = self.config, len(iterates.joints)
         surface = iterates.points(self.surface) - truth.points(self.surface)
         joints = iterates.joints - truth.joints
-        along_edges = surface.index_select(-2, self.ends[0]) - surface.index_select(-2, self.ends[1])
+        starts, ends = surface.index_select(-2, self.ends.flatten()).chunk(2, dim=-2)
+
+        def term(weight: float, errors: Tensor) -> Float[Tensor, ""]:
+            return errors.abs().sum() * (weight * count / errors.numel())
+
         # Eq. 17 is over 3 x 4 matrices: nine entries of rotation, three of position.
-        transforms = 0.75 * (iterates.orientations - truth.orientations).abs().mean() + 0.25 * joints.abs().mean()
-        terms = {
-            "mesh": weights.mesh * surface.abs().mean(),
-            "edge": weights.edge * along_edges.abs().mean(),
-            "transform": weights.transform * transforms,
-            "rotation": weights.rotation * (iterates.rotations - truth.rotations).abs().mean(),
-            "translation": weights.translation * joints[..., 0, :].abs().mean(),
+        turns = term(0.75 * weights.transform, iterates.orientations - truth.orientations)
+        return {
+            "mesh": term(weights.mesh, surface),
+            "edge": term(weights.edge, starts - ends),
+            "transform": turns + term(0.25 * weights.transform, joints),
+            "rotation": term(weights.rotation, iterates.rotations - truth.rotations),
+            "translation": term(weights.translation, joints[..., 0, :]),
         }
-        return {name: count * term for name, term in terms.items()}
 
 
 def spread_edges(

@@ -14,13 +14,18 @@ from torch import Tensor, nn
 from lightning_fit.common.errors import InputError
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.methods.fitter.config import FitterConfig
-from lightning_fit.methods.fitter.networks import Rows, StepNetwork, mlp, output_layer
+from lightning_fit.methods.fitter.networks import Rows, StepNetwork, asinh, mlp, output_layer
 from lightning_fit.methods.fitter.rules import RULES, Controls, Rule
 from lightning_fit.methods.fitter.task import Flat, Parameters, Residuals, Task
 
 
 class LearnedFitter(nn.Module):
-    """A learned optimiser for any `Task`."""
+    """A learned optimiser for any `Task`.
+
+    Args:
+        task: What the parameters, residuals and losses are.
+        config: The sizes of the networks, and the update rule.
+    """
 
     start: Float[Tensor, " size"]
 
@@ -79,8 +84,7 @@ class Step(nn.Module):
             residuals, gradient = task.gradient(current, observation)
 
         def compressed(values: Rows) -> Rows:
-            scaled = values.detach() / task.resolution
-            return (scaled.abs() + (scaled * scaled + 1).sqrt()).log().copysign(scaled)  # torch's asinh is slower
+            return asinh(values.detach() / task.resolution)
 
         inputs = torch.cat([compressed(gradient), current.flat(), features], dim=-1)
         proposal, states[0] = self.propose(inputs, states[0])

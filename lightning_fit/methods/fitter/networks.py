@@ -10,6 +10,13 @@ from torch import Tensor, nn
 Rows = Float[Tensor, "batch width"]
 
 
+def asinh(values: Tensor) -> Tensor:
+    """On a CPU, torch's own takes eight times as long for each number, so it serves only for a few."""
+    if values.numel() < 4096 or not values.is_cpu:
+        return values.asinh()
+    return (values.abs() + (values * values + 1).sqrt()).log().copysign(values)
+
+
 def output_layer(inputs: int, outputs: int) -> nn.Linear:
     """A layer that starts near zero (Glorot, gain 0.01), so that an untrained fitter takes small steps."""
     layer = nn.Linear(inputs, outputs)
@@ -39,7 +46,7 @@ class NormalisedGRUCell(nn.Module):
         gates, candidate = self.from_input(inputs).split([2 * width, width], dim=-1)
         update, reset = (gates + self.to_gates(hidden)).sigmoid().chunk(2, dim=-1)
         candidate = (candidate + self.to_candidate(reset * hidden)).tanh()
-        return hidden + update * (candidate - hidden)
+        return torch.lerp(hidden.to(candidate), candidate, update.to(candidate))
 
 
 class ResidualCell(nn.Module):

@@ -95,7 +95,7 @@ class GaussNewton(Rule):
         (stiffness,) = control(residuals)
         with full_precision(proposal):
             step = self.task.solve(jacobian, residuals, self.config.damping * _factor(stiffness))
-        return proposed.moved(proposed.lift(step))
+        return proposed.turned(step)
 
 
 def _factor(control: Tensor) -> Tensor:

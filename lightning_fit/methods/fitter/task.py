@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lightning_fit.geometry.batch_last import batch_first, batch_last
+from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import from_6d, to_6d
 from lightning_fit.solvers.linear import damped_step
 
@@ -28,27 +28,43 @@ class Parameters(NamedTuple):
 
     @staticmethod
     def from_flat(flat: Flat, joints: int) -> "Parameters":
+        """The inverse of `flat`."""
         columns, vector = flat.split([6 * joints, flat.shape[-1] - 6 * joints], dim=-1)
         return Parameters(from_6d(columns.unflatten(-1, (joints, 6))), vector)
 
     @staticmethod
     def stack(iterates: Sequence["Parameters"]) -> "Parameters":
+        """Several estimates, along a new first axis."""
         return Parameters(*(torch.stack(field) for field in zip(*iterates, strict=True)))
 
     def flat(self) -> Flat:
+        """One vector for each sample: six numbers for each rotation, and then `vector`."""
         return torch.cat([to_6d(self.rotations).flatten(-2), self.vector], dim=-1)
 
     def moved(self, update: Flat) -> "Parameters":
+        """After adding an update to `flat`."""
         return Parameters.from_flat(self.flat() + update, self.rotations.shape[-3])
+
+    def turned(self, tangent: Tangent) -> "Parameters":
+        """The same as `moved(lift(tangent))`."""
+        columns, change = self._columns(tangent, kept=1.0)
+        return Parameters(from_6d(columns), self.vector + change)
 
     def lift(self, tangent: Tangent) -> Flat:
         """The update that makes this turn, to first order. The same map takes a tangent gradient to a flat one."""
+        columns, change = self._columns(tangent, kept=0.0)
+        return torch.cat([columns.flatten(-2), change], dim=-1)
+
+    def _columns(self, tangent: Tangent, kept: float) -> tuple[Float[Tensor, "*batch joints 6"], Tensor]:
+        """What the turns add to each rotation's first two columns, plus `kept` times those, and the vector's change."""
         joints = self.rotations.shape[-3]
-        turns, vector = tangent.split([3 * joints, self.vector.shape[-1]], dim=-1)
-        x, y, z = batch_last(turns.unflatten(-1, (joints, 3, 1)))[:, 0].unbind()
-        _, second, third = batch_last(self.rotations.expand(*turns.shape[:-1], joints, 3, 3)).unbind(1)
-        columns = batch_first(torch.stack([z * second - y * third, x * third]), turns.shape[:-1])
-        return torch.cat([columns.flatten(-3), vector], dim=-1)
+        turns, change = tangent.split([3 * joints, self.vector.shape[-1]], dim=-1)
+        x, y, z = turns.unflatten(-1, (joints, 3)).unbind(-1)
+        zero = torch.zeros_like(x)
+        own = torch.full_like(x, kept) if kept else zero
+        local = torch.stack([own, z, -y, zero, own, x], dim=-1).unflatten(-1, (2, 3))
+        with full_precision(local):
+            return (local @ self.rotations.mT).flatten(-2), change
 
 
 class Task(nn.Module, Generic[ObservationT]):

@@ -121,4 +121,4 @@ def onto_sensors(
     local = task.from_world(fit, observation)
     residuals, jacobian = task.linearise(local, observation)
     step = task.solve(jacobian, residuals, damping.expand(len(residuals), -1))
-    return task.to_world(local.moved(local.lift(step)), observation)
+    return task.to_world(local.turned(step), observation)

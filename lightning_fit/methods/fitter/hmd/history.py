@@ -12,6 +12,7 @@ from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import to_6d
 from lightning_fit.methods.fitter.hmd.signals import TRACKED, Signals
 from lightning_fit.methods.fitter.hmd.task import HeadFrame
+from lightning_fit.methods.fitter.networks import asinh
 
 FEATURES_PER_LAG = len(TRACKED) * (3 + 6 + 1)
 LONGEST_GAP = 0.5
@@ -101,7 +102,7 @@ class FixedHistory:
         return Recent(Signals(*trail, (seen > 1 - _ROUNDING) & known), gap)
 
 
-def encode_past(trail: Signals, lags: Sequence[float]) -> Float[Tensor, "batch features"]:
+def encode_past(trail: Signals, lags: Sequence[float] | Float[Tensor, " lags"]) -> Float[Tensor, "batch features"]:
     """How the head and wrists changed from each lag to the next, seen from where the head is now.
 
     `trail` has the present first. A sensor that is out of view counts as staying where it was last seen, so the
@@ -117,7 +118,8 @@ def encode_past(trail: Signals, lags: Sequence[float]) -> Float[Tensor, "batch f
 
     steps = torch.arange(len(lags) + 1, device=seen.device)[:, None, None]
     held = values.gather(1, (steps * seen).cummax(dim=1).values.expand_as(values))
-    spans = values.new_tensor([0.0, *lags]).diff()[:, None, None]
+    times = lags if isinstance(lags, Tensor) else values.new_tensor(lags)
+    spans = times.diff(prepend=times.new_zeros(1))[:, None, None]
     # Without a reading of the present, the first change is the whole of the last reading: keep it at that scale.
     scale = torch.where(seen.cummax(dim=1).values[:, :-1], 0.75 * spans.rsqrt(), 1.0)
-    return torch.cat([(held.diff(dim=1) * scale).asinh(), seen[:, 1:].to(values.dtype)], dim=-1).flatten(1)
+    return torch.cat([asinh(held.diff(dim=1) * scale), seen[:, 1:].to(values.dtype)], dim=-1).flatten(1)

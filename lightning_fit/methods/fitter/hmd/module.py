@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
@@ -57,11 +58,15 @@ class HmdFitter(HmdMethod):
     Config = HmdConfig
     config: HmdConfig
     has_unused_parameters = False
+    posture_shares: Float[Tensor, "joints 1"]
 
     def __init__(self, config: HmdConfig, body: BodyModel, past_features: int = 0) -> None:
         super().__init__(config, body)
         self.task = HmdTask(body, self.headset, config.loss, past_features)
         self.fitter = LearnedFitter(self.task, config.fitter)
+        shares = torch.zeros(len(BODY_JOINTS), 1)
+        shares[TRACKED_JOINTS], shares[_ARMS] = 1, 1 / 3
+        self.register_buffer("posture_shares", shares, persistent=False)
 
     @property
     def iterates(self) -> int:
@@ -88,31 +93,33 @@ class HmdFitter(HmdMethod):
         return self.fit(self.task.observe(self.signals(frames).at((slice(None), 0)), frames.betas))
 
     def losses(self, batch: MotionBatch) -> dict[str, Float[Tensor, ""]]:
-        places = torch.cartesian_prod(*(torch.arange(size, device=self.device) for size in batch.scored.shape))
-        frames, signals = self.augmented(frames_at(batch, places[:, 0], places[:, 1:]))
-        return self.losses_on(self.task.observe(signals.at((slice(None), 0)), frames.betas), frames)
+        frames = batch.poses.shape[1]
+        betas = batch.betas[:, None].expand(-1, frames, -1).flatten(0, 1)
+        poses = self.perturbed(batch.poses.flatten(0, 1)[:, None])[:, 0, : self.task.joints]
+        true = Parameters(from_rotvec(poses), batch.translation.flatten(0, 1))
+        signals = self.occluded(self.headset.read(*true, betas).at((slice(None), None)), betas[:, None])
+        return self.losses_on(self.task.observe(signals.at((slice(None), 0)), betas), true, betas)
 
-    def augmented(self, batch: MotionBatch) -> tuple[MotionBatch, Signals]:
-        """Training clips after `config.augment`, and their signals."""
-        augment, (clips, _, joints, _) = self.config.augment, batch.poses.shape
-        spread = batch.poses.new_zeros(joints, 1)
-        spread[TRACKED_JOINTS], spread[_ARMS] = augment.posture, augment.posture / 3
-        batch = batch._replace(poses=batch.poses + spread * torch.randn_like(batch.poses[:, :1]))
+    def perturbed(self, poses: Float[Tensor, "clips frames joints 3"]) -> Float[Tensor, "clips frames joints 3"]:
+        """With a constant random turn of each clip's head and arms."""
+        shares = pad(self.posture_shares, (0, 0, 0, poses.shape[2] - len(BODY_JOINTS)))
+        return poses.addcmul(shares, torch.randn_like(poses[:, :1]), value=self.config.augment.posture)
 
-        betas = batch.betas[:, None]
-        signals = self.headset.read(from_rotvec(batch.poses), batch.translation, betas)
-        half_space, tips, hands = torch.rand(clips, 1, 4, device=betas.device).split([1, 1, 2], dim=-1)
+    def occluded(self, signals: Signals, betas: Float[Tensor, "clips 1 betas"]) -> Signals:
+        """The signals of some clips, less the hands and fingertips that each loses at random."""
+        augment = self.config.augment
+        half_space, tips, hands = torch.rand(len(betas), 1, 4, device=betas.device).split([1, 1, 2], dim=-1)
         half_share = 1.0 if self.config.visibility == "half" else augment.half_space
         lost = (self.headset.behind(signals, betas) & (half_space < half_share)) | (hands < augment.lost_hand)
-        return batch, signals.hiding(lost, tips=tips[..., 0] < (augment.no_fingertips if self.config.fingertips else 1))
+        return signals.hiding(lost, tips=tips[..., 0] < (augment.no_fingertips if self.config.fingertips else 1))
 
-    def losses_on(self, observation: HmdObservation, frames: MotionBatch) -> dict[str, Float[Tensor, ""]]:
-        """`observation` is of the first frame of each clip."""
-        true = Parameters(from_rotvec(frames.poses[:, 0, : self.task.joints]), frames.translation[:, 0])
+    def losses_on(
+        self, observation: HmdObservation, true: Parameters, betas: Float[Tensor, "batch betas"]
+    ) -> dict[str, Float[Tensor, ""]]:
+        """`true` is in the world."""
         iterates = self.fitter(observation)
-        with full_precision(frames.betas):
-            truth = self.body.pose(*self.task.from_world(true, observation), frames.betas)
-            return self.task.losses(iterates, truth)
+        with full_precision(betas):
+            return self.task.losses(iterates, self.body.pose(*self.task.from_world(true, observation), betas))
 
 
 def frames_at(batch: MotionBatch, clips: Int[Tensor, " rows"], frames: Int[Tensor, "rows frames"]) -> MotionBatch:

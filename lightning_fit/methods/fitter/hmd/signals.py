@@ -11,6 +11,8 @@ from lightning_fit.bodies.keypoints import FINGERTIPS, keypoint_set
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.skeleton import Skeleton
 from lightning_fit.common.errors import InputError
+from lightning_fit.geometry.batch_last import batch_first
+from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import rotate
 
 TRACKED = ("head", "left_wrist", "right_wrist")
@@ -32,15 +34,33 @@ class Signals(NamedTuple):
 
     def hiding(self, hands: Bool[Tensor, "*#batch 2"] | None = None, tips: Tensor | bool = False) -> "Signals":
         """Without the marked hands, and without any fingertips where `tips` is true."""
-        visible = self.visible.clone()
-        visible[..., 3:] &= ~torch.as_tensor(tips, device=visible.device)[..., None]
+        head, wrists, fingertips = self.visible.split([1, 2, 10], dim=-1)
+        fingertips = fingertips & (~tips[..., None] if isinstance(tips, Tensor) else not tips)
         if hands is not None:
-            visible &= ~nn.functional.pad(hands, (1, 0))[..., OWNERS]
-        return self._replace(visible=visible)
+            kept = ~hands
+            wrists, fingertips = wrists & kept, (fingertips.unflatten(-1, (2, 5)) & kept[..., None]).flatten(-2)
+        return self._replace(visible=torch.cat([head, wrists, fingertips], dim=-1))
+
+
+def read_sites(
+    skeleton: Skeleton,
+    rotations: Float[Tensor, "*batch joints 3 3"],
+    translation: Float[Tensor, "*batch 3"],
+    betas: Float[Tensor, "*#batch betas"],
+) -> Signals:
+    """The signals of a skeleton whose sites are `SITES`, or `TRACKED` alone. All are visible."""
+    batch, joints = translation.shape[:-1], skeleton.num_joints
+    orientations, positions = skeleton.tree.chain(rotations[..., :joints, :, :], skeleton.shape(betas))
+    sites = batch_first(positions[:, None, joints:], batch)[..., 0] + translation[..., None, :]
+    frames = batch_first(orientations.index_select(2, skeleton.carriers[: len(TRACKED)]), batch)
+    return Signals(sites, frames, torch.ones_like(sites[..., 0], dtype=torch.bool))
 
 
 class Headset(nn.Module):
     """A headset between a body's eyes, with hand tracking."""
+
+    gauges: Float[Tensor, "4 landmark_coordinates"]
+    """The measurements, which are linear in the offsets of `landmarks`."""
 
     def __init__(self, body: BodyModel) -> None:
         super().__init__()
@@ -49,6 +69,11 @@ class Headset(nn.Module):
         joints = 1 + max(place for place, name in enumerate(body.joint_names) if name not in EYE_JOINTS)
         self.skeleton = Skeleton(body, keypoint_set(body, SITES), joints)
         self.landmarks = Skeleton(body, keypoint_set(body, ("left_eye", "right_eye", "left_heel")), len(BODY_JOINTS))
+        paths = self.landmarks.tree.paths
+        x, y, _ = torch.eye(3).to(paths)
+        heights = [torch.outer(paths[BODY_JOINTS.index(name)] - paths[-1], y) for name in ("head", "left_hip")]
+        reaches = [torch.outer(paths[BODY_JOINTS.index(name)], x) for name in ("left_shoulder", "left_wrist")]
+        self.register_buffer("gauges", torch.stack([*heights, *reaches]).flatten(1), persistent=False)
 
     def read(
         self,
@@ -57,11 +82,7 @@ class Headset(nn.Module):
         betas: Float[Tensor, "*#batch betas"],
     ) -> Signals:
         """The signals of a body whose hands are always seen."""
-        skeleton = self.skeleton
-        offsets = skeleton.shape(betas).expand(*translation.shape[:-1], -1, -1)
-        posed = skeleton.pose(rotations[..., : skeleton.num_joints, :, :], translation, offsets)
-        visible = torch.ones_like(posed.sites[..., 0], dtype=torch.bool)
-        return Signals(posed.sites, posed.site_orientations[..., : len(TRACKED), :, :], visible)
+        return read_sites(self.skeleton, rotations, translation, betas)
 
     def offset(self, betas: Float[Tensor, "*batch betas"]) -> Float[Tensor, "*batch 3"]:
         """From the head joint to the device, in the head's frame: the paper's calibration T_HMD."""
@@ -78,9 +99,5 @@ class Headset(nn.Module):
 
         The networks know the shape by these alone, so they cannot tell training subjects apart by their betas.
         """
-        joints, offsets = self.landmarks.num_joints, self.landmarks.shape(betas)
-        rest = self.landmarks.tree.ancestors @ offsets[..., :joints, :]
-        sole = rest.index_select(-2, self.landmarks.carriers[-1:])[..., 1] + offsets[..., -1:, 1]
-        heights = rest[..., [BODY_JOINTS.index("head"), BODY_JOINTS.index("left_hip")], 1] - sole
-        reaches = rest[..., [BODY_JOINTS.index("left_shoulder"), BODY_JOINTS.index("left_wrist")], 0]
-        return torch.cat([heights, reaches], dim=-1)
+        with full_precision(betas):
+            return self.landmarks.shape(betas).flatten(-2) @ self.gauges.T

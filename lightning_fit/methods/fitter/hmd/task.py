@@ -13,18 +13,18 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.nn.functional import pad
 
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.keypoints import FINGERTIPS, keypoint_set
 from lightning_fit.bodies.model import BodyModel, PosedBody
-from lightning_fit.bodies.skeleton import PosedSkeleton, Skeleton
-from lightning_fit.geometry.batch_last import batch_first, batch_last, cross, product
+from lightning_fit.bodies.skeleton import Skeleton
+from lightning_fit.geometry.batch_last import cross
 from lightning_fit.geometry.precision import full_precision
 from lightning_fit.geometry.rotations import about_y, heading, rotate, to_6d
-from lightning_fit.methods.fitter.hmd.signals import SITES, TRACKED, TRACKED_JOINTS, Headset, Signals
+from lightning_fit.methods.fitter.hmd.signals import SITES, TRACKED, Headset, Signals
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
 from lightning_fit.methods.fitter.task import Flat, Parameters, Residuals, Tangent, Task
+from lightning_fit.solvers.linear import three_row_step
 
 RADIAN = 0.2
 """In the data term, an orientation error of one radian weighs as much as this many metres."""
@@ -93,10 +93,13 @@ class HmdTask(Task[HmdObservation]):
 
     knuckles: Int[Tensor, "fingers 3"]
     """The joints of each finger, in the order of the fingertips; none for a body without fingers."""
+    blocks: Int[Tensor, " joints_and_sites"]
+    """The body's joints, the knuckles and the sites, in the order in which the Jacobian's blocks read them."""
     columns: Int[Tensor, " solved"]
     """The freedoms that the columns of the blocks stand for."""
     reach: Float[Tensor, "joints sites"]
     """1 where a joint changes a site's residual. A fingertip's depends on its own finger alone."""
+    typical: Float[Tensor, " 4"]
 
     extras = 3
     num_residuals = 3 * (len(SITES) + len(TRACKED))
@@ -113,6 +116,9 @@ class HmdTask(Task[HmdObservation]):
         triples = torch.tensor([*range(len(BODY_JOINTS)), self.joints, *knuckles])
         self.register_buffer("knuckles", torch.tensor(knuckles, dtype=torch.long).view(-1, 3), persistent=False)
         self.register_buffer("columns", (3 * triples[:, None] + torch.arange(3)).flatten(), persistent=False)
+        blocks = [*range(len(BODY_JOINTS)), *knuckles, *range(self.joints, self.joints + len(SITES))]
+        self.register_buffer("blocks", torch.tensor(blocks), persistent=False)
+        self.register_buffer("typical", torch.tensor(_TYPICAL_MEASUREMENTS), persistent=False)
         reach = headset.skeleton.tree.ancestors[headset.skeleton.carriers].T.clone()
         reach[: len(BODY_JOINTS), len(TRACKED) :] = 0
         self.register_buffer("reach", reach, persistent=False)
@@ -148,87 +154,79 @@ class HmdTask(Task[HmdObservation]):
             (5 * observation.tips.flatten(-3, -2) * seen[..., 3:, :]).flatten(-2),
             seen[..., 1:, 0],
             8 * crouch,
-            4 * (measurements - positions.new_tensor(_TYPICAL_MEASUREMENTS)),
+            4 * (measurements - self.typical),
         ]
         return torch.cat(features if observation.past is None else [*features, observation.past], dim=-1)
 
     def residuals(self, parameters: Parameters, observation: HmdObservation) -> Residuals:
-        return self._compare(self.headset.skeleton.pose(*parameters, observation.offsets), observation)
+        orientations, positions = self._pose(parameters, observation)
+        return self._compare(orientations, positions[:, self.joints :], observation)
 
     def linearise(self, parameters: Parameters, observation: HmdObservation) -> tuple[Residuals, HmdJacobian]:
-        posed = self.headset.skeleton.pose(*parameters, observation.offsets)
-        body, weights, fingers = slice(len(BODY_JOINTS)), observation.weights, len(self.knuckles)
-        trunk = PosedSkeleton(
-            self.trunk, posed.orientations[:, body], posed.joints[:, body], posed.site_orientations, posed.sites[:, :3]
-        )
-        knuckles, grid = self.knuckles.flatten(), (fingers, 3, len(weights))
-        axes = batch_last(posed.orientations.index_select(1, knuckles)).view(3, 3, *grid)
-        pivots = batch_last(posed.joints.index_select(1, knuckles)[..., None]).view(3, 1, *grid)
-        levers = batch_last(posed.sites[:, 3 : 3 + fingers, :, None])[:, :, :, None] - pivots
-        sweeps = cross(axes, levers * weights[:, 6 : 6 + fingers].permute(1, 2, 0))
-        by_fingers = sweeps.permute(0, 3, 1, 2, 4).flatten(1, 2)
-        by_body = trunk.jacobian(oriented=3, weights=weights[:, :6]).flatten(1, 2)
-        return self._compare(posed, observation), HmdJacobian(by_body, by_fingers)
+        orientations, positions = self._pose(parameters, observation)
+        fingers, weights = len(self.knuckles), observation.weights
+        sizes, grid = [len(BODY_JOINTS), 3 * fingers], (fingers, 3)
+        trunk, axes = orientations.index_select(2, self.blocks[: sum(sizes)]).split(sizes, dim=2)
+        joints, pivots, sites = positions.index_select(1, self.blocks).split([*sizes, len(SITES)], dim=1)
+        tracked, tips, _ = sites.split([3, fingers, 10 - fingers], dim=1)
+
+        by_body = self.trunk.jacobian(trunk, joints, tracked, oriented=3, weights=weights[:, :6])
+        arms = (tips[:, :, None] - pivots.unflatten(1, grid)) * weights[:, 6 : 6 + fingers].permute(1, 2, 0)
+        by_fingers = cross(axes.unflatten(2, grid).movedim(3, 1), arms.transpose(1, 2)[:, :, None])
+        jacobian = HmdJacobian(by_body.flatten(1, 2), by_fingers.flatten(1, 2))
+        return self._compare(trunk, sites, observation), jacobian
 
     def solve(self, jacobian: HmdJacobian, residuals: Residuals, damping: Tangent) -> Tangent:
         fingers, width = len(self.knuckles), jacobian.body.shape[-1]
         stiff_body, stiff_fingers = damping.index_select(1, self.columns).split([width, 9 * fingers], dim=1)
-        of_body, of_fingers = self._split(residuals)
-        return self._gather(
-            super().solve(jacobian.body, of_body, stiff_body),
-            _finger_step(jacobian.fingers, of_fingers, stiff_fingers.unflatten(1, (fingers, 9))),
-        )
+        of_body, of_fingers, _ = residuals.split([18, 3 * fingers, 30 - 3 * fingers], dim=1)
+        of_fingers, stiff_fingers = of_fingers.unflatten(1, (fingers, 3)), stiff_fingers.unflatten(1, (fingers, 9))
+        by_fingers = three_row_step(jacobian.fingers, of_fingers.transpose(0, 2), stiff_fingers.transpose(0, 2))
+        steps = [super().solve(jacobian.body, of_body, stiff_body), by_fingers.transpose(0, 2).flatten(1)]
+        return residuals.new_zeros(damping.shape).index_copy(1, self.columns, torch.cat(steps, dim=1))
 
     def gradient(self, parameters: Parameters, observation: HmdObservation) -> tuple[Residuals, Flat]:
         """Each residual pulls on its site like a spring, and a joint's gradient is the moment of the pulls on it."""
-        posed = self.headset.skeleton.pose(*parameters, observation.offsets)
-        residuals = self._compare(posed, observation)
-        pulls = batch_last((residuals.view(-1, 16, 3) * observation.weights)[..., None])
-        tracked, torques, tips = pulls.split([3, 3, 10], dim=2)
-        forces = torch.cat([tracked, tips], dim=2)
-        moments = cross(batch_last(posed.sites[..., None]), forces) + pad(torques, (0, 0, 0, 10))
-        moments = self.reach @ moments - cross(batch_last(posed.joints[..., None]), self.reach @ forces)
-        turns = product(batch_last(posed.orientations).transpose(0, 1), moments)
-        tangent = batch_first(torch.cat([turns, tracked.sum(dim=2, keepdim=True)], dim=2), residuals.shape[:1])
+        orientations, positions = self._pose(parameters, observation)
+        joints, sites = positions.split([self.joints, len(SITES)], dim=1)
+        residuals = self._compare(orientations, sites, observation)
+        pulls = (residuals.view(-1, 16, 3) * observation.weights).transpose(0, 2)
+        tracked, torques, tips = pulls.split([3, 3, 10], dim=1)
+        forces, reach = torch.cat([tracked, tips], dim=1), self.reach.expand(3, -1, -1)
+        moments = cross(sites, forces)
+        moments[:, :3].add_(torques)
+        moments = reach.bmm(moments) - cross(joints, reach.bmm(forces))
+        turns = (orientations * moments[:, None]).sum(dim=0)
+        tangent = torch.cat([part.transpose(0, 2) for part in (turns, tracked.sum(dim=1, keepdim=True))], dim=1)
         return residuals, parameters.lift(tangent.flatten(1))
 
-    def _split(self, residuals: Residuals) -> tuple[Float[Tensor, "batch 18"], Float[Tensor, "batch fingers 3"]]:
-        return residuals[:, :18], residuals[:, 18:].unflatten(1, (10, 3))[:, : len(self.knuckles)]
+    def _pose(
+        self, parameters: Parameters, observation: HmdObservation
+    ) -> tuple[Float[Tensor, "3 3 joints batch"], Float[Tensor, "3 joints_and_sites batch"]]:
+        orientations, positions = self.headset.skeleton.tree.chain(parameters.rotations, observation.offsets)
+        return orientations, positions + parameters.vector.T[:, None]
 
-    def _gather(self, body: Float[Tensor, "batch 69"], fingers: Float[Tensor, "batch fingers 9"]) -> Tangent:
-        zeros = body.new_zeros(len(body), 3 * self.joints + 3)
-        return zeros.index_copy(1, self.columns, torch.cat([body, fingers.flatten(1)], dim=1))
-
-    def _compare(self, posed: PosedSkeleton, observation: HmdObservation) -> Residuals:
-        observed, (tracked, tips) = observation.signals, posed.sites.split([3, 10], dim=1)
-        frames = posed.site_orientations[:, :3]
+    def _compare(
+        self,
+        orientations: Float[Tensor, "3 3 leading_joints batch"],
+        sites: Float[Tensor, "3 sites batch"],
+        observation: HmdObservation,
+    ) -> Residuals:
+        observed, (tracked, tips) = observation.signals, sites.split([3, 10], dim=1)
+        frames = orientations.index_select(2, self.trunk.carriers)
         # An orientation's residual is the sine of the angle times the axis. With the angular velocity for its
         # Jacobian, J'r is exactly the gradient of the paper's Frobenius norm.
-        twist = torch.linalg.cross(observed.orientations, frames, dim=-2).sum(dim=-1) / 2
-        targets = (observation.tips @ frames[:, 1:].mT + tracked[:, 1:, None]).flatten(1, 2)
-        errors = torch.cat([tracked - observed.positions[:, :3], twist, tips - targets], dim=1)
-        return (errors * observation.weights).flatten(1)
+        twist = cross(observed.orientations.permute(2, 3, 1, 0), frames).sum(dim=1) / 2
+        targets = (frames[:, :, 1:, None] * observation.tips.transpose(0, 3)).sum(dim=1) + tracked[:, 1:, None]
+        errors = tracked - observed.positions[:, :3].transpose(0, 2), twist, tips - targets.flatten(1, 2)
+        return (torch.cat([part.transpose(0, 2) for part in errors], dim=1) * observation.weights).flatten(1)
 
     def losses(self, iterates: Parameters, truth: PosedBody) -> dict[str, Float[Tensor, ""]]:
         """`truth` is in the head's frame, like the iterates."""
-        posed = self.body.pose(*iterates, truth.coefficients)
-        distances = (posed.joints - truth.joints)[..., : len(BODY_JOINTS), :].norm(dim=-1).sum(dim=0)
+        posed, count = self.body.pose(*iterates, truth.coefficients), len(BODY_JOINTS)
+        distances = (posed.joints - truth.joints)[..., :count, :].norm(dim=-1).flatten(0, -2).sum(dim=0)
+        samples, sensors = truth.joints.shape[:-2].numel(), distances.index_select(0, self.trunk.carriers)
         return self.body_losses(posed, truth) | {
-            "joints": self.loss.joints * distances.mean(),
-            "sensors": self.loss.sensors * distances[..., TRACKED_JOINTS].mean(),
+            "joints": distances.sum() * (self.loss.joints / samples / count),
+            "sensors": sensors.sum() * (self.loss.sensors / samples / len(TRACKED)),
         }
-
-
-def _finger_step(
-    jacobian: Float[Tensor, "3 9 fingers batch"],
-    residuals: Float[Tensor, "batch fingers 3"],
-    damping: Float[Tensor, "batch fingers 9"],
-) -> Float[Tensor, "batch fingers 9"]:
-    """`damped_step` by Cramer's rule, which for 3 x 3 systems costs less than calling a factorisation."""
-    yielding = jacobian / batch_last(damping[..., None, :])
-    identity = torch.eye(3, dtype=jacobian.dtype, device=jacobian.device)[..., None, None]
-    system = (yielding[:, None] * jacobian).sum(dim=2) + identity
-    adjugate = cross(system.roll(-1, dims=1), system.roll(1, dims=1))
-    determinant = (system[:, 0] * adjugate[:, 0]).sum(dim=0)
-    remainder = (adjugate * batch_last(residuals[..., None, :])).sum(dim=1, keepdim=True) / determinant
-    return batch_first(-(remainder * yielding).sum(dim=0, keepdim=True), residuals.shape[:1])[:, :, 0]

@@ -9,18 +9,19 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion.base import MotionBatch
+from lightning_fit.geometry.rotations import from_rotvec
 from lightning_fit.methods.fitter.hmd.base import HmdPrediction
 from lightning_fit.methods.fitter.hmd.filter import CausalFilter, SteadyConfig
 from lightning_fit.methods.fitter.hmd.history import FEATURES_PER_LAG, History, Recent, encode_past
 from lightning_fit.methods.fitter.hmd.module import CHUNK, HmdConfig, HmdFitter, frames_at
-from lightning_fit.methods.fitter.hmd.signals import Signals
+from lightning_fit.methods.fitter.hmd.signals import Signals, read_sites
 from lightning_fit.methods.fitter.task import Parameters
 
 YOUNG_SHARE = 0.2
@@ -42,6 +43,8 @@ class TemporalHmdFitter(HmdFitter):
 
     Config = TemporalHmdConfig
     config: TemporalHmdConfig
+    lags: Float[Tensor, " present_and_lags"]
+    legs: Bool[Tensor, "joints 1"]
 
     def __init__(self, config: TemporalHmdConfig, body: BodyModel) -> None:
         if not config.lags or not all(earlier < later for earlier, later in pairwise([0, *config.lags])):
@@ -49,6 +52,10 @@ class TemporalHmdFitter(HmdFitter):
         if config.compile:
             raise InputError("method.compile is for hmd. hmd-temporal is compiled live: HeadsetTracker(compile=True).")
         super().__init__(config, body, FEATURES_PER_LAG * len(config.lags))
+        self.register_buffer("lags", torch.tensor([0.0, *config.lags]), persistent=False)
+        self.register_buffer(
+            "legs", torch.tensor([[joint in _LEGS] for joint in range(len(BODY_JOINTS))]), persistent=False
+        )
 
     @property
     def iterates(self) -> int:
@@ -78,14 +85,21 @@ class TemporalHmdFitter(HmdFitter):
         lead = (fps * self.config.lead).round().long()
         young, anywhere = torch.rand(2, *last.shape, device=last.device)
         now = torch.where(young < YOUNG_SHARE, (anywhere * last).long(), (last - lead).clamp(min=0))
-        places = now - (fps * fps.new_tensor([0.0, *self.config.lags])).round().long()
-        clips = torch.arange(len(places), device=places.device)
-        frames = frames_at(batch, clips, places.clamp(min=0))
-        frames.poses[:, 0, _LEGS] = batch.poses[clips, torch.minimum(now + lead, last)[:, 0]][:, _LEGS]
-        frames, trail = self.augmented(frames)
-        trail = trail._replace(visible=trail.visible & (places >= 0)[..., None])
-        observation = self.task.observe(trail.at((slice(None), 0)), frames.betas)
-        return self.losses_on(observation._replace(past=encode_past(trail, self.config.lags)), frames)
+        places = now - (fps * self.lags).round().long()
+        clips, body = torch.arange(len(places), device=places.device)[:, None], slice(len(BODY_JOINTS))
+        frames = clips, places.clamp(min=0)
+        poses, translation, betas = batch.poses[frames], batch.translation[frames], batch.betas[:, None]
+        ahead = batch.poses[:, :, body][clips, torch.minimum(now + lead, last)]
+        poses[:, :1, body] = ahead.where(self.legs, poses[:, :1, body])
+        poses = self.perturbed(poses)
+
+        # Only the present has fingertips, so the past is posed without its fingers.
+        true = Parameters(from_rotvec(poses[:, 0, : self.task.joints]), translation[:, 0])
+        present = self.headset.read(*true, batch.betas)
+        trail = read_sites(self.task.trunk, from_rotvec(poses[:, :, body]), translation, betas)
+        trail = self.occluded(trail._replace(visible=present.visible[:, None] & (places >= 0)[..., None]), betas)
+        observation = self.task.observe(present._replace(visible=trail.visible[:, 0]), batch.betas)
+        return self.losses_on(observation._replace(past=encode_past(trail, self.lags[1:])), true, batch.betas)
 
 
 class HeadsetStream:

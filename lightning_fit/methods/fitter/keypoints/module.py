@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.model import BodyModel
-from lightning_fit.bodies.pose_augment import PoseAugmentConfig, augment_poses
+from lightning_fit.bodies.pose_augment import PoseAugmentConfig, augment_poses, jitter_deviations
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.hashed_random import Draws
@@ -65,6 +65,7 @@ class KeypointFitter(Method[Batch, Parameters]):
     Config = KeypointConfig
     config: KeypointConfig
     has_unused_parameters = False
+    deviations: Float[Tensor, "joints 3"]
 
     def __init__(self, config: KeypointConfig, body: BodyModel) -> None:
         super().__init__(config, body)
@@ -73,6 +74,7 @@ class KeypointFitter(Method[Batch, Parameters]):
         self.detector = SimulatedDetector()
         self.task = KeypointTask(body, config.betas, config.loss)
         self.fitter = LearnedFitter(self.task, config.fitter)
+        self.register_buffer("deviations", jitter_deviations(), persistent=False)
 
     def observe(
         self, pixels: Float[Tensor, "batch points 2"], confidence: Float[Tensor, "batch points"], names: Sequence[str]
@@ -113,7 +115,7 @@ class KeypointFitter(Method[Batch, Parameters]):
         with full_precision(batch.poses):
             rotations = from_rotvec(poses)
             if training:
-                rotations = augment_poses(rotations, draws, config.augment)
+                rotations = augment_poses(rotations, draws, config.augment, self.deviations)
             view = viewpoint(draws, varied=training)
             rotations[:, 0] = view.view_from_world @ rotations[:, 0]
             points = self.task.camera.pose(rotations, betas).sites

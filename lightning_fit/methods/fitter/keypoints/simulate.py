@@ -21,7 +21,6 @@ CONFIDENCE_METRES = 0.05
 _LAYOUTS = ("coco17", "body25", "body25b")
 _LIMBS = (("shoulder",), ("elbow", "wrist"), ("hip",), ("knee",), ("ankle", "big_toe", "small_toe", "heel"))
 _FACE, _SHOULDERS, _HIPS = slice(5), slice(5, 7), slice(11, 13)
-_LOWER_LEGS = [[n for n, name in enumerate(NAMES) if n >= _HIPS.stop and name.startswith(side)] for side in SIDES]
 _USUAL_NOISE = 0.02
 
 
@@ -98,6 +97,8 @@ class SimulatedDetector(nn.Module):
 
     layouts: Bool[Tensor, "layouts points"]
     limbs: Float[Tensor, "limbs points"]
+    lower_legs: Float[Tensor, "points 2"]
+    """1 where a point is below the left hip, or the right."""
     opposite: Int[Tensor, " points"]
 
     def __init__(self) -> None:
@@ -106,6 +107,9 @@ class SimulatedDetector(nn.Module):
         tables = {
             "layouts": torch.tensor([[name in LAYOUTS[layout] for name in NAMES] for layout in _LAYOUTS]),
             "limbs": torch.tensor([[float(part in limb) for part in parts] for limb in _LIMBS]),
+            "lower_legs": torch.tensor(
+                [[float(n >= _HIPS.stop and name.startswith(side)) for side in SIDES] for n, name in enumerate(NAMES)]
+            ),
             "opposite": torch.tensor(opposite_joints(NAMES)),
         }
         for name, table in tables.items():
@@ -139,7 +143,8 @@ class SimulatedDetector(nn.Module):
             return spoilt & (draws.uniform(*shape) < share)
 
         level = spoilt * draws.between(0, config.noise_mm / 1000, 1)
-        points = _relabelled(points, draws, chance(config.relabelled, 1) * (level / _USUAL_NOISE).clamp_max(1))
+        strength = chance(config.relabelled, 1) * (level / _USUAL_NOISE).clamp_max(1)
+        points = _relabelled(points, draws, strength, self.lower_legs)
         nearness = chance(config.perspective, 1) * draws.between(0, 0.5, 1)
         image = points[..., :2] / (1 - nearness * points[..., 2])[..., None]
         image = self._swapped(image, chance(config.swaps, len(_LIMBS)))
@@ -171,7 +176,10 @@ class SimulatedDetector(nn.Module):
 
 
 def _relabelled(
-    points: Float[Tensor, "batch points 3"], draws: Draws, strength: Float[Tensor, "batch 1"]
+    points: Float[Tensor, "batch points 3"],
+    draws: Draws,
+    strength: Float[Tensor, "batch 1"],
+    legs: Float[Tensor, "points 2"],
 ) -> Float[Tensor, "batch points 3"]:
     """People label faces wider and legs shorter than anatomy has them. Unprepared, a fitter answers with bent knees."""
     points, face, hips = points.clone(), points[:, _FACE], points[:, _HIPS]
@@ -181,8 +189,8 @@ def _relabelled(
 
     pelvis, shortened = hips.mean(1, keepdim=True), share(-0.03, 0.14)
     points[:, _FACE] += share(-0.05, 0.35) * (face - face[:, 3:].mean(1, keepdim=True))
-    for side, leg in enumerate(_LOWER_LEGS):
-        points[:, leg] += shortened * (hips[:, side, None] - points[:, leg])
+    below_hips = (legs[:, :, None] * (hips[:, None] - points[:, :, None])).sum(dim=2)
+    points.addcmul_(shortened, below_hips)
     torso = pelvis - points[:, _SHOULDERS].mean(1, keepdim=True)
     points[:, _HIPS] += share(-0.08, 0.1) * torso + share(-0.2, 0.25) * (hips - pelvis)
     return points

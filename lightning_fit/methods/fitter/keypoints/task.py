@@ -19,7 +19,7 @@ from lightning_fit.methods.fitter.keypoints.weak_perspective import (
     WeakPerspective,
 )
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
-from lightning_fit.methods.fitter.task import Parameters, Residuals, Task
+from lightning_fit.methods.fitter.task import Flat, Parameters, Residuals, Task
 
 NAMES = LAYOUTS["body25b"]
 """What the networks read. Other layouts are subsets of these, plus midpoints and details of the hands and face."""
@@ -30,7 +30,7 @@ _SIDED = (
     *(("hip", "knee", 0.4), ("knee", "ankle", 0.4), ("heel", "big_toe", 0.2), ("ankle", "heel", 0.1)),
     *(("big_toe", "small_toe", 0.1), ("eye", "ear", 0.1)),
 )
-_LINKS = (
+LINKS = (
     *((f"{side}_{a}", f"{side}_{b}", length) for a, b, length in _SIDED for side in ("left", "right")),
     *((f"left_{part}", f"right_{part}", 0.2) for part in ("shoulder", "hip", "ear")),
     *(("nose", f"{side}_{part}", 0.1) for part in ("eye", "ear") for side in ("left", "right")),
@@ -87,10 +87,10 @@ class KeypointTask(Task[KeypointObservation]):
         needs_body = weights.mesh or weights.edge or weights.transform or weights.rotation
         self.body_losses = BodyLosses(body, weights) if needs_body else None
         self.joints, self.extras = JOINTS, CAMERA + betas
-        self.num_features, self.num_residuals = 3 * len(NAMES) + 3 * len(_LINKS), 2 * len(NAMES)
-        links = torch.tensor([[NAMES.index(a), NAMES.index(b)] for a, b, _ in _LINKS])
+        self.num_features, self.num_residuals = 3 * len(NAMES) + 3 * len(LINKS), 2 * len(NAMES)
+        links = torch.tensor([[NAMES.index(a), NAMES.index(b)] for a, b, _ in LINKS])
         self.register_buffer("links", links.T.contiguous(), persistent=False)
-        self.register_buffer("lengths", torch.tensor([[length] for *_, length in _LINKS]), persistent=False)
+        self.register_buffer("lengths", torch.tensor([[length] for *_, length in LINKS]), persistent=False)
 
     def encode(self, observation: KeypointObservation) -> Float[Tensor, "batch features"]:
         points, confidence, _ = observation
@@ -108,6 +108,12 @@ class KeypointTask(Task[KeypointObservation]):
         projection = self.camera(parameters)
         jacobian = projection.jacobian(observation.confidence)
         return _weighted(projection.points(), observation), jacobian.flatten(1, 2)
+
+    def gradient(self, parameters: Parameters, observation: KeypointObservation) -> tuple[Residuals, Flat]:
+        projection = self.camera(parameters)
+        residuals = _weighted(projection.points(), observation)
+        pulls = residuals.unflatten(1, (-1, 2)) * observation.confidence[..., None]
+        return residuals, parameters.lift(projection.gradient(pulls))
 
     def pose(self, parameters: Parameters) -> PosedBody:
         """The whole body in the view frame."""

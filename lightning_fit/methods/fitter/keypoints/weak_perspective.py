@@ -16,6 +16,7 @@ from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.keypoints import keypoint_set
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.skeleton import PosedSkeleton, Skeleton
+from lightning_fit.geometry.rotations import rotate
 from lightning_fit.methods.fitter.task import Parameters
 
 JOINTS = len(BODY_JOINTS)
@@ -99,6 +100,20 @@ class Projection:
 
     def points(self) -> Float[Tensor, "*batch points 2"]:
         return self.unknowns.project(self.posed.sites)
+
+    def gradient(self, pulls: Float[Tensor, "batch points 2"]) -> Float[Tensor, "batch freedoms"]:
+        """The sum of the rows of `jacobian`, each times its pull, without forming them."""
+        posed, skeleton, betas = self.posed, self.posed.skeleton, self.unknowns.betas.shape[-1]
+        forces = nn.functional.pad(pulls * self.unknowns.log_scale.exp()[..., None], (0, 1))
+        # Each joint and site bears the forces on the sites below it. The pelvis stays at the origin.
+        below = skeleton.tree.paths[JOINTS:].T
+        loads, moments = (below @ torch.cat([forces, torch.linalg.cross(posed.sites, forces)], dim=-1)).chunk(2, dim=-1)
+        moments = moments[:, :JOINTS] - torch.linalg.cross(posed.joints, loads[:, :JOINTS])
+        by_turn = rotate(posed.orientations.mT, moments).flatten(1)
+        frames = posed.orientations.index_select(1, skeleton.tree.attachments[1:])
+        by_shape = rotate(frames.mT, loads[:, 1:]).flatten(1) @ skeleton.basis[1:].flatten(0, 1)[:, :betas]
+        by_shift, by_scale = pulls.sum(dim=1), (forces * posed.sites).sum(dim=(1, 2))[:, None]
+        return torch.cat([by_turn, by_shift, by_scale, torch.zeros_like(by_shift), by_shape], dim=-1)
 
     def jacobian(self, weights: Float[Tensor, "*#batch #points"]) -> Float[Tensor, "*batch points 2 freedoms"]:
         """The derivative of the weighted `points` in a turn of each joint, then in the `Unknowns`."""
