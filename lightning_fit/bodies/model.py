@@ -51,9 +51,11 @@ class BodyModel(nn.Module):
         self.num_betas, self.num_face_identity, self.num_expression = (basis.shape[-1] for basis in bases)
         correctives = empty if data.pose_basis is None else data.pose_basis
         active = np.flatnonzero(correctives.any(axis=(0, 1)))
-        self.mesh = PointSet(
-            *map(_floats, (data.template, np.concatenate(bases, axis=-1), correctives[..., active], data.weights))
+        basis, moving = (
+            _floats(*bases),
+            _floats(correctives[..., :0], *(correctives[..., run] for run in _runs(active))),
         )
+        self.mesh = PointSet(_floats(data.template), basis, moving, _floats(data.weights))
 
         if data.rest_joints is None or data.joint_basis is None:
             regressor = _floats(data.joint_regressor)
@@ -169,5 +171,13 @@ class PosedBody:
         return self.points(self.body.mesh)
 
 
-def _floats(array: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
+def _floats(*arrays: np.ndarray) -> Tensor:
+    """A float32 copy of some arrays side by side, with no other copy on the way."""
+    joined = np.empty((*arrays[0].shape[:-1], sum(array.shape[-1] for array in arrays)), np.float32)
+    return torch.from_numpy(np.concatenate(arrays, axis=-1, out=joined))
+
+
+def _runs(places: Int[np.ndarray, " places"]) -> list[slice]:
+    """Rising numbers as slices."""
+    pieces = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)
+    return [slice(piece[0], piece[-1] + 1) for piece in pieces if len(piece)]

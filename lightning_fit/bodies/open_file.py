@@ -20,9 +20,10 @@ def read_open_body(path: Path, reduced: bool = False) -> BodyData:
     stored = load_npz(path)
     check_version(stored.get("format_version"), FORMAT_VERSION, path)
     names, template, regressor = JOINT_NAMES["open"], stored["template"], stored["joint_regressor"]
-    bases = [stored[key].astype(np.float32) for key in _BASES]
-    pose_basis = np.zeros((*template.shape, 9 * (len(names) - 1)), np.float32)
-    pose_basis[..., stored["pose_features"]] = stored["pose_basis"]
+    bases = [stored.pop(key).astype(np.float32) for key in _BASES]
+    # Most features move nothing. Laid out feature by feature, their zeros are never written and take no memory.
+    pose_basis = np.zeros((9 * (len(names) - 1), *template.shape), np.float32).transpose(1, 2, 0)
+    pose_basis[..., stored["pose_features"]] = stored.pop("pose_basis")
     joints = regressor @ template
     joint_basis = np.concatenate([np.tensordot(regressor, basis, axes=1) for basis in bases], axis=-1)
     joint_basis[..., -bases[-1].shape[-1] :] = 0  # Expressions move no joint.
