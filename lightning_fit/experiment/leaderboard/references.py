@@ -1,4 +1,15 @@
-"""Figures quoted from papers. They were measured by others on other data, so they are never ranked."""
+"""Figures quoted from papers. They were measured by others on other data, so they are never ranked.
+
+A `references.yaml` in a leaderboard's folder adds its own:
+
+    A title:
+      task: hmd
+      source: Authors, "Title", Table 1
+      protocol: The data and the body that they used.
+      beside: {data: amass}    # under this protocol, rows of the same name are printed side by side
+      columns: [mpjpe_mm, v2v_mm]
+      rows: {Their method: [40.0, null]}
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,11 +1,7 @@
 """A suite file lists the rows of a table: models to evaluate, experiments to train, and scorers to call.
 
-inputs: {amass: The folder of AMASS}
-overrides: [data=amass, data.root=<amass>]
-models:
-  - hmd
-  - {train: hmd-paper seed=0,1,2, as: fitter}
-  - run:fitter method.visibility=half
+A row may have `dry_run: {overrides: [...], data: 100, evaluation: 10}`. A dry run then measures the smaller form that
+those overrides give, and scales the cost of its data and of its evaluation by the two factors.
 """
 
 import re
