@@ -41,8 +41,9 @@ def test_the_step_through_smplx_has_the_same_loss():
     assert comparison.ours.error == pytest.approx(comparison.rival.error, rel=1e-4)
 
 
-def test_a_training_run_is_metered_with_the_size_of_its_gradients():
-    config = load_config("hmd", ["data.batch_size=2", "data.clips=2", "trainer.max_steps=2"])
+def test_a_training_run_is_metered_with_its_operations_and_the_size_of_its_gradients():
+    config = load_config("hmd", ["data.batch_size=2", "data.clips=2", "trainer.max_steps=6"])
     (row,) = throughput(Bench(CPU), config).values()
     assert row.batch == 2 and 0 < row.data_share < 1 and row.peak_share > 0
+    assert (row.synchronisations, row.host_copies) == (2, 0) and row.operations < 1400
     assert row.gradient_mb == pytest.approx(sum(p.nbytes for p in config.build_method().parameters()) / 1e6)

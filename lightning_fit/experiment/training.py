@@ -250,7 +250,8 @@ def _loggers(
 
 class _LearningRate(Callback):
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        pl_module.log("lr", max(group["lr"] for group in trainer.optimizers[0].param_groups))
+        rate = max(group["lr"] for group in trainer.optimizers[0].param_groups)
+        pl_module.log("lr", torch.full((), rate, device=pl_module.device))  # copying a float there would wait for a GPU
 
 
 class _Finish(Callback):

@@ -104,8 +104,17 @@ def skew(vector: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3 3"]:
 
 def rotate(rotation: Rotation, vector: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3"]:
     """Rotate each vector by its own matrix; the batch axes broadcast."""
-    with full_precision(vector):
-        return (rotation @ vector[..., None]).squeeze(-1)
+    return small_product(rotation, vector[..., None]).squeeze(-1)
+
+
+def small_product(
+    left: Float[Tensor, "*#batch rows 3"], right: Float[Tensor, "*#batch 3 columns"]
+) -> Float[Tensor, "*batch rows columns"]:
+    """`left @ right` in full precision. A compiler fuses a sum of products with its neighbours, and a `@` with none."""
+    if torch.compiler.is_compiling():
+        return (left[..., None] * right[..., None, :, :]).sum(dim=-2)
+    with full_precision(right):
+        return left @ right
 
 
 def about_y(angle: Float[Tensor, "*batch"]) -> Rotation:

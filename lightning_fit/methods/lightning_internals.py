@@ -51,6 +51,7 @@ def configure_ddp(trainer: Trainer, module: LightningModule, *, find_unused: boo
     module._ddp_params_and_buffers_to_ignore = constants  # type: ignore[assignment]
     if isinstance(trainer.strategy, DDPStrategy):
         trainer.strategy._ddp_kwargs.setdefault("find_unused_parameters", find_unused)
+        trainer.strategy._ddp_kwargs.setdefault("gradient_as_bucket_view", True)  # which saves a copy of each
 
 
 def batches_per_epoch(trainer: Trainer) -> float:

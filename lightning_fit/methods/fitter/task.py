@@ -7,8 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lightning_fit.geometry.precision import full_precision
-from lightning_fit.geometry.rotations import from_6d, to_6d
+from lightning_fit.geometry.rotations import from_6d, small_product, to_6d
 from lightning_fit.solvers.linear import damped_step
 
 ObservationT = TypeVar("ObservationT")
@@ -63,8 +62,7 @@ class Parameters(NamedTuple):
         zero = torch.zeros_like(x)
         own = torch.full_like(x, kept) if kept else zero
         local = torch.stack([own, z, -y, zero, own, x], dim=-1).unflatten(-1, (2, 3))
-        with full_precision(local):
-            return (local @ self.rotations.mT).flatten(-2), change
+        return small_product(local, self.rotations.mT).flatten(-2), change
 
 
 class Task(nn.Module, Generic[ObservationT]):
