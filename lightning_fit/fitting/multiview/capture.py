@@ -166,7 +166,11 @@ def load_captures(
         # Our own network was trained on the pictures that `synth` makes, and gives their whole surface.
         if generated := rig.native and (source / "labels").is_dir() and (source / "motion.npz").is_file():
             fps = fps or read_motion(source / "motion.npz").fps
-        tracker = load_detector(detector or ("landmarks" if generated else None)).to(as_device(device))
+        if generated and detector is None:
+            from lightning_fit.fitting.landmarks import LandmarkDetector  # loads timm
+
+            detector = LandmarkDetector.load(guide=None)
+        tracker = load_detector(detector).to(as_device(device))
         most = MOST_PEOPLE if person == "all" else max(_PEOPLE_TRACKED, (person or 0) + 1)
         views = [
             detect_view(video, tracker, min_confidence, rig.turns.get(name, 0), most)
