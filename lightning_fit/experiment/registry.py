@@ -120,6 +120,7 @@ DATA_SETS: "Registry[DataModule[Any]]" = Registry(
         "deforming4d": "datasets.deforming.files:Deforming4DData",
         "deforming": "datasets.deforming.files:DeformingFolderData",
         "clips": "datasets.video.generated:SynthClipData",
+        "detected-clips": "tools.detected_clips:DetectedClipData",
         "surreal": "datasets.video.surreal:SurrealData",
         "h36m": "datasets.video.h36m:H36mData",
     },

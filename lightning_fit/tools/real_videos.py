@@ -154,7 +154,7 @@ class _Options:
         for folder in (root, root / self.clip, *sorted(root.glob(f"*/{self.clip}"))):
             if folder.resolve().name == self.clip and folder.is_dir():
                 return folder
-        raise InputError(f"{root} has no folder {self.clip}. Point data.root at the recordings: see docs/video.md.")
+        raise InputError(f"{root} has no folder {self.clip}. Point data.root at the recordings: see docs/results.md.")
 
 
 def _parse(options: Mapping[str, str]) -> tuple[_Options, list[str]]:

@@ -75,10 +75,8 @@ class Adapter:
         return [found[person] for person in people]
 
     def _capture(self, person: VideoPerson, frames: Iterator[Frame]) -> BodyInCamera:
-        points = by_name(np.dstack([person.pixels, person.confidence]), person.names)
-        pixels, confidence, _ = unswap(points[..., :2], points[..., 2], KEYPOINTS, self.video.fps)
-        keypoints = np.dstack([pixels, _TRUST * confidence])
-        depths = torch.full(confidence.shape, torch.nan)
+        keypoints = network_keypoints(person, self.video.fps)
+        depths = torch.full(keypoints.shape[:2], torch.nan)
         if person.points_3d is not None:
             depths = torch.from_numpy(by_name(person.points_3d, person.names)[..., 2])
         stride = 1 if self.flows else max(min(round(self.video.fps / _RATE), int(person.seen.sum()) // _FEWEST), 1)
@@ -155,6 +153,13 @@ class Adapter:
         size = torch.tensor(self.video.size).float().expand(len(crops), 2)
         points, windows = torch.from_numpy(keypoints), torch.from_numpy(windows_around(keypoints))
         return Evidence(channels_first(crops), points, windows, size)
+
+
+def network_keypoints(person: VideoPerson, fps: float) -> Float[np.ndarray, "frames keypoints 3"]:
+    """A person's points as the network takes them: in its layout, and with swaps of left and right undone."""
+    points = by_name(np.dstack([person.pixels, person.confidence]), person.names)
+    pixels, confidence, _ = unswap(points[..., :2], points[..., 2], KEYPOINTS, fps)
+    return np.dstack([pixels, _TRUST * confidence])
 
 
 def _queues(people: Sequence[VideoPerson]) -> list[list[VideoPerson]]:
