@@ -1,4 +1,8 @@
-"""From nothing to a pose in single frames, and from a few such frames to all that a recording's frames share."""
+"""From nothing to a pose in single frames, and from a few such frames to all that a recording's frames share.
+
+A clock offset is kept only if it lowers the energy by 5%. A sensor's noise comes from its median residual, corrected
+for the share of it that the poses absorb.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping

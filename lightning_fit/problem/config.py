@@ -11,12 +11,19 @@ class PriorConfig:
     """Weights of the regularisers, against data terms in standard deviations. Zero leaves a term out."""
 
     pose: float = 0.5
+    """Of the Gaussian mixture of poses."""
     hands: float = 1.0
+    """Of the prior on the fingers' pose."""
     shape: float = 1.0
+    """Of the Gaussian on the betas."""
     face: float = 1.0
+    """Of the Gaussian on the face's identity."""
     expression: float = 1.0
+    """Of the prior on expressions."""
     joint_limits: float = 1.0
+    """Of the penalty on joints that are past their limits."""
     intersection: float = 1.0
+    """Of the penalty on limbs that pass through each other."""
     pose_blur: float = 0.05
     """Radians by which the Gaussian mixture of poses is widened in every direction."""
     hand_blur: float = 0.05
@@ -65,8 +72,11 @@ class FitConfig:
     """How a body is fitted to any observations."""
 
     prior: PriorConfig = field(default_factory=PriorConfig)
+    """The keys under `prior`."""
     motion: SmoothnessConfig = field(default_factory=SmoothnessConfig)
+    """The keys under `motion`."""
     contact: ContactConfig = field(default_factory=ContactConfig)
+    """The keys under `contact`."""
     smoothing: float = 1.0
     """Multiplies every penalty on speed and acceleration. At zero, frames are fitted alone and have no contacts."""
     outlier: float = 4.0
@@ -74,7 +84,9 @@ class FitConfig:
     betas: int = 16
     """The most shape coefficients to fit. Zero keeps the shape that the fit starts with."""
     face_identity: int = 64
+    """The most coefficients of the face's identity to fit."""
     expressions: int = 64
+    """The most expression coefficients to fit."""
     estimate_noise: bool = True
     """Scale each observation's stated noise to match its residuals."""
     clocks: bool = True
@@ -82,6 +94,7 @@ class FitConfig:
     level: bool = False
     """Also solve the floor's tilt and height, and the sensors' unknowns, from the planted feet."""
     calibration_frames: int = 24
+    """How many well observed frames the shape and the sensors' own unknowns are solved on."""
     iterations: int = 3
     """The most Gauss-Newton steps in each pass over the sequence."""
 

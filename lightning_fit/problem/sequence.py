@@ -72,6 +72,7 @@ class SequenceFit:
     placement: Placement
     """From that world to the motion's."""
     contacts: Bool[np.ndarray, "frames 4"] | None
+    """Whether the left heel, left toe, right heel and right toe are planted. None without a floor."""
 
     @cached_property
     def motion(self) -> Motion:
@@ -147,7 +148,13 @@ def fit_frames(
 ) -> BodyState:
     """Fit frames that have nothing to do with one another, each with a shape of its own, in the observations' world.
 
-    The arguments are those of `fit_sequence`. `iterations` is the most Levenberg-Marquardt steps on the whole energy.
+    Args:
+        body: The body to fit. The fit runs on its device.
+        terms: Observations, all in one world and in metres, and any terms of your own.
+        start: A body for every frame. Without one, the poses are found from scratch.
+        guesses: Starts that compete with the observations' own, where there is no `start`.
+        config: A `FitConfig`, or changes to the default one.
+        iterations: The most Levenberg-Marquardt steps on the whole energy.
     """
     problem, solved = Problem.of(body, terms, 1.0, configured(FitConfig(), config), start and start.frames), []
     with full_precision(body.joint_template):

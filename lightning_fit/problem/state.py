@@ -27,6 +27,7 @@ class BodyState(NamedTuple):
     rotations: Float[Tensor, "frames joints 3 3"]
     """Of every joint of the body, relative to its parent."""
     translation: Float[Tensor, "frames 3"]
+    """In metres."""
     betas: Float[Tensor, "frames betas"]
     face_identity: Float[Tensor, "frames face_identity"]
     expression: Float[Tensor, "frames expression"]
@@ -59,12 +60,14 @@ class BodyState(NamedTuple):
 
     @staticmethod
     def of_motion(body: BodyModel, motion: Motion) -> "BodyState":
+        """A motion's parameters, as tensors."""
         arrays = (motion.translation, motion.betas, motion.face_identity, motion.expression)
         tensors = (None if values is None else torch.tensor(values) for values in arrays)
         return BodyState.of(body, from_rotvec(torch.tensor(motion.poses)), *tensors)
 
     @staticmethod
     def join(parts: Iterable["BodyState"]) -> "BodyState":
+        """The frames of all parts, in order."""
         states = list(parts)
         return _of_fields({name: torch.cat([state.fields[name] for state in states]) for name in states[0].fields})
 
@@ -78,6 +81,7 @@ class BodyState(NamedTuple):
         return len(self.rotations)
 
     def take(self, rows: slice | Int[Tensor, " rows"]) -> "BodyState":
+        """Some of the frames."""
         return _of_fields({name: values[rows] for name, values in self.fields.items()})
 
     def updated(self, **fields: Tensor) -> "BodyState":
@@ -97,6 +101,7 @@ class BodyState(NamedTuple):
         return _of_fields({"rotations": rotations} | {name: start[name].lerp(end[name], share) for name in start})
 
     def pose(self, body: BodyModel) -> PosedBody:
+        """The posed body, which gives joints, points and vertices."""
         return body.pose(self.rotations, self.translation, self.betas, self.face_identity, self.expression)
 
     def motion(self, body: BodyModel, fps: float, *, one_person: bool = True) -> Motion:
