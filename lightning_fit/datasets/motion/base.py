@@ -16,7 +16,7 @@ from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.retarget.transfer import require_whole_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.base import DataConfig, DataModule, EvalSet, fingerprint, spread, spread_clips
-from lightning_fit.datasets.motion.augment import Poses, Proportions, blend_poses, random_betas, recline
+from lightning_fit.datasets.motion.augment import Poses, Proportions, blend_poses, random_betas, recline, seat
 from lightning_fit.datasets.motion.store import MotionStore
 
 
@@ -55,6 +55,8 @@ class MotionConfig(DataConfig):
     """Training windows play up to this many times faster or slower."""
     reclining: float = field(default=0.0, kw_only=True)
     """The share of training clips that are changed to sit or lie on the ground. Those poses are generated."""
+    seated: float = field(default=0.0, kw_only=True)
+    """Likewise, the share that are changed to sit on a chair."""
     random_hands: bool = True
     """Random fingers, also in evaluation, where each sequence keeps its own. Else recorded or relaxed ones."""
     eval_frames: int = 4096
@@ -68,6 +70,7 @@ _RANGES = {
     "mirror": (0, 1),
     "reshape": (0, 1),
     "reclining": (0, 1),
+    "seated": (0, 1),
     "shape_std": (0, 2),
     "stretch": (1, 10),
     "eval_frames": (1, 10_000_000),
@@ -147,10 +150,15 @@ class MotionData(DataModule[MotionBatch]):
         shapes = random_betas(rng, clips, self.body.num_betas, config.shape_std)
         shapes = np.where(rng.random((clips, 1)) < config.reshape, shapes, betas)
         translation = self._proportions.reshape(translation, betas, shapes)
+
+        def settle(chosen: Bool[np.ndarray, " clips"], changed: Poses, heights: Float[np.ndarray, "chosen 1"]) -> None:
+            poses[chosen], translation[chosen] = changed, translation[chosen, :1]
+            translation[chosen, :, 1] = heights - float(self.body.joint_template[0, 1])
+
+        if config.seated and (sitting := rng.random(clips) < config.seated).any():
+            settle(sitting, *seat(poses[sitting], rng))
         if config.reclining and (down := rng.random(clips) < config.reclining).any():
-            poses[down], heights = recline(poses[down], (times / store.fps[sequences, None])[down], rng)
-            translation[down] = translation[down, :1]
-            translation[down, :, 1] = heights - float(self.body.joint_template[0, 1])
+            settle(down, *recline(poses[down], (times / store.fps[sequences, None])[down], rng))
 
         index = split.firsts[drawn, None] + frames
         return _batch(poses, translation, shapes, times <= last, index, drawn, store.fps[sequences])
