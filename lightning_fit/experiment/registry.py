@@ -80,8 +80,10 @@ METHODS: "Registry[Method[Any, Any]]" = Registry(
     {
         "hmd": "methods.fitter.hmd.module:HmdFitter",
         "hmd-temporal": "methods.fitter.hmd.temporal:TemporalHmdFitter",
+        "hmd-sequence": "methods.fitter.hmd.sequence_module:HmdSequence",
         "avatarposer": "methods.baselines.avatarposer:AvatarPoser",
         "keypoints": "methods.fitter.keypoints.module:KeypointFitter",
+        "keypoints-sequence": "methods.fitter.keypoints.sequence_module:KeypointSequence",
         "face": "methods.fitter.face.module:FaceFitter",
         "hmd-lbfgs": "methods.fitter.hmd.lbfgs:HmdLbfgs",
         "face-lm": "methods.fitter.face.lm:FaceLm",

@@ -1,0 +1,3 @@
+# The headset's sequence network, a few seconds long.
+method: {name: hmd-sequence, metric_vertices: 16, network: {width: 16, dilations: [1]}}
+data: {name: sampled, batch_size: 4, window: 5, val_samples: 16}
