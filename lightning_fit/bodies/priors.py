@@ -1,7 +1,7 @@
 """How likely a pose of the 21 body joints is: a Gaussian mixture (SMPLify) and a VAE's encoder (VPoser).
 
-They are Eq. 7 and 8 of Choutas et al., "Learning to Fit Morphable Models". The shipped ones are fitted to the CMU
-training subjects by `lightning_fit.datasets.build_priors`. Neither knows the root or the fingers.
+They are Eq. 7 and 8 of Choutas et al., "Learning to Fit Morphable Models". Two pairs ship: `cmu`, fitted to the CMU
+training subjects, and `corpus`, fitted to the open corpus's training split. Neither knows the root or the fingers.
 """
 
 import math
@@ -14,7 +14,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from lightning_fit.bodies.joints import BODY_JOINTS
-from lightning_fit.common.assets import asset
+from lightning_fit.common.assets import shipped_or_file
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.files import atomic_path, check_version
 from lightning_fit.common.pickles import load_npz
@@ -25,6 +25,7 @@ PRIOR_JOINTS = slice(1, len(BODY_JOINTS))
 """The joints of a body that the priors describe."""
 
 _JOINTS = len(BODY_JOINTS) - 1
+_SHIPPED = {"cmu": "data/pose_priors.npz", "corpus": "data/corpus_pose_priors.npz"}
 
 Poses = Float[Tensor, "*batch 21 3"]
 """Parent-relative rotation vectors."""
@@ -113,11 +114,11 @@ class VaePrior(nn.Module):
 def load_gmm(path: str | Path | None = None, blur: float = 0.0) -> GmmPrior:
     """A prior on the 21 body joints: the negative log-likelihood under the best component of a Gaussian mixture.
 
-    This is Eq. 7 of *Learning to Fit Morphable Models*. The shipped mixture has 24 full covariances, fitted to 15,000
-    mirrored poses of the CMU training subjects on the open body.
+    This is Eq. 7 of *Learning to Fit Morphable Models*. A shipped mixture has 24 full covariances, fitted to 15,000
+    mirrored poses on the open body.
 
     Args:
-        path: A file that `save_priors` wrote. By default, the shipped one.
+        path: `cmu` (the default), `corpus`, or a file that `save_priors` wrote.
         blur: A standard deviation, in radians, that is added to every direction.
     """
     stored = _read(path, "gmm.")
@@ -127,12 +128,12 @@ def load_gmm(path: str | Path | None = None, blur: float = 0.0) -> GmmPrior:
 def load_vae(path: str | Path | None = None) -> VaePrior:
     """A prior on the 21 body joints: half the squared norm of the mean that a VAE's encoder gives.
 
-    This is Eq. 8 of *Learning to Fit Morphable Models*. The shipped encoder has 32 latent dimensions and two layers of
-    256, and was trained on 40,000 mirrored poses of the CMU training subjects. It is a weak prior, since it does not
-    constrain the directions that it ignores.
+    This is Eq. 8 of *Learning to Fit Morphable Models*. A shipped encoder has 32 latent dimensions and two layers of
+    256, and was trained on 40,000 mirrored poses. It is a weak prior, since it does not constrain the directions that
+    it ignores.
 
     Args:
-        path: A file that `save_priors` wrote. By default, the shipped one.
+        path: `cmu` (the default), `corpus`, or a file that `save_priors` wrote.
     """
     stored = _read(path, "vae.")
     latent, width = stored["code.weight"].shape
@@ -150,7 +151,7 @@ def save_priors(path: str | Path, gmm: Mapping[str, np.ndarray], vae: VaePrior) 
 
 
 def _read(path: str | Path | None, prefix: str) -> dict[str, Tensor]:
-    path = Path(path or asset("data/pose_priors.npz"))
+    path = shipped_or_file(path or "cmu", _SHIPPED, "The pose prior")
     stored = load_npz(path)
     check_version(stored.get("format_version"), FORMAT_VERSION, path)
     if not {"gmm.weights", "gmm.means", "gmm.covariances", "vae.code.weight"} <= stored.keys():

@@ -12,6 +12,13 @@ def corpus(
     sheet: Annotated[
         Path | None, typer.Option(metavar="FILE.png", help="Draw what retargeting made of each source.")
     ] = None,
+    priors: Annotated[
+        Path | None, typer.Option(metavar="FILE.npz", help="Fit pose priors to it, for --config prior.poses=FILE.")
+    ] = None,
+    motion_model: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.npz", help="Fit a motion model to it, for data=sampled data.model=FILE."),
+    ] = None,
 ) -> None:
     """Prepare a folder of motion for data=corpus, and list its splits and its broken takes."""
     from PIL import Image
@@ -19,6 +26,8 @@ def corpus(
     from lightning_fit.bodies.load import load_body
     from lightning_fit.common.errors import InputError
     from lightning_fit.common.files import atomic_path
+    from lightning_fit.datasets.build_priors import write_priors
+    from lightning_fit.datasets.sampled_build import write_motion_model
     from lightning_fit.tools.corpus.data import CorpusConfig, CorpusData
     from lightning_fit.tools.corpus.manifest import SPLITS
 
@@ -40,3 +49,8 @@ def corpus(
         with atomic_path(sheet) as staged:
             Image.fromarray(data.contact_sheet()).save(staged, "PNG")
         typer.echo(f"Wrote {sheet}")
+    if motion_model:
+        typer.echo(f"Wrote {write_motion_model(data, motion_model)}")
+    if priors:
+        write_priors(data, priors)
+        typer.echo(f"Wrote {priors}")

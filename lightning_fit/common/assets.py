@@ -1,10 +1,13 @@
 """Where shipped files and caches are."""
 
 import os
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 
 import platformdirs
+
+from lightning_fit.common.errors import InputError
 
 
 def asset(name: str) -> Path:
@@ -12,6 +15,15 @@ def asset(name: str) -> Path:
     package = Path(str(resources.files("lightning_fit")))
     bundled = package / "assets"
     return (bundled if bundled.is_dir() else package.parent) / name
+
+
+def shipped_or_file(choice: str | Path, shipped: Mapping[str, str], key: str) -> Path:
+    """The asset that `choice` names, or else the user's file. `key` is what an error calls the setting."""
+    if isinstance(choice, str) and choice in shipped:
+        return asset(shipped[choice])
+    if not (path := Path(choice).expanduser()).is_file():
+        raise InputError(f"{key} is '{choice}', which is not a file. Give one, or use {' or '.join(shipped)}.")
+    return path
 
 
 def cache_dir() -> Path:

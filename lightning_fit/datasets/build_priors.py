@@ -3,6 +3,8 @@
 python -m lightning_fit.datasets.build_priors data/pose_priors.npz --root CMU_FOLDER
 """
 
+import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -15,7 +17,7 @@ from torch import Tensor, nn
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.priors import PRIOR_JOINTS, VaePrior, save_priors
 from lightning_fit.common.errors import require
-from lightning_fit.datasets.motion.base import MotionConfig
+from lightning_fit.datasets.motion.base import MotionConfig, MotionData
 from lightning_fit.datasets.motion.cmu import CmuData
 from lightning_fit.geometry.rotations import from_rotvec, to_6d
 
@@ -55,6 +57,18 @@ def fit_vae(poses: Float[Tensor, "samples 21 3"], steps: int, width: int = 256, 
     return prior.requires_grad_(False)
 
 
+def write_priors(data: MotionData, out: Path, components: int = 24, steps: int = 3000) -> None:
+    """Fit both priors to training batches, which are mirrored and balanced."""
+
+    def poses(samples: int) -> Float[Tensor, "samples 21 3"]:
+        drawing = copy.copy(data)
+        drawing.config = replace(data.config, batch_size=samples, random_hands=False, reshape=0)
+        return drawing.train_batch(np.random.default_rng(0)).poses[:, 0, PRIOR_JOINTS]
+
+    torch.manual_seed(0)
+    save_priors(out, fit_gmm(poses(_GMM_SAMPLES), components), fit_vae(poses(_VAE_SAMPLES), steps))
+
+
 def main(
     out: Path,
     root: Annotated[str | None, typer.Option(help="The CMU database, if it is not in the default place.")] = None,
@@ -62,13 +76,7 @@ def main(
     steps: int = 3000,
 ) -> None:
     """Fit the pose priors to the CMU training subjects, mirrored and balanced as in training."""
-
-    def poses(samples: int) -> Float[Tensor, "samples 21 3"]:
-        config = MotionConfig(name="cmu", root=root, batch_size=samples, random_hands=False, reshape=0)
-        return CmuData(config, load_body()).train_batch(np.random.default_rng(0)).poses[:, 0, PRIOR_JOINTS]
-
-    torch.manual_seed(0)
-    save_priors(out, fit_gmm(poses(_GMM_SAMPLES), components), fit_vae(poses(_VAE_SAMPLES), steps))
+    write_priors(CmuData(MotionConfig(name="cmu", root=root), load_body()), out, components, steps)
 
 
 if __name__ == "__main__":

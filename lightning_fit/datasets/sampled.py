@@ -1,15 +1,16 @@
-"""The built-in source, which needs no download: clips drawn from a generative model of the CMU training subjects."""
+"""The built-in source, which needs no download: clips drawn from a generative model of recorded motion."""
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 from lightning_fit.bodies.floor import plant
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
-from lightning_fit.common.assets import asset
+from lightning_fit.common.assets import shipped_or_file
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion.augment import Proportions, random_betas
 from lightning_fit.datasets.motion.base import MotionConfig, MotionData
@@ -19,6 +20,7 @@ from lightning_fit.datasets.motion.store import MotionStore, Take
 from lightning_fit.formats.cmu import FPS
 
 MODEL = "data/motion_model.npz"
+_SHIPPED = {"cmu": MODEL, "corpus": "data/corpus_motion_model.npz"}
 
 _VERSION = 1
 _FRAMES = 180
@@ -30,6 +32,8 @@ _CLIPS_AT_ONCE = 128
 class SampledConfig(MotionConfig):
     clips: int = 256
     """Training clips, of six seconds each. The validation and test clips do not depend on it."""
+    model: str = field(default="cmu", kw_only=True)
+    """The generative model: `cmu`, `corpus`, or a file that `data corpus --motion-model` wrote."""
 
 
 class SampledData(MotionData):
@@ -48,11 +52,15 @@ class SampledData(MotionData):
             raise InputError(f"data.clips is {self.config.clips}; it must lie between 1 and 1,000,000.")
         return MotionStore.open("sampled", self.body, (self.config.clips, *self.variant()), self._takes)
 
+    @property
+    def _model_file(self) -> Path:
+        return shipped_or_file(self.config.model, _SHIPPED, "data.model")
+
     def variant(self) -> tuple[object, ...]:
-        return _VERSION, hashlib.sha256(asset(MODEL).read_bytes()).hexdigest()
+        return _VERSION, hashlib.sha256(self._model_file.read_bytes()).hexdigest()
 
     def _takes(self) -> Iterator[Take]:
-        model = MotionMixture.load(asset(MODEL))
+        model = MotionMixture.load(self._model_file)
         for stream, (split, clips) in enumerate({"train": self.config.clips, **_HELD_OUT_CLIPS}.items()):
             for number, motion in enumerate(draw_motions(model, self.body, np.random.default_rng(stream), clips)):
                 yield Take(f"{split}_{number}", f"{split}_{number}", split, motion)

@@ -27,6 +27,8 @@ class PriorConfig:
     pose_blur: float = 0.05
     """Radians by which the Gaussian mixture of poses is widened in every direction."""
     hand_blur: float = 0.05
+    poses: str = "cmu"
+    """The mixture of poses: `cmu`, `corpus`, or a file that `data corpus --priors` wrote."""
 
 
 @dataclass(frozen=True)

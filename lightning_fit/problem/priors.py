@@ -43,8 +43,8 @@ def is_whole(body: BodyModel) -> bool:
 
 
 @per_body
-def pose_mixture(body: BodyModel, blur: float) -> GmmPrior:
-    return load_gmm(blur=blur).to(body.joint_template)
+def pose_mixture(body: BodyModel, blur: float, source: str = "cmu") -> GmmPrior:
+    return load_gmm(source, blur).to(body.joint_template)
 
 
 def typical_poses(body: BodyModel, blur: float) -> Float[Tensor, "components 22 3 3"]:
@@ -58,7 +58,7 @@ def pose_prior(posed: Posed) -> Iterator[Term]:
     body, weights = posed.body, posed.config.prior
     mixtures = []
     if is_whole(body):
-        mixtures.append((pose_mixture(body, weights.pose_blur), PRIOR_JOINTS, weights.pose))
+        mixtures.append((pose_mixture(body, weights.pose_blur, weights.poses), PRIOR_JOINTS, weights.pose))
     if (fingers := finger_joints(body)) and fingers.start in posed.free.joints:
         middle = (fingers.start + fingers.stop) // 2
         hands = slice(fingers.start, middle), slice(middle, fingers.stop)

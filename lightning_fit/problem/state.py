@@ -92,7 +92,7 @@ class BodyState(NamedTuple):
     def interpolate(self, anchors: Frames, times: Int[Tensor, " times"]) -> "BodyState":
         """With each row at the time of its anchor, move evenly from one to the next, and hold the first and last."""
         times = times.clamp(anchors[0], anchors[-1])
-        before = torch.searchsorted(anchors, times, right=True) - 1
+        before = torch.searchsorted(anchors.contiguous(), times, right=True) - 1
         after = (before + 1).clamp_max(len(anchors) - 1)
         share = ((times - anchors[before]) / (anchors[after] - anchors[before]).clamp_min(1))[:, None]
         start, end = self.take(before).fields, self.take(after).fields

@@ -75,3 +75,10 @@ def test_version_one_loads_and_a_newer_file_is_refused(tmp_path):
     np.savez(tmp_path / "new.npz", **dict(np.load(FROZEN)) | {"format_version": 2})
     with pytest.raises(InputError, match="Upgrade"):
         load_gmm(tmp_path / "new.npz")
+
+
+def test_the_released_mixture_stays_the_default_beside_the_corpus_one():
+    assert torch.equal(load_gmm().means, load_gmm("cmu").means)
+    assert not torch.allclose(load_gmm("corpus").mean, load_gmm().mean, atol=0.01)
+    with pytest.raises(InputError, match="cmu or corpus"):
+        load_gmm("amass")

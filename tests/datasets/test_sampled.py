@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_fit.bodies.floor import sole_vertices
+from lightning_fit.bodies.floor import sole_vertices, support_points
 from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.motion.base import MotionConfig
 from lightning_fit.datasets.motion.cmu import CmuData
 from lightning_fit.datasets.motion.features import decode, encode
 from lightning_fit.datasets.motion.mixture import WINDOW, MotionMixture
-from lightning_fit.datasets.sampled import MODEL, SampledConfig, SampledData
+from lightning_fit.datasets.sampled import MODEL, SampledConfig, SampledData, draw_motions
 from lightning_fit.datasets.sampled_build import training_windows
 from lightning_fit.geometry.rotations import from_rotvec
 from tests.motion_samples import write_cmu_packed
@@ -77,3 +77,12 @@ def test_the_model_is_fitted_to_training_subjects_alone(body, tmp_path):
     root = write_cmu_packed(tmp_path, {1: [WINDOW + 4], 3: [50], 5: [50]})
     windows = training_windows(CmuData(MotionConfig(name="cmu", root=str(root)), body), np.random.default_rng(0), 100)
     assert len(windows) == 5
+
+
+def test_the_corpus_model_gives_other_clips_under_another_fingerprint(body):
+    cmu, corpus = (SampledData(SampledConfig(name="sampled", model=model), body) for model in ("cmu", "corpus"))
+    assert cmu.variant() != corpus.variant()
+    (clip,) = draw_motions(MotionMixture.load(corpus._model_file), body, np.random.default_rng(0), 1)
+    assert abs(np.median(support_points(body, clip)[..., 1].min(axis=1))) < 0.02
+    with pytest.raises(InputError, match="'absent', which is not a file"):
+        SampledData(SampledConfig(name="sampled", model="absent"), body).draw(0)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from lightning_fit.bodies.priors import load_gmm
 from lightning_fit.common.errors import InputError, InputWarning
+from lightning_fit.datasets.build_priors import write_priors
 from lightning_fit.datasets.motion.cmu import CmuConfig, CmuData, retargeted
 from lightning_fit.exporting.write import export
 from lightning_fit.formats.cmu import find_subjects
@@ -98,3 +100,16 @@ def test_raw_cmu_files_reproduce_the_standard_trials(body, shared_data):
     for place, take in enumerate(retargeted(subject, body, dict.fromkeys(raw.names, slice(None)))):
         ours, theirs = (body.play(motion).joints[:, :22] for motion in (raw.motion(place), take.motion))
         assert (ours - theirs).norm(dim=-1).mean() < 0.001
+
+
+def test_a_motion_model_is_refused_too_little_motion(cli, folder, tmp_path):
+    outcome = cli("data", "corpus", folder, "--motion-model", tmp_path / "model.npz")
+    assert outcome.exit_code == 2 and "Add more recordings" in outcome.stderr and not list(tmp_path.iterdir())
+
+
+def test_priors_are_fitted_to_the_training_split_alone(body, folder, tmp_path):
+    """Only the training subject bends the left wrist. The studio's wrist is ignored, and moves as that one does."""
+    data = opened(body, folder, mirror=0)
+    write_priors(data, tmp_path / "priors.npz", components=1, steps=10)
+    assert load_gmm(tmp_path / "priors.npz").mean[19, 2] == pytest.approx(0.7, abs=0.01)
+    assert data.config.batch_size == CorpusConfig.batch_size

@@ -90,7 +90,7 @@ class MotionMixture:
         arrays, names = load_npz(path), [entry.name for entry in fields(cls)]
         check_version(arrays.get("format_version"), FORMAT_VERSION, path)
         if not set(names) <= arrays.keys():
-            raise InputError(f"{path} is not a whole motion model. Install lightning_fit again.")
+            raise InputError(f"{path} is not a whole motion model. `data corpus --motion-model` writes one.")
         return cls(*(arrays[name].astype(np.float64) for name in names))
 
 
