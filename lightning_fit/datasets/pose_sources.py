@@ -1,12 +1,13 @@
 """Where generated meshes get their poses: a motion data set, and poses that go beyond what it recorded."""
 
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
 from jaxtyping import Float
 
 from lightning_fit.bodies.joints import BODY_JOINTS
+from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.pose_augment import PoseAugmentConfig, augment_poses
 from lightning_fit.common.errors import InputError
@@ -33,9 +34,10 @@ def motion_source(
     if manifest is not None and name != "corpus":
         raise InputError(f"data.manifest describes a corpus, but data.motion is {name}. Add data.motion=corpus.")
     kind = DATA_SETS[name]
-    # With its default fingers, a corpus shares the cache of `data=corpus`.
-    keys = {"manifest": manifest} if name == "corpus" else {"random_hands": False}
-    return cast(MotionData, kind(kind.Config(name, root, batch_size=batch_size, **keys), body))  # type: ignore[arg-type]
+    keys: dict[str, Any] = {"random_hands": False}
+    if name == "corpus":  # retargeting one is slow, so this shares the cache that `data=corpus` has by default
+        keys, body = {"manifest": manifest}, load_body() if body.data.family == "open" else body
+    return cast(MotionData, kind(kind.Config(name, root, batch_size=batch_size, **keys), body))
 
 
 def mix_arms(poses: Poses, share: float, rng: np.random.Generator) -> Poses:

@@ -92,7 +92,7 @@ def fit_mesh_embedding(
 def transfer_pose(shape: str | Path, pose: str | Path, *, model: ModelSpec = "acap") -> FitResult:
     """One person in other poses, standing where those meshes stand.
 
-    The codes are the encoder's, which keep shape and pose apart better than those of Eq. 15.
+    The shape code is the encoder's, which holds less of the pose, and the pose codes are the closer ones of Eq. 15.
 
     Args:
         shape: The mesh that gives the person.
@@ -102,7 +102,7 @@ def transfer_pose(shape: str | Path, pose: str | Path, *, model: ModelSpec = "ac
     method = load_embedding(model)
     embedding = method.embedding
     (person, _), (poses, fps) = read_meshes(shape, method), read_meshes(pose, method)
-    codes = embedding.transfer(embedding.encode(person).mean(dim=0), embedding.encode(poses))
+    codes = embedding.transfer(embedding.encode(person).mean(dim=0), fit_mesh(embedding, poses).codes)
     placement = place_like(embedding, codes, poses)
     return embedding_result(model, method, _grounded(method, placement, poses[..., 1].amin(dim=1)), fps=fps)
 

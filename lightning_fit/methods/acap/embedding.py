@@ -22,10 +22,13 @@ from lightning_fit.methods.acap.networks import (
     CodeStatistics,
     FeatureScaler,
     Subspace,
+    leading_scores,
 )
 
 Meshes = Float[Tensor, "batch vertices 3"]
 Losses = dict[str, Float[Tensor, ""]]
+
+_WEIGHTS = (1.0,) * 3 + (0.3,) * 6  # a rotation carries along all that lies beyond a vertex, and a stretch does not
 
 
 class Embedding(nn.Module):
@@ -85,7 +88,7 @@ class VaeEmbedding(Embedding):
         self.network = BodyVae(config.network, template, config.variant == "hierarchical", bool(self.shape_size))
 
     def _encode(self, vertices: Meshes) -> Codes:
-        return self.network.encoder(self.fine_scaler(self.template.features(vertices)[0]))[0]
+        return self.network.encode(self.fine_scaler(self.template.features(vertices)[0]))[0]
 
     def decode(self, codes: Codes) -> Meshes:
         with full_precision(codes):
@@ -99,7 +102,24 @@ class VaeEmbedding(Embedding):
     def prepare(self, store: FeatureStore, samples: FeatureBatch) -> None:
         self.fine_scaler.fit(store.limits("fine"))
         self.coarse_scaler.fit(store.limits("coarse"))
-        self.network.fit_subspaces(self.fine_scaler(samples.features), self.coarse_scaler(samples.coarse))
+        fine, coarse = self.fine_scaler(samples.features), self.coarse_scaler(samples.coarse)
+        if self.network.linear is not None:
+            areas = fine.new_tensor(self.template.areas / self.template.areas.mean())
+            weights = areas.sqrt()[:, None] * fine.new_tensor(_WEIGHTS)
+            metric = (weights * self.fine_scaler.radius).square()
+            self.network.linear.fit(self._linear_codes(samples, weights), fine, coarse, metric)
+        self.network.fit_subspaces(fine, coarse)
+
+    def _linear_codes(self, samples: FeatureBatch, weights: Float[Tensor, "vertices 9"]) -> Codes:
+        """Principal coordinates of the neutral mesh, and of what the pose adds to its feature.
+
+        The shape's are those of the vertices: the features' would be spent on creases and hems, which move little.
+        """
+        size = self.config.network.shape_size
+        neutral = torch.cat([self.template.space.decode(block.float()) for block in samples.neutral_features.split(64)])
+        poses = (samples.features.float() - samples.neutral_features).mul_(weights)
+        shape = leading_scores((neutral - neutral.mean(dim=0)).flatten(1), size)
+        return torch.cat([shape, leading_scores(poses.flatten(1), self.size - size)], dim=1)
 
     def losses(self, batch: FeatureBatch, progress: float) -> Losses:
         """Eq. 13. The neutral branch decodes the same shape code with the pose code at zero."""
@@ -108,7 +128,7 @@ class VaeEmbedding(Embedding):
         if config.vertices:
             chosen = torch.randperm(count, device=batch.features.device)[: config.vertices]
         fine = self.fine_scaler(batch.features)
-        mean, deviation = self.network.encoder(fine)
+        mean, deviation = self.network.encode(fine)
         codes = mean + deviation * torch.randn_like(mean)
         if self.training:
             self.statistics.update(codes[len(codes) // 2 :])

@@ -30,7 +30,7 @@ _TEMPLATE_KEYS = ("template_vertices", "template_faces", "template_parts")
 
 
 class MeshPrediction(NamedTuple):
-    """Fits by Eq. 15 and, from a disentangled model, each encoded shape with the pose of the sample before."""
+    """Fits by Eq. 15 and, from a disentangled model, each encoded shape with the fitted pose of the sample before."""
 
     vertices: Meshes
     neutral: Meshes
@@ -93,8 +93,7 @@ class Acap(Method[Any, MeshPrediction]):
         posed, neutral = fit_mesh(model, batch.vertices), fit_mesh(model, batch.neutral)
         transferred = None
         if model.shape_size:
-            codes = model.encode(batch.vertices)
-            transferred = decode(model, model.transfer(codes, codes.roll(1, 0)))
+            transferred = decode(model, model.transfer(model.encode(batch.vertices), posed.codes.roll(1, 0)))
         return MeshPrediction(posed.vertices(model), neutral.vertices(model), transferred)
 
     def configure_metrics(self) -> dict[str, SequenceMean]:

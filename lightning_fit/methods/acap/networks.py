@@ -1,7 +1,8 @@
 """The hierarchical VAE of Jiang et al. (Fig. 3, Table 8) and its two ablations, on scaled features.
 
 With `encoder_rank` and `decoder_rank`, the two layers as wide as the feature, which hold nearly all
-the paper's weights, are factored through fixed principal components of the training data.
+the paper's weights, are factored through fixed principal components of the training data. With
+`linear_path`, the layers learn only what a linear model of shape and pose, fitted beforehand, leaves.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from lightning_fit.geometry.mesh_template import PARTS, Template
 from lightning_fit.geometry.precision import full_precision
@@ -38,6 +40,8 @@ class AcapNetworkConfig:
     """Principal components that the encoder sees in place of the whole feature."""
     decoder_rank: int | None = None
     """Principal components that the difference path draws with."""
+    linear_path: bool = False
+    """Add a fixed linear map between features and codes to the encoder and to both paths of the decoder."""
 
 
 class Decoded(NamedTuple):
@@ -123,6 +127,35 @@ class Subspace(nn.Module):
         return self.mean[chosen] + offsets.unflatten(1, (-1, self.mean.shape[1]))
 
 
+class LinearPath(nn.Module):
+    """The least-squares maps from codes to scaled features, and back."""
+
+    metric: Tensor
+    readout: Tensor
+
+    def __init__(self, size: int, vertices: int) -> None:
+        super().__init__()
+        self.fine, self.coarse = Subspace(size, vertices), Subspace(size, PARTS)
+        self.register_buffer("metric", torch.ones(vertices, 9))
+        self.register_buffer("readout", torch.zeros(1 + size, size))
+
+    def fit(self, codes: Codes, fine: Fine, coarse: Coarse, metric: Float[Tensor, "vertices 9"]) -> None:
+        """`metric` weighs the squared difference of two features."""
+        for subspace, values in ((self.fine, fine), (self.coarse, coarse)):
+            solution = _regress(codes, values.flatten(1)).unflatten(1, (-1, 9))
+            subspace.mean.copy_(solution[0])
+            subspace.basis.copy_(solution[1:].permute(1, 2, 0))
+        self.metric.copy_(metric)
+        self.readout.copy_(_regress(self._projections(fine), codes))
+
+    def encode(self, fine: Fine) -> Codes:
+        with full_precision(fine):
+            return self.readout[0] + self._projections(fine) @ self.readout[1:]
+
+    def _projections(self, fine: Fine) -> Codes:
+        return (fine - self.fine.mean).mul_(self.metric).flatten(1) @ self.fine.basis.flatten(0, 1)
+
+
 class Skinning(nn.Module):
     """Eq. 9: each vertex is a convex blend of its own part and the parts that touch that one."""
 
@@ -193,17 +226,32 @@ class BodyVae(nn.Module):
         self.skinning = Skinning(template) if hierarchical else None
         self.difference = Path(sizes, config.decoder_widths, rank or 9 * count)
         self.subspace = Subspace(rank, count) if rank else None
+        self.linear = LinearPath(sum(sizes), count) if config.linear_path else None
+        if self.linear is not None:  # training starts from the linear model, with next to no noise in its codes
+            for layer in (self.encoder.mean, *(path.output for path in (self.base, self.difference) if path)):
+                nn.init.zeros_(layer.weight)
+                nn.init.zeros_(layer.bias)
+            nn.init.constant_(self.encoder.deviation.bias, -5.0)
 
     @torch.no_grad()
     def fit_subspaces(self, fine: Fine, coarse: Coarse) -> None:
         """Take the fixed components from scaled training features."""
         if self.encoder.subspace is not None:
             self.encoder.subspace.fit(fine)
+        if self.linear is not None:
+            codes = self.linear.encode(fine)
+            fine, coarse = fine - self.linear.fine(codes), coarse - self.linear.coarse(codes)
         if self.subspace is not None:
             self.subspace.fit(fine if self.skinning is None else fine - self.skinning(coarse))
 
-    def coarse(self, codes: Codes, with_neutral: bool = False) -> Coarse | None:
-        return None if self.base is None else self.base(codes, with_neutral).tanh().unflatten(1, (PARTS, 9))
+    def encode(self, fine: Fine) -> tuple[Codes, Codes]:
+        """The mean and the standard deviation of the codes."""
+        mean, deviation = self.encoder(fine)
+        return mean if self.linear is None else mean + self.linear.encode(fine), deviation
+
+    def coarse(self, codes: Codes) -> Coarse | None:
+        coarse = self._base(codes, False)
+        return coarse if coarse is None or self.linear is None else coarse + self.linear.coarse(codes)
 
     def decode(self, codes: Codes, chosen: Chosen = ALL, with_neutral: bool = False) -> Decoded:
         """The features of the `chosen` vertices."""
@@ -211,13 +259,37 @@ class BodyVae(nn.Module):
         fine = (
             output.unflatten(1, (-1, 9))[:, chosen].tanh() if self.subspace is None else self.subspace(output, chosen)
         )
-        coarse = self.coarse(codes, with_neutral)
-        return Decoded(fine if self.skinning is None else fine + self.skinning(coarse, chosen), coarse)
+        coarse = self._base(codes, with_neutral)
+        fine = fine if self.skinning is None else fine + self.skinning(coarse, chosen)
+        if self.linear is None:
+            return Decoded(fine, coarse)
+        if with_neutral:
+            shape_size, pose_size = self.difference.code_sizes
+            codes = torch.cat([codes, pad(codes[:, :shape_size], (0, pose_size))])
+        with full_precision(codes):
+            fine = fine + self.linear.fine(codes, chosen)
+            return Decoded(fine, None if coarse is None else coarse + self.linear.coarse(codes))
+
+    def _base(self, codes: Codes, with_neutral: bool) -> Coarse | None:
+        return None if self.base is None else self.base(codes, with_neutral).tanh().unflatten(1, (PARTS, 9))
 
 
 def fixed(values: Tensor) -> nn.Parameter:
     """A statistic of the data. Unlike a buffer, it is not sent between processes at every step."""
     return nn.Parameter(values, requires_grad=False)
+
+
+def leading_scores(samples: Float[Tensor, "samples values"], count: int) -> Float[Tensor, "samples count"]:
+    """Coordinates along the main axes through the origin, of unit mean square. Beyond the samples' rank they are 0."""
+    scores, values, _ = torch.svd_lowrank(samples, q=min(count + 16, *samples.shape), niter=1)
+    scores = (scores * (values > 1e-4 * values[0]))[:, :count]
+    return pad(scores, (0, count - scores.shape[1])) * len(samples) ** 0.5
+
+
+def _regress(inputs: Float[Tensor, "samples inputs"], outputs: Float[Tensor, "samples outputs"]) -> Tensor:
+    """Least squares, with the intercept in the first row."""
+    design = pad(inputs, (1, 0), value=1.0).double()
+    return torch.linalg.pinv(design, rtol=1e-7).to(outputs) @ outputs
 
 
 def _mlp(*sizes: int) -> nn.Sequential:
