@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -101,6 +102,8 @@ class DeformingConfig(DataConfig):
     """An evaluation clip's camera stands up to this many degrees round from the subject's front."""
     sensor: Literal["ideal", "kinect"] = field(default="ideal", kw_only=True)
     """With ``kinect``, views have that sensor's errors, and a clip's subject has to be found in a room."""
+    wall: float = field(default=0.1, kw_only=True)
+    """The metres from such a clip's rearmost point to the wall behind it."""
 
 
 class DeformingData(DataModule[Any]):
@@ -113,7 +116,7 @@ class DeformingData(DataModule[Any]):
         super().__init__(config, body, seed)
         self.require_at_least(16, "stored_sdf_points", "stored_surface_points")
         self.require_at_least(1, *(f"{kind}_{key}" for kind in ("sdf", "flow", "view") for key in ("batch", "points")))
-        self.require_at_least(0, "view_noise", "azimuth")
+        self.require_at_least(0, "view_noise", "azimuth", "wall")
         if config.scale is not None and not 0 < config.scale < math.inf:
             raise InputError(f"data.scale is {config.scale}; it must be positive.")
         self.plan: Sequence[tuple[int, Kind]] = [(0, "sdf")]
@@ -164,7 +167,8 @@ class DeformingData(DataModule[Any]):
         return normalised(self.training_identities()[identity].canonical(), self.scale)
 
     def protocol(self) -> dict[str, str]:
-        return super().protocol() | {"scale": f"{self.scale:.4g} per m", "azimuth": f"{self.config.azimuth:g} degrees"}
+        view = {"scale": f"{self.scale:.4g} per m", "azimuth": f"{self.config.azimuth:g} degrees"}
+        return super().protocol() | view | self._room
 
     def train_samples(self) -> int:
         return self.poses
@@ -216,18 +220,25 @@ class DeformingData(DataModule[Any]):
         chosen, kept = spread_clips(lengths, samples)
         chunks = [(int(n), int(firsts[n]), int(frames)) for n, frames in zip(chosen, kept, strict=True) if frames]
         names = [clips[number].name for number in chosen]
-        return EvalSet(chunks, partial(self._eval_batch, clips), samples, fingerprint(names, kept, *self.variant()))
+        digest = fingerprint(names, kept, *self.variant(), *self._room.values())
+        return EvalSet(chunks, partial(self._eval_batch, clips), samples, digest)
 
     def variant(self) -> tuple[object, ...]:
         """What, besides the clips' names and lengths, decides the evaluation's samples."""
         return ()
 
+    @property
+    def _room(self) -> dict[str, str]:
+        config = self.config
+        return {} if config.sensor == "ideal" else {"sensor": config.sensor, "wall": f"{config.wall:g} m"}
+
     def _eval_batch(self, clips: list[DepthClip], chunk: tuple[int, int, int]) -> DepthBatch:
         number, first, count = chunk
-        frame, truth = filmed(clips[number], self.scale, self.config.azimuth)
+        frames, truth = filmed(clips[number], self.scale, self.config.azimuth, self.config.wall if self._room else None)
         vertices, faces, sequence = _tensors(truth.vertices[:count], truth.faces, np.full(count, number))
-        frames = [frame(place) for place in range(count)]
-        return DepthBatch(frames, vertices, faces, self.scale, sequence, first + torch.arange(count))
+        return DepthBatch(
+            list(islice(frames, count)), vertices, faces, self.scale, sequence, first + torch.arange(count)
+        )
 
 
 def _rows(rng: np.random.Generator, available: int, count: int) -> Rows:

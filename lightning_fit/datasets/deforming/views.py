@@ -1,8 +1,9 @@
 """Depth views of deforming shapes: quick ones of stored points for training, and ray-cast clips for evaluation."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,12 +15,14 @@ from lightning_fit.common.pickles import load_npz
 from lightning_fit.datasets.base import cached, fingerprint
 from lightning_fit.datasets.deforming.store import Surfaces
 from lightning_fit.formats.meshes import Mesh, MeshSequence
-from lightning_fit.geometry.conventions import OPENCV_FLIP
+from lightning_fit.geometry.conventions import OPENCV_FLIP, axis_vector
+from lightning_fit.geometry.depth_subject import SubjectFinder
 from lightning_fit.geometry.mesh import Vertices
-from lightning_fit.geometry.partial_sdf import DepthFrame
+from lightning_fit.geometry.partial_sdf import DepthFrame, DepthImage
+from lightning_fit.geometry.range_images import RangeImage
 from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.geometry.solids import outward
-from lightning_fit.synth.depth_sensor import GRAZING, axial_deviation, quantised
+from lightning_fit.synth.depth_sensor import GRAZING, axial_deviation, measure_depth, quantised
 
 _VERSION = 1
 
@@ -127,28 +130,60 @@ def sensed(
     return moved.reshape(-1, 3)[kept], kept
 
 
-def filmed(clip: DepthClip, scale: float, azimuth: float) -> tuple[Callable[[int], DepthFrame], MeshSequence]:
-    """A clip's depth frames by number, and its true meshes in their coordinates. The rendering is cached.
+def filmed(
+    clip: DepthClip, scale: float, azimuth: float, wall: float | None = None
+) -> tuple[Iterator[DepthFrame], MeshSequence]:
+    """A clip's depth frames, and its true meshes in their coordinates. The rendering is cached.
 
     One level camera like a Kinect stands still, up to `azimuth` degrees round from where the subject
-    faces in the middle of the clip, and just far enough away to keep all of it in view.
+    faces in the middle of the clip, and just far enough away to keep all of it in view. It sees the subject alone and
+    exactly, unless there is a `wall`, that many metres behind the clip's rearmost point. Then there is a floor too, the
+    depth has a sensor's errors, and the subject is found as `fit depth` finds it.
     """
     key = fingerprint(_VERSION, clip.name, *clip.key, clip.frames, round(scale, 6), azimuth)
     stored = load_npz(cached(f"deforming/clip-{key}.npz", partial(_film, clip, scale, azimuth)))
+    truth = MeshSequence(stored["vertices"], stored["faces"].astype(np.int64))
 
-    def frame(number: int) -> DepthFrame:
-        seen = slice(*stored["bounds"][number : number + 2])
-        depth = np.full(_IMAGE, np.inf, np.float32)
-        depth.ravel()[stored["pixels"][seen]] = stored["depths"][seen]
-        return DepthFrame.from_image(depth, depth < np.inf, _INTRINSICS, _CAMERA_AXES, np.zeros(3))
+    def images() -> Iterator[DepthImage]:
+        for first, last in pairwise(stored["bounds"]):
+            depth = np.full(_IMAGE, np.inf, np.float32)
+            depth.ravel()[stored["pixels"][first:last]] = stored["depths"][first:last]
+            yield depth
 
-    return frame, MeshSequence(stored["vertices"], stored["faces"].astype(np.int64))
+    if wall is None:
+        views = (
+            DepthFrame.from_image(each, each < np.inf, _INTRINSICS, _CAMERA_AXES, np.zeros(3)) for each in images()
+        )
+        return views, truth
+    _, lowest, rearmost = truth.vertices.min(axis=(0, 1))
+    return _in_a_room(images(), lowest, wall * scale - rearmost, scale, _generator(clip)), truth
+
+
+def _in_a_room(
+    images: Iterator[DepthImage], floor: float, wall: float, scale: float, rng: np.random.Generator
+) -> Iterator[DepthFrame]:
+    """`floor` is a height below the camera, and `wall` a depth."""
+    rays = _rays(*np.indices(_IMAGE)).astype(np.float32)
+    room, finder = np.minimum(floor / np.minimum(rays[..., 1], -1e-6), wall), None
+    for exact in images:
+        depth = scale * measure_depth(np.minimum(exact, room) / scale, _INTRINSICS[0, 0], rng)
+        image = RangeImage(rays * depth[..., None], depth, _INTRINSICS, _CAMERA_AXES, np.zeros(3))
+        finder = finder or SubjectFinder(image, axis_vector("y"))
+        yield finder.frame(image)
+
+
+def _generator(clip: DepthClip) -> np.random.Generator:
+    return np.random.default_rng(zlib.crc32(clip.name.encode(errors="replace")))
+
+
+def _rays(rows: Int[np.ndarray, " *pixels"], columns: Int[np.ndarray, " *pixels"]) -> Float[np.ndarray, "*pixels 3"]:
+    return np.stack([columns, rows, np.ones(rows.shape)], axis=-1) @ np.linalg.inv(_INTRINSICS).T @ _CAMERA_AXES
 
 
 def _film(clip: DepthClip, scale: float, azimuth: float, path: Path) -> None:
     canonical, vertices = clip.canonical(), clip.posed() * scale
-    rng = np.random.default_rng(zlib.crc32(clip.name.encode(errors="replace")))
-    yaw = np.radians(rng.uniform(-azimuth, azimuth)) - _heading(canonical.vertices, vertices[len(vertices) // 2])
+    turn = np.radians(_generator(clip).uniform(-azimuth, azimuth))
+    yaw = turn - _heading(canonical.vertices, vertices[len(vertices) // 2])
     vertices = vertices @ Rotation.from_rotvec([0, yaw, 0]).as_matrix().T.astype(np.float32)
     vertices -= (vertices.min(axis=(0, 1)) + vertices.max(axis=(0, 1))) / 2
     slopes = _MARGIN * _INTRINSICS[:2, 2] / _INTRINSICS[0, 0]
@@ -177,6 +212,5 @@ def _render(vertices: Vertices, faces: np.ndarray) -> tuple[Int[np.ndarray, " hi
     places = seen[:, :2] / seen[:, 2:]
     (left, top), (right, bottom) = np.floor(places.min(axis=0)).astype(int), np.ceil(places.max(axis=0)).astype(int)
     rows, columns = np.mgrid[top : bottom + 1, left : right + 1].reshape(2, -1)
-    rays = np.c_[columns, rows, np.ones(len(rows))] @ np.linalg.inv(_INTRINSICS).T @ _CAMERA_AXES
-    hits = RayCaster(vertices, faces).cast(np.zeros(3), rays)
+    hits = RayCaster(vertices, faces).cast(np.zeros(3), _rays(rows, columns))
     return (rows * _IMAGE[1] + columns)[hits.ray].astype(np.int32), hits.distance

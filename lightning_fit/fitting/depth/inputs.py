@@ -1,7 +1,6 @@
 """From a user's depth frames or clouds to upright views of one subject, in a model's normalised units.
 
-The camera is taken to stand still, so the floor is found once. Frames are read one at a time, and only
-the subject and its surroundings are kept.
+Frames are read one at a time, and only the subject and its surroundings are kept.
 """
 
 import math
@@ -16,10 +15,10 @@ from jaxtyping import Float
 from lightning_fit.common.errors import InputError, warn
 from lightning_fit.common.progress import with_progress
 from lightning_fit.common.wording import list_frames
-from lightning_fit.fitting.depth.subject import LENGTHS, SubjectFinder, depth_frame
 from lightning_fit.formats.depth import DepthCamera, StoredFrame, depth_paths, open_frames, read_depth_camera
 from lightning_fit.formats.masks import read_mask
 from lightning_fit.geometry.conventions import AXES, axis_vector
+from lightning_fit.geometry.depth_subject import LENGTHS, SubjectFinder
 from lightning_fit.geometry.mesh import unit
 from lightning_fit.geometry.partial_sdf import DepthFrame
 from lightning_fit.geometry.range_images import Pixels, Plane, RangeImage, Vector
@@ -62,21 +61,21 @@ def read_depth_sequence(source: str | Path, options: DepthOptions, scale: float)
     images = (_clouds if stored[0].is_cloud else _images)(stored, options, scale)
     masks = _mask_paths(options.mask, len(stored))
     up = None if options.up is None else _direction(options.up)
-    finder, floor, searched = SubjectFinder(), None, False
+    finder: SubjectFinder | None = None
     found: list[DepthFrame | None] = []
     for image, mask in with_progress(zip(images, masks, strict=True), len(stored), "Finding the subject"):
         if image is None or np.count_nonzero(image.measured) < _LEAST_POINTS:
             found.append(None)
             continue
-        if not searched:
+        if finder is None:
             up = _usual_up(image, options) if up is None else up
-            floor, searched = image.floor(up), True
-        subject = finder.find(image, floor, _region(image, mask, options.box))
-        found.append(depth_frame(image, subject) if subject.any() else None)
+            finder = SubjectFinder(image, up)
+        view = finder.frame(image, _region(image, mask, options.box))
+        found.append(view if len(view.points) else None)
 
     seen = [frame for frame in found if frame is not None]
-    if up is None or not seen:
-        raise InputError(_no_subject(source, finder.largest, scale))
+    if finder is None or up is None or not seen:
+        raise InputError(_no_subject(source, finder.largest if finder else None, scale))
     if finder.rivals:
         warn(
             f"{source} shows {finder.rivals + 1} possible subjects, and the largest near the middle was taken. "
@@ -85,6 +84,7 @@ def read_depth_sequence(source: str | Path, options: DepthOptions, scale: float)
     if empty := [number for number, frame in enumerate(found) if frame is None]:
         warn(f"{source}: the subject is not seen in {list_frames(empty)}, so the frames on either side bridge the gap.")
 
+    floor = finder.floor
     rigid = _upright(seen, floor, up if floor or options.up is not None else _along_subject(seen, up), source)
     nothing = DepthFrame(np.zeros((0, 3)), seen[0].camera, np.zeros((1, 1)), seen[0].projection)
     frames = [(frame or nothing).moved(rigid) for frame in found]
@@ -202,7 +202,7 @@ def _no_subject(source: str | Path, largest: float | None, scale: float) -> str:
     return (
         f"{source} shows no subject of a plausible size: its largest thing is {largest / scale:.3g} m long, and "
         f"this model fits {LENGTHS[0] / scale:.2g} to {LENGTHS[1] / scale:.2g} m. Check --depth-unit ({_UNITS}) and "
-        "the intrinsics. If the subject touches a wall or furniture, pass --mask or --box."
+        "the intrinsics. If the subject touches furniture, pass --mask or --box."
     )
 
 
