@@ -21,6 +21,7 @@ from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.datasets.landmarks.parts import BODY
 from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.experiment.checkpoints import find_model
+from lightning_fit.fitting.detectors.blazepose import BlazePose
 from lightning_fit.fitting.landmarks import LandmarkDetector
 from lightning_fit.fitting.multiview.capture import load_capture
 from lightning_fit.formats.cameras import read_cameras
@@ -35,6 +36,11 @@ COCO = LAYOUTS["coco17"]
 SIGMA_EDGES = (0, 1, 2, 4, 8, np.inf)
 
 app = typer.Typer(add_completion=False, help=__doc__)
+
+
+def load(model: str, guide: bool) -> LandmarkDetector:
+    """Guided by BlazePose, which is fetched if need be, or alone."""
+    return LandmarkDetector.load(model, guide=BlazePose() if guide else None)
 
 
 def errors_pct(found: np.ndarray, true: np.ndarray) -> np.ndarray:
@@ -75,10 +81,15 @@ def uncertainty(overrides: Annotated[list[str] | None, typer.Argument()] = None,
 
 @app.command()
 def generated(
-    model: str = "landmarks", count: int = 60, split: str = "test", renderer: str = "embree", sheet: Path | None = None
+    model: str = "landmarks",
+    count: int = 60,
+    split: str = "test",
+    renderer: str = "embree",
+    sheet: Path | None = None,
+    guide: bool = True,
 ) -> None:
     """Whole 640 x 480 pictures of new people, and of the same places without them."""
-    detector = LandmarkDetector.load(model)
+    detector = load(model, guide)
     source = RenderSource(seed=1, split=split, renderer=renderer, samples=4)
     generator, locator = source.generator(detector.model.body), Locator(detector.model)
     sets = {"dense": DENSE, "hands": DENSE_HAND | DENSE_HAND.opposite(), "face": DENSE_FACE}
@@ -105,33 +116,38 @@ def generated(
 
 
 @app.command()
-def recording(folder: Path, calibration: Path, model: str = "landmarks", camera: list[str] | None = None) -> None:
+def recording(
+    folder: Path, calibration: Path, model: str = "landmarks", camera: list[str] | None = None, guide: bool = True
+) -> None:
     """Tracking in each video of a multi-view folder, against the confident COCO points in its keypoint files."""
-    detector = LandmarkDetector.load(model)
+    detector = load(model, guide)
     capture = load_capture(folder, read_cameras(calibration), min_confidence=0.5)
     pixels, doubts = capture.landmarks(torch.arange(len(capture)), COCO)
     reference = pixels.where(doubts.isfinite()[..., None], torch.nan).numpy()
     for view, (name, video) in enumerate(zip(capture.rig.names, capture.videos, strict=True)):
         if video is None or (camera and name not in camera):
             continue
-        errors, sigmas, sizes, clock = [], [], [], [time.process_time()]
+        errors, guides, sigmas, sizes, clock = [], [], [], [], [time.process_time()]
         for person, true in zip(detector.track(video), reference[:, view], strict=False):
             clock.append(time.process_time())
             if person is not None and (size := extent(true, np.isfinite(true[:, 0]))):
                 errors.append(errors_pct(person.select(COCO).points, true))
                 sigmas.append(100 * person.select(COCO).sigmas / size)
                 sizes.append(size)
+                guides += [errors_pct(person.guide.select(COCO).points, true)] if person.guide else []
         print(f"{name}: found in {len(errors)} of {len(video)} frames, {summary(errors)}")
         if errors:
             in_pixels = np.nanmean(np.array(errors) * np.array(sizes)[:, None]) / 100
+            if guides:
+                print(f"  the guide's own points: {summary(guides)}")
             print(f"  mean {in_pixels:.0f} px; {1000 * statistics.median(np.diff(clock)):.0f} ms of CPU time a frame")
             report_by_sigma(errors, sigmas)
 
 
 @app.command()
-def photographs(annotations: Path, model: str = "landmarks") -> None:
+def photographs(annotations: Path, model: str = "landmarks", guide: bool = True) -> None:
     """Pictures beside a COCO keypoint file. Each labelled person is scored from their box, and by detection."""
-    detector, labels = LandmarkDetector.load(model), json.loads(annotations.read_text(encoding="utf-8"))
+    detector, labels = load(model, guide), json.loads(annotations.read_text(encoding="utf-8"))
     boxed, detected = [], []
     for entry in labels["images"]:
         image = read_picture(annotations.with_name(entry["file_name"]))

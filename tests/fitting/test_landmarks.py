@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import cv2
@@ -12,6 +13,7 @@ from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.landmarks.parts import PARTS
 from lightning_fit.datasets.rendered.source import RenderSource
 from lightning_fit.fitting.landmarks import LandmarkDetector
+from lightning_fit.formats.video import open_video
 from lightning_fit.geometry.crops import Crop
 from lightning_fit.methods.landmarks.config import LandmarkConfig, LandmarkNetworkConfig
 from lightning_fit.methods.landmarks.locator import Locator
@@ -92,7 +94,7 @@ def test_another_kind_of_model_is_refused():
 
 @pytest.fixture(scope="module")
 def shipped():
-    return LandmarkDetector.load(smallest=0.5)
+    return LandmarkDetector.load(smallest=0.5, guide=None)
 
 
 @pytest.fixture(scope="module")
@@ -128,3 +130,19 @@ def test_the_right_hand_is_the_left_hand_of_the_mirror_image(shipped, scenes):
         assert np.abs(flipped(mirrored) - refined)[hands].mean() < 0.5
         changed.append(np.abs(refined - rough.points)[hands].mean())
     assert max(changed) > 1
+
+
+def test_guided_by_blazepose_it_follows_real_limbs_with_the_right_sides(blazepose, shared_data):
+    folder, detector = shared_data / "multiview/pose2sim_balancing", LandmarkDetector.load()
+    frames = open_video(folder / "videos/cam01.mp4").frames([40, 41])
+    *_, person = detector.track(frames)
+    people = json.loads(sorted((folder / "pose/cam01_json").iterdir())[41].read_text())["people"]
+    labels = [np.reshape(one["pose_keypoints_2d"], (25, 3))[:17] for one in people]
+    true = max(labels, key=lambda points: np.ptp(points[points[:, 2] > 0.5, 1]) if (points[:, 2] > 0.5).any() else 0)
+    errors = np.linalg.norm(person.keypoints()[:, :2] - true[:, :2], axis=1)[true[:, 2] > 0.5]
+    assert errors.mean() < 0.05 * person.size and person.mask is person.guide.mask
+
+
+def test_without_blazepose_it_stands_alone_and_fetches_nothing(tmp_path, monkeypatch):
+    monkeypatch.setenv("LIGHTNING_FIT_BLAZEPOSE", str(tmp_path))
+    assert LandmarkDetector.load().guide is None and not any(tmp_path.iterdir())

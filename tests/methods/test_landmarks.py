@@ -10,6 +10,7 @@ from lightning_fit.bodies.load import load_body
 from lightning_fit.common.errors import InputError
 from lightning_fit.datasets.landmarks.base import LandmarkBatch, PartBatch
 from lightning_fit.geometry.rotations import from_rotvec
+from lightning_fit.methods.landmarks import guides
 from lightning_fit.methods.landmarks.augment import augment
 from lightning_fit.methods.landmarks.config import LandmarkConfig, LandmarkNetworkConfig
 from lightning_fit.methods.landmarks.controls import choose_controls
@@ -180,3 +181,30 @@ def test_augmentation_changes_every_image_and_moves_nothing():
     assert (changed != images).flatten(1).any(dim=1).all() and 0 <= changed.min() <= changed.max() <= 1
     brightest = changed.mean(dim=1).flatten(1).argmax(dim=1, keepdim=True)
     assert (images[:, 0].flatten(1).gather(1, brightest) > 0.5).all()
+
+
+def test_a_guide_conditions_a_gaussian_on_the_keypoints_that_it_has():
+    views = torch.randn(50, 5, generator=torch.Generator().manual_seed(0)).double()
+    model = guides.GuideModel.of(views, torch.arange(3), torch.tensor([3, 4]))
+    guide = torch.tensor([[[0.1, -0.2, 0.3], [0.4, 0.1, 0.1], [torch.nan] * 3], [[0, 0, torch.inf]] * 3]).double()
+    prior = model.condition(guide)
+    # The same posterior, in information form.
+    information = np.linalg.inv(guides._BODY_IN_CROP**2 * (views.T @ views).numpy() / 50 + guides._PLACE_VARIANCE)
+    precisions = np.array([0.3**-2, 0.1**-2, 0, 0, 0])
+    covariance = np.linalg.inv(information + np.diag(precisions))
+    means = covariance[:, :2] @ (precisions[:2, None] * guide[0, :2, :2].numpy())
+    np.testing.assert_allclose(prior.means[0], means[3:], atol=1e-3)
+    np.testing.assert_allclose(1 / prior.precisions[0], covariance.diagonal()[3:] + guides._LEAST_DEVIATION**2, 1e-2)
+    assert not prior.precisions[1].any()
+
+
+def test_a_guide_draws_the_landmarks_to_it_and_is_mirrored_with_the_crop(reduced):
+    method, images = regressor(reduced, guided=0.5).eval(), spots(2).body.images
+    method.setup("fit")
+    guide = torch.tensor([0.125, -0.125, 0.01]).repeat(2, len(SPARSE), 1)
+    guide[1, :, 2] = torch.inf
+    with torch.no_grad():
+        alone, guided = (method.estimate("body", images, True, given).points for given in (None, guide))
+    assert (guided[0] - guide[0, 0, :2]).norm(dim=-1).mean() < 0.02
+    torch.testing.assert_close(guided[1], alone[1])
+    assert sum(method.losses(spots(4)).values()).isfinite()

@@ -45,6 +45,8 @@ class Detector(ABC):
     """The least score of a new person."""
     keep = 0.4
     """Someone who is being followed stays in view down to this share of the threshold."""
+    guide: "Detector | None" = None
+    """Another detector that this one builds on."""
 
     @abstractmethod
     def find(self, image: Pixels, people: int, known: Sequence[Sighting] = ()) -> list[Sighting]:

@@ -154,10 +154,11 @@ def fit_video(
     if keypoints is None:
         finder = load_detector(detector)
         finder = finder if device is None else finder.to(method.device)
+        detectors = {"detector": finder.name} | ({"guide": finder.guide.name} if finder.guide else {})
         people, origin = _detect(video, finder, background, settings), finder.name
         people = choose_people(people, person, video) if people else []
     else:
-        people, origin = read_people(Path(keypoints), video, layout, person), str(keypoints)
+        people, origin, detectors = read_people(Path(keypoints), video, layout, person), str(keypoints), {}
         if people and background:
             for number, _, image in with_progress(video, len(video), "Following the background"):
                 background.add(image, [box for one in people for box in one.box(number)])
@@ -185,8 +186,7 @@ def fit_video(
 
     given = {"keypoints": keypoints, "masks": masks, "flow": flow}
     protocol = {cue: "computed" if path is None else "given" for cue, path in given.items()}
-    protocol |= {"detector": origin} if keypoints is None else {}
-    protocol |= {"steps": str(settings.adapt.steps), "camera": "turning" if view.fisheye.ndim else "still"}
+    protocol |= detectors | {"steps": str(settings.adapt.steps), "camera": "turning" if view.fisheye.ndim else "still"}
     results = [
         replace(_result(fit, one, video, body, whole=one is people[0] and person != "all"), model=str(model))
         for fit, one in zip(fits, people, strict=True)
