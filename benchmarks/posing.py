@@ -51,11 +51,11 @@ class Smplx:
 
 def sparse_vs_smplx(bench: Bench) -> Comparison:
     ids = torch.linspace(0, len(smplh_body().template) - 1, SPARSE_VERTICES).long()
-    return _compare_posing(bench, ids, f"joints and {SPARSE_VERTICES} vertices", target=25)
+    return _compare_posing(bench, ids, f"joints and {SPARSE_VERTICES} vertices", target=40)
 
 
 def mesh_vs_smplx(bench: Bench) -> Comparison:
-    return _compare_posing(bench, slice(None), "joints and the whole mesh", target=2)
+    return _compare_posing(bench, slice(None), "joints and the whole mesh", target=4)
 
 
 def _compare_posing(bench: Bench, ids: Tensor | slice, work: str, target: float) -> Comparison:
@@ -167,4 +167,4 @@ def step_vs_smplx(bench: Bench) -> Comparison:
 
     us, rival = race(bench, [Contender(name, partial(step, stepper), float) for name, stepper in steppers.items()])
     work = f"one training step of `hmd`, batch {config.data.batch_size}"
-    return Comparison(work, "loss of the first step", us, rival, 10, abs(us.error / rival.error - 1) < _ROUNDING)
+    return Comparison(work, "loss of the first step", us, rival, 30, abs(us.error / rival.error - 1) < _ROUNDING)

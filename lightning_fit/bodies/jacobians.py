@@ -42,7 +42,7 @@ def pose_jacobian(
 
         crosses = skew(posed.orientations[:, :joints].mT).flatten(2, 3)
         turns = (crosses @ levers.transpose(1, 2)).unflatten(2, (3, 3)).flatten(1, 2)
-        shifts = torch.eye(3).to(turns)[..., None] * total
+        shifts = posed.body.tree.world[..., 0] * total
         jacobian = torch.cat([turns, shifts.expand(len(turns), -1, -1, -1)], dim=1).permute(0, 3, 2, 1).contiguous()
         if points.correctives.shape[-1]:
             _add_correctives(jacobian[..., :-3].unflatten(-1, (joints, 3)), posed, points)

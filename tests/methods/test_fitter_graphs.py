@@ -6,16 +6,26 @@ import torch
 from benchmarks.training import Operations
 from lightning_fit.experiment.config import load_config
 
+ON_MOTION = ["hmd", "hmd-temporal", "keypoints"]
 
-@pytest.mark.parametrize("name", ["hmd", "hmd-temporal", "keypoints"])
-def test_a_training_step_is_one_graph_that_never_waits_for_the_host(name, body):
-    config = load_config(name, ["data.batch_size=2", "data.clips=2", "method.fitter.iterations=1"])
-    method, batch = config.build_method(body), config.build_data().draw(0)
+
+def method_and_batch(name, body):
+    few = ["data.clips=2"] if name in ON_MOTION else []
+    config = load_config(name, ["data.batch_size=2", "method.fitter.iterations=1", *few])
+    return config.build_method(body), config.build_data().draw(0)
+
+
+@pytest.mark.parametrize("name", [*ON_MOTION, "face"])
+def test_a_training_step_never_waits_for_the_host(name, body):
+    method, batch = method_and_batch(name, body)
     with Operations() as counted:
         sum(method.losses(batch).values()).backward()
-    assert (counted.synchronisations, counted.host_copies) == (0, 0)
+    assert counted.operations > 0 and (counted.synchronisations, counted.host_copies) == (0, 0)
 
-    losses = []
+
+@pytest.mark.parametrize("name", ON_MOTION)
+def test_a_training_step_compiles_as_one_graph(name, body):
+    (method, batch), losses = method_and_batch(name, body), []
     for step in (method.losses, torch.compile(method.losses, fullgraph=True, backend="eager")):
         torch.manual_seed(0)
         losses.append(step(batch))

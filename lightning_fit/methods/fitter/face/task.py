@@ -7,7 +7,6 @@ knows nothing of focal lengths.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import roma
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -18,7 +17,7 @@ from lightning_fit.bodies.jacobians import pose_jacobian, rest_jacobian, shape_j
 from lightning_fit.bodies.model import PosedBody
 from lightning_fit.datasets.faces import FOCAL, TO_OPENCV
 from lightning_fit.geometry.cameras import project, projection_jacobian
-from lightning_fit.geometry.rotations import rotate, to_6d
+from lightning_fit.geometry.rotations import from_6d, rotate, to_6d
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
 from lightning_fit.methods.fitter.task import Parameters, Residuals, Task
 from lightning_fit.problem import BodyState
@@ -49,6 +48,10 @@ class FaceObservation(NamedTuple):
 class FaceTask(Task[FaceObservation]):
     """Parameters: the head's rotations; then translation, identity and expression."""
 
+    to_opencv: Float[Tensor, " 3"]
+    units: Float[Tensor, " rigid"]
+    """Radians or metres in one unit of each turn and of the translation."""
+
     num_residuals = 2 * len(LANDMARKS)
     num_features = num_residuals + 8
     resolution = 2 * PIXEL
@@ -64,6 +67,9 @@ class FaceTask(Task[FaceObservation]):
         self.bones = head.model.select(range(self.joints))
         self.bones.basis.zero_()
         self.bones.weights.copy_(torch.eye(self.joints))
+        new = self.landmarks.template.new_tensor
+        self.register_buffer("to_opencv", new(TO_OPENCV), persistent=False)
+        self.register_buffer("units", new([1.0] * (3 * self.joints) + [UNIT] * 3), persistent=False)
 
     def pose(self, parameters: Parameters) -> PosedBody:
         translation, identity, expression = parameters.vector.split(self.sizes, dim=-1)
@@ -96,7 +102,7 @@ class FaceTask(Task[FaceObservation]):
         the many shape columns for constants.
         """
         posed, marks, rigid = self.pose(parameters), self.landmarks, 3 * self.joints + 3
-        points, flip = posed.points(marks), marks.template.new_tensor(TO_OPENCV)
+        points, flip = posed.points(marks), self.to_opencv
         seen = projection_jacobian(points * flip, flip.new_full((2,), _GAIN)) * flip
         seen = seen * observation.weights[..., None, None]
         with torch.no_grad():
@@ -104,8 +110,8 @@ class FaceTask(Task[FaceObservation]):
             jacobian = (at_rest @ pad(marks.basis, (rigid, 0))).view(2 * len(marks), len(points), -1).transpose(0, 1)
             by_bone = (marks.weights[:, None, :, None] * seen[..., None, :]).flatten(-2).flatten(1, 2)
             jacobian.baddbmm_(by_bone, pad(shape_jacobian(posed, self.bones).flatten(1, 2), (rigid, 0)))
-        jacobian, units = jacobian.detach(), flip.new_tensor([1] * (rigid - 3) + [UNIT] * 3)
-        jacobian[..., :rigid] = units * _chain(seen, pose_jacobian(posed, marks)).flatten(1, 2)
+        jacobian = jacobian.detach()
+        jacobian[..., :rigid] = self.units * _chain(seen, pose_jacobian(posed, marks)).flatten(1, 2)
         return self._compare(points, observation), jacobian
 
     def losses(self, iterates: Parameters, truth: PosedBody) -> dict[str, Float[Tensor, ""]]:
@@ -117,7 +123,7 @@ class FaceTask(Task[FaceObservation]):
         return terms
 
     def _compare(self, points: Float[Tensor, "batch points 3"], observation: FaceObservation) -> Residuals:
-        rays = project(points * points.new_tensor(TO_OPENCV), points.new_ones(2), points.new_zeros(2))
+        rays = project(points * self.to_opencv, points.new_ones(2), points.new_zeros(2))
         return (_GAIN * observation.weights[..., None] * (rays - observation.rays)).flatten(-2)
 
     def _place_mean_head(
@@ -125,9 +131,9 @@ class FaceTask(Task[FaceObservation]):
     ) -> tuple[Parameters, Float[Tensor, "batch points 2"], Float[Tensor, "batch 7"]]:
         """The placement; what it leaves unexplained, in metres; and its turn and distance from the aimed camera."""
         weights = normalize(observation.weights, p=1)[..., None]
-        rays = pad(observation.rays, (0, 1), value=1.0) * weights.new_tensor(TO_OPENCV)
-        back = -normalize((weights * rays).sum(1))
-        right = normalize(torch.linalg.cross(back.new_tensor([[0, 1, 0]]), back))
+        rays = pad(observation.rays, (0, 1), value=1.0) * self.to_opencv
+        back, identity = -normalize((weights * rays).sum(1)), torch.eye(3, dtype=rays.dtype, device=rays.device)
+        right = normalize(torch.linalg.cross(identity[1:2], back))
         camera_from_aimed = torch.stack([right, torch.linalg.cross(back, right), back], dim=-1)
         aimed = rays @ camera_from_aimed
         image = aimed[..., :2] / -aimed[..., 2:]
@@ -136,17 +142,25 @@ class FaceTask(Task[FaceObservation]):
         centre = (weights * self.landmarks.template).sum(1)
         model = self.landmarks.template - centre[:, None]
         moments = (weights * model).mT
-        affine = torch.linalg.solve_ex(moments @ model + 1e-8 * torch.eye(3).to(model), moments @ image).result
-        turn = roma.special_procrustes(pad(affine, (0, 1)).mT)
+        affine = torch.linalg.solve_ex(moments @ model + 1e-8 * identity, moments @ image).result
+        turn = _nearest_rotation(affine.mT + 1e-6 * identity[:2])
         flat = model @ turn.mT[..., :2]
         distance = (weights * flat.square()).sum((1, 2)) / (weights * flat * image).sum((1, 2)).clamp_min(1e-9)
         departures = (image * distance[:, None, None] - flat) * observation.weights[..., None]
 
-        rotations = torch.eye(3).to(turn).repeat(len(turn), self.joints, 1, 1)
+        rotations = identity.repeat(len(turn), self.joints, 1, 1)
         rotations[:, 0] = camera_from_aimed @ turn
         translation = -back * distance[:, None] - rotate(rotations[:, 0], centre)
         view = torch.cat([3 * to_6d(turn), 4 * (distance[:, None] / TYPICAL_DISTANCE).log()], dim=-1)
         return Parameters(rotations, pad(translation / UNIT, (0, self.extras - 3))), departures, view
+
+
+def _nearest_rotation(rows: Float[Tensor, "batch 2 3"]) -> Float[Tensor, "batch 3 3"]:
+    """The rotation whose first two rows are nearest to these, in closed form: an SVD would wait for a GPU."""
+    first, second = normalize(rows, dim=(1, 2)).unbind(1)
+    normal = normalize(torch.linalg.cross(first, second))
+    first, second = first + torch.linalg.cross(second, normal), second + torch.linalg.cross(normal, first)
+    return from_6d(torch.cat([first, second], dim=1)).mT
 
 
 def _chain(outer: Float[Tensor, "*batch 2 3"], inner: Float[Tensor, "*batch 3 n"]) -> Float[Tensor, "*batch 2 n"]:
