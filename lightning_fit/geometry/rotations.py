@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function_unary
 
 from lightning_fit.geometry.batch_last import product, transposed
 from lightning_fit.geometry.precision import full_precision
@@ -50,6 +51,8 @@ def to_rotvec(rotation: Rotation) -> Float[Tensor, "*batch 3"]:
 
 def from_6d(columns: Float[Tensor, "*batch 6"]) -> Rotation:
     """Gram-Schmidt on two columns that need be neither unit nor orthogonal."""
+    if has_torch_function_unary(columns):  # the ONNX exporter has a shorter form of the whole function
+        return handle_torch_function(from_6d, (columns,), columns)
     if columns.requires_grad and not torch._C._are_functorch_transforms_active():
         rotation: Tensor = _GramSchmidt.apply(columns)
         return rotation
@@ -119,10 +122,21 @@ def small_product(
 
 def about_y(angle: Float[Tensor, "*batch"]) -> Rotation:
     """A turn about the vertical; a positive angle takes +Z towards +X."""
-    cos, sin, zero, one = angle.cos(), angle.sin(), torch.zeros_like(angle), torch.ones_like(angle)
+    return _about_y(angle.cos(), angle.sin())
+
+
+def _about_y(cos: Float[Tensor, "*batch"], sin: Float[Tensor, "*batch"]) -> Rotation:
+    zero, one = torch.zeros_like(cos), torch.ones_like(cos)
     return torch.stack([cos, zero, sin, zero, one, zero, -sin, zero, cos], dim=-1).unflatten(-1, (3, 3))
 
 
 def heading(rotation: Rotation) -> Float[Tensor, "*batch"]:
     """The angle of the nearest turn about the vertical. Steady when +Z points straight up or down."""
     return torch.atan2(rotation[..., 0, 2] - rotation[..., 2, 0], rotation[..., 0, 0] + rotation[..., 2, 2])
+
+
+def nearest_about_y(rotation: Rotation) -> Rotation:
+    """`about_y(heading(rotation))`, without the angle."""
+    cos, sin = rotation[..., 0, 0] + rotation[..., 2, 2] + 1e-12, rotation[..., 0, 2] - rotation[..., 2, 0]
+    scale = (cos * cos + sin * sin).rsqrt()
+    return _about_y(cos * scale, sin * scale)

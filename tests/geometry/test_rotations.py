@@ -39,6 +39,9 @@ def test_two_derivatives_of_6d_match_finite_differences_and_torch_func():
 def test_heading_survives_looking_straight_down():
     looking_down = torch.tensor(Rotation.from_euler("YX", [0.7, np.pi / 2]).as_matrix())
     assert rotations.heading(looking_down).item() == pytest.approx(0.7)
+    torch.testing.assert_close(rotations.nearest_about_y(looking_down), rotations.about_y(torch.tensor(0.7).double()))
+    upside_down = torch.diag(torch.tensor([1.0, -1, -1]))
+    torch.testing.assert_close(rotations.nearest_about_y(upside_down), torch.eye(3))
     np.testing.assert_allclose(
         rotations.about_y(torch.tensor(0.7)), Rotation.from_euler("y", 0.7).as_matrix(), atol=1e-6
     )

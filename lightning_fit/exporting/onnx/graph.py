@@ -21,6 +21,8 @@ _IR_VERSION = 8
 _ONE = 1
 """The id of the constant 1. No number has the id 0."""
 _MOST_TERMS = 9
+_FEW = 32
+"""Up to this many numbers, a node costs the same whatever it does to them."""
 _LONG = 256
 _DENSE = 1500
 """The most entries in a matrix that stands in for several nodes."""
@@ -62,6 +64,8 @@ class Graph:
         self._arrays: dict[tuple[str, tuple[int, ...], bytes], str] = {}
         self._joined: list[tuple[list[int], Value]] = []
         self._reshaped: dict[str, Value] = {}
+        self._truths: dict[str, Value] = {}
+        """The comparisons, by the name of their floats."""
         self.constant(np.ones(1))
 
     def input(self, name: str, shape: Sequence[int]) -> Ids:
@@ -84,9 +88,15 @@ class Graph:
 
     def add(self, first: Ids, second: Ids) -> Ids:
         first, second = np.broadcast_arrays(first, second)
-        if self._is_direct(first) and self._is_direct(second):
+        whole = [self._is_direct(ids) for ids in (first, second)]
+        if all(whole) or (any(whole) and first.size > _FEW and self._is_stored(first) and self._is_stored(second)):
             return self.elementwise("Add", first, second)
         return self.sum(np.stack([first, second], axis=-1))
+
+    def lerp(self, start: Ids, end: Ids, share: Ids) -> Ids:
+        if start.size > _FEW and start.shape == end.shape == share.shape and self.known(share) is None:
+            return self.elementwise("Add", start, self.elementwise("Mul", share, self.elementwise("Sub", end, start)))
+        return self.add(start, self.multiply(share, self.add(end, self.multiply(start, self.constant(-1)))))
 
     def multiply(self, first: Ids, second: Ids) -> Ids:
         first, second = np.broadcast_arrays(first, second)
@@ -119,6 +129,9 @@ class Graph:
             return self.numbers(product).reshape(shape)
         if first.shape[-1] <= 3:
             return self.sum(self.multiply(first[..., None, :], second.swapaxes(-1, -2)[..., None, :, :]))
+        matrices = self.known(first) if first.ndim == 3 and second.shape[-1] == 1 else None
+        if matrices is not None and (matrices == matrices[0]).all():  # one matrix for a batch of vectors
+            return self.matmul(second[..., 0], np.ascontiguousarray(matrices[0].T))[..., None]
         if second.ndim == 2 and (weights := self.known(second)) is not None:
             return self.matmul(first, weights)
         return self.numbers(self.node("MatMul", [self.value(first), self.value(second)], shape))
@@ -134,10 +147,11 @@ class Graph:
             inputs.append(self.value(ids[:1] if same else ids))
         size = max(value.shape for value in inputs)
         if operator == "Where":
-            inputs[0] = self.node("Cast", inputs[:1], inputs[0].shape, to=9)
+            inputs[0] = self._truths.get(inputs[0].name) or self.node("Cast", inputs[:1], inputs[0].shape, to=9)
         result = self.node(operator, inputs, size, **attributes)
         if operator.startswith(("Less", "Greater", "Equal")):
-            result = self.node("Cast", [result], size, to=1)
+            truth, result = result, self.node("Cast", [result], size, to=1)
+            self._truths[result.name] = truth
         return np.broadcast_to(self.numbers(result), (math.prod(shape),)).reshape(shape)
 
     def known(self, ids: Ids) -> Float[np.ndarray, "*shape"] | None:
@@ -158,6 +172,8 @@ class Graph:
         in_order = (np.diff(places) == 1).all()
         if in_order and _LONG < len(places) < math.prod(pool.shape):
             pool = self.node("Slice", [self.reshape(pool, (-1,)), places[:1], places[-1:] + 1], places.shape)
+        elif ids.ndim > 1 and len(places) <= _FEW and not in_order:  # slower for each number, but needs no Reshape
+            return self.node("Gather", [self.reshape(pool, (-1,)), places.reshape(ids.shape)], ids.shape)
         elif not in_order or len(places) < math.prod(pool.shape):
             pool = self.node("GatherElements", [self.reshape(pool, (-1,)), places.astype(np.int32)], places.shape)
         return self.reshape(pool, ids.shape)
@@ -241,6 +257,11 @@ class Graph:
             self._evaluate(ids)
             terms = self._terms(ids)
         return terms
+
+    def _is_stored(self, ids: Ids) -> bool:
+        """Whether the numbers all lie in one tensor."""
+        sources = self._sources_of(ids)
+        return len(sources) == 1 and isinstance(self._sources[sources[0]], Value)
 
     def _is_direct(self, ids: Ids) -> bool:
         """Whether the numbers are constants, or the whole of one tensor in its order."""

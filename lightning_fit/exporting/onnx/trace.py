@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.exporting.onnx.graph import Graph, Ids
+from lightning_fit.exporting.onnx.graph import Graph, Ids, Value
+from lightning_fit.geometry.rotations import from_6d
 
 _MOVES = {"cat", "stack", "clone", "roll", "flip", "repeat", "index", "index_select", "index_copy", "diag_embed"}
 _MOVES |= {"constant_pad_nd", "select_backward", "slice_backward"}
@@ -21,6 +23,8 @@ _ELEMENTWISE = {name.lower(): name for name in ("Abs", "Asinh", "Atan", "Cos", "
 _ELEMENTWISE |= {"sin": "Sin", "sqrt": "Sqrt", "tanh": "Tanh", "reciprocal": "Reciprocal", "where": "Where"}
 _ELEMENTWISE |= {"maximum": "Max", "clamp_min": "Max", "bitwise_or": "Max", "minimum": "Min", "clamp_max": "Min"}
 _ELEMENTWISE |= {"lt": "Less", "le": "LessOrEqual", "gt": "Greater", "ge": "GreaterOrEqual", "eq": "Equal"}
+_CROSS_FACTORS = [1, 2, 0, 2, 0, 1], [5, 3, 4, 4, 5, 3]
+"""Of six numbers, those whose products are added, and then taken away, in the cross product of their halves."""
 
 
 def export_onnx(
@@ -40,9 +44,37 @@ def export_onnx(
     recorder, examples = _Recorder(), [example.clone() for example in inputs.values()]
     for name, example in zip(inputs, examples, strict=True):
         recorder.bind(example, recorder.graph.input(name, example.shape))
-    with torch.inference_mode(False), torch.no_grad(), recorder:
+    with torch.inference_mode(False), torch.no_grad(), recorder, _Rotations(recorder):
         results = function(*examples)
     return recorder.graph.model(dict(zip(outputs, map(recorder.ids, results), strict=True)), metadata)
+
+
+class _Rotations(TorchFunctionMode):
+    """Records `from_6d` as one rotation in each row, which takes half the nodes that its single numbers would."""
+
+    def __init__(self, recorder: "_Recorder") -> None:
+        super().__init__()
+        self.recorder, self.graph = recorder, recorder.graph
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not from_6d or not self.recorder.varies(args[0]):
+            return func(*args, **kwargs or {})
+        node, six, nine = self.graph.node, np.eye(6, dtype=np.float32), np.eye(9, dtype=np.float32)
+        columns = self.graph.value(self.recorder.ids(args[0]).reshape(-1, 6))
+        pair, shape = self._with_cross(columns, six * (np.arange(6) < 3), six[3:]), columns.shape
+        sums = np.kron(six[:2, :2], np.ones((3, 3), np.float32)), np.full(6, 1e-24, np.float32)
+        lengths = node("Sqrt", [node("Gemm", [node("Mul", [pair, pair], shape), *sums], shape)], shape)
+        rotations = self._with_cross(node("Div", [pair, lengths], shape), nine[[0, 3, 6, 2, 5, 8]], -nine[1::3])
+        result = from_6d(torch.from_numpy(args[0].detach().numpy().copy()))  # a copy is not followed
+        self.recorder.bind(result, self.graph.numbers(rotations))
+        return result
+
+    def _with_cross(self, pairs: Value, kept: np.ndarray, crossed: np.ndarray) -> Value:
+        """For rows of two vectors: the row times `kept`, plus the vectors' cross product times `crossed`."""
+        node, six, shape = self.graph.node, np.eye(6, dtype=np.float32), (pairs.shape[0], kept.shape[1])
+        factors = [node("MatMul", [pairs, six[:, places]], pairs.shape) for places in _CROSS_FACTORS]
+        terms = node("Mul", factors, pairs.shape), np.concatenate([crossed, -crossed])
+        return node("Gemm", [*terms, node("MatMul", [pairs, kept], shape)], shape)
 
 
 class _Recorder(TorchDispatchMode):
@@ -63,7 +95,7 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = func.overloadpacket.__name__, kwargs or {}
         free = func.is_view or name.startswith(_SHAPE_ONLY) or name.endswith("_like")
-        if free or not any(map(self._varies, tree_leaves([args, kwargs]))):
+        if free or not any(map(self.varies, tree_leaves([args, kwargs]))):
             return func(*args, **kwargs)
         if name in _MOVES:
             self._move(func, args, kwargs, result := func(*args, **kwargs))
@@ -88,11 +120,11 @@ class _Recorder(TorchDispatchMode):
             ids[ids == 0] = self.graph.constant(operand.detach().numpy()[ids == 0])
         return ids
 
-    def _varies(self, operand: Any) -> bool:
+    def varies(self, operand: Any) -> bool:
         return isinstance(operand, Tensor) and operand.untyped_storage().data_ptr() in self._shadows
 
     def _shadow(self, tensor: Tensor) -> Tensor:
-        if not self._varies(tensor):
+        if not self.varies(tensor):
             return torch.zeros(tensor.shape, dtype=torch.long)
         ids = self._shadows[tensor.untyped_storage().data_ptr()][1]
         return ids.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
@@ -100,7 +132,7 @@ class _Recorder(TorchDispatchMode):
     def _move(self, func: Any, args: Any, kwargs: Any, result: Tensor) -> None:
         name = func.overloadpacket.__name__
         data = [0, 3] if name == "index_copy" else [0]
-        if any(map(self._varies, tree_leaves([each for place, each in enumerate(args) if place not in data]))):
+        if any(map(self.varies, tree_leaves([each for place, each in enumerate(args) if place not in data]))):
             raise _unsupported(f"{name} with computed indices")
         moved = [tree_map(self._shadow, each) if place in data else each for place, each in enumerate(args)]
         self.bind(result, func(*moved[: 2 if name == "constant_pad_nd" else None], **kwargs).numpy())
@@ -124,7 +156,7 @@ class _Recorder(TorchDispatchMode):
             "bitwise_not": lambda a: graph.add(one, scaled(a, -1)),
             "ne": lambda a, b: graph.add(one, scaled(each("Equal", a, b), -1)),
             "addcmul": lambda a, b, c, value=1: graph.add(a, scaled(graph.multiply(b, c), value)),
-            "lerp": lambda a, b, t: graph.add(a, graph.multiply(t, graph.add(b, scaled(a, -1)))),
+            "lerp": graph.lerp,
             "rsqrt": lambda a: each("Pow", a, graph.constant(-0.5)),
             "silu": lambda a: each("Mul", a, each("Sigmoid", a)),
             "copysign": lambda a, b: each("Mul", each("Abs", a), self._sign(b)),
@@ -172,6 +204,9 @@ class _Recorder(TorchDispatchMode):
 
     def _on_clamp(self, tensor: Tensor, least: Any = None, most: Any = None) -> Ids:
         ids = self.ids(tensor)
+        if all(isinstance(bound, int | float) for bound in (least, most)):
+            inputs = self.graph.value(ids.ravel()), np.array(least, np.float32), np.array(most, np.float32)
+            return self.graph.numbers(self.graph.node("Clip", inputs, (ids.size,))).reshape(ids.shape)
         for operator, bound in (("Max", least), ("Min", most)):
             ids = ids if bound is None else self.graph.elementwise(operator, ids, self.ids(bound))
         return ids
@@ -222,7 +257,7 @@ class _Recorder(TorchDispatchMode):
         return self.graph.add(along, self._scaled(against, -1))
 
     def _on_mm(self, first: Tensor, second: Tensor) -> Ids:
-        dense = not self._varies(second) and len(second) > 3
+        dense = not self.varies(second) and len(second) > 3
         return self.graph.matmul(self.ids(first), second.detach().numpy() if dense else self.ids(second))
 
     def _on_addmm(self, bias: Tensor, first: Tensor, second: Tensor) -> Ids:

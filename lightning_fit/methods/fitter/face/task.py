@@ -157,7 +157,7 @@ class FaceTask(Task[FaceObservation]):
 
 def _nearest_rotation(rows: Float[Tensor, "batch 2 3"]) -> Float[Tensor, "batch 3 3"]:
     """The rotation whose first two rows are nearest to these, in closed form: an SVD would wait for a GPU."""
-    first, second = normalize(rows, dim=(1, 2)).unbind(1)
+    first, second = normalize(rows.flatten(1)).chunk(2, dim=1)
     normal = normalize(torch.linalg.cross(first, second))
     first, second = first + torch.linalg.cross(second, normal), second + torch.linalg.cross(normal, first)
     return from_6d(torch.cat([first, second], dim=1)).mT

@@ -29,7 +29,7 @@ class Signals(NamedTuple):
     orientations: Float[Tensor, "*batch 3 3 3"]
     visible: Bool[Tensor, "*batch 13"]
 
-    def at(self, index: Tensor | slice | int | tuple[Tensor | slice | int, ...] | None) -> "Signals":
+    def at(self, index: Tensor | slice | int | tuple[Tensor | slice | int | None, ...] | None) -> "Signals":
         return Signals(*(field[index] for field in self))
 
     def hiding(self, hands: Bool[Tensor, "*#batch 2"] | None = None, tips: Tensor | bool = False) -> "Signals":

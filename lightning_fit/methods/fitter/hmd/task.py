@@ -20,7 +20,7 @@ from lightning_fit.bodies.model import BodyModel, PosedBody
 from lightning_fit.bodies.skeleton import Skeleton
 from lightning_fit.geometry.batch_last import cross
 from lightning_fit.geometry.precision import full_precision
-from lightning_fit.geometry.rotations import about_y, heading, rotate, to_6d
+from lightning_fit.geometry.rotations import nearest_about_y, rotate, to_6d
 from lightning_fit.methods.fitter.hmd.signals import SITES, TRACKED, Headset, Signals
 from lightning_fit.methods.fitter.losses import BodyLosses, LossConfig
 from lightning_fit.methods.fitter.task import Flat, Parameters, Residuals, Tangent, Task
@@ -49,7 +49,7 @@ class HeadFrame(NamedTuple):
 
     @staticmethod
     def of(signals: Signals) -> "HeadFrame":
-        return HeadFrame(about_y(heading(signals.orientations[..., 0, :, :])), signals.positions[..., 0, :])
+        return HeadFrame(nearest_about_y(signals.orientations[..., 0, :, :]), signals.positions[..., 0, :])
 
     def inverse(self) -> "HeadFrame":
         return HeadFrame(self.turn.mT, -rotate(self.turn.mT, self.origin))
