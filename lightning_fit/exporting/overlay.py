@@ -71,8 +71,9 @@ class Overlay:
         size = image.shape[1], image.shape[0]
         camera, points = whole.resized(size), None
         if footage.points is not None:
-            points = footage.points[frame][np.isfinite(footage.points[frame]).all(axis=-1)]
-            points = points[:: max(math.ceil(len(points) / _MOST_POINTS), 1)]
+            # Layouts alternate left and right, so thinning by a stride would show one side alone.
+            points = np.random.default_rng(0).permutation(footage.points[frame])
+            points = points[np.isfinite(points).all(axis=-1)][:_MOST_POINTS]
             points = (points + 0.5) * (camera.size / whole.size).numpy() - 0.5
         meshes = [(_through_lens(vertices, camera), faces, colours) for vertices, faces, colours in figures]
         view = View(camera.matrix.numpy(force=True), np.eye(4), size)

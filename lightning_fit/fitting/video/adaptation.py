@@ -118,7 +118,10 @@ class Adapter:
         capture, weights = adapt(network, self.method.figure, tuning, config, earlier, self.focal, weak)
         self.parts += 1
         self.weights = {name: self.weights.get(name, new).lerp(new, 1 / self.parts) for name, new in weights.items()}
-        features = network.features(every)
+        runs = torch.arange(len(every.keypoints), device=device).split(_MOST)  # slow motion has many frames in a part
+        features = torch.cat(
+            [network.features(Evidence._make(x if x is None else x[run] for x in every)) for run in runs]
+        )
         tuned = functional_call(network, weights, (every, None if config.layers == "all" else features))
         # No loss constrains the direction of gravity, so the pretrained network's is kept.
         return decode(tuned, every, capture)._replace(up=decode(network(every, features), every, capture).up)
