@@ -24,18 +24,18 @@ def load_detector(detector: str | Path | Detector | None = None) -> Detector:
     """
     if isinstance(detector, Detector):
         return detector
-    name = str(detector or DEFAULT_DETECTOR)
+    name, alone = str(detector or DEFAULT_DETECTOR), False
     if name in DETECTORS.names():
         try:
             return DETECTORS[name]()
         except Unavailable as error:
             message = f"{error} The landmarks model is used in its place, and is much less accurate on real pictures."
             warnings.warn(message, InputWarning, stacklevel=2)
-            name = "landmarks"
+            name, alone = "landmarks", True
     elif any((folder := Path(name).expanduser()).glob("*.tflite")):
         from lightning_fit.fitting.detectors.blazepose import BlazePose
 
         return BlazePose(folder)
     from lightning_fit.fitting.landmarks import LandmarkDetector  # loads timm
 
-    return LandmarkDetector.load(name)
+    return LandmarkDetector.load(name, guide=None if alone else "auto")
