@@ -1,4 +1,15 @@
-"""Text files as people save them: any Unicode encoding, any line ending, within stated limits."""
+"""Text files as people save them: any Unicode encoding, any line ending, within stated limits.
+
+- CSV and other tables may have: any case; commas, semicolons, tabs, bars or spaces between cells; decimal commas; title
+  rows; a row of units; `#` comments. Refused: a row with too few or too many cells, a word among numbers, both decimal
+  marks in one file.
+- BVH, ASF/AMC, OBJ may have: any case; decimal commas. Refused: a word among numbers.
+- JSON may have: keys in any case; `NaN` for a gap; `12.0` for a frame number. Refused: a repeated key, a title,
+  comments, a trailing comma.
+- YAML may have: `00032`, `1:30` and dates, which stay text. Refused: a repeated key; `[0,5, 0,9]`; tabs whose width
+  would change the meaning; a config's or sweep's keys in capitals.
+- TOML may have: keys in any case. Refused: a title, a repeated key.
+"""
 
 import codecs
 import json

@@ -1,9 +1,20 @@
 """Files for outside methods: the inputs that they may see, our predictions to study, and theirs to be scored.
 
-The file is an ``.npz`` with one row per sample in each array, and ``index`` to say which sample.
-Which arrays there are is up to the task (`Method.export_prediction`). Text entries describe it:
-``experiment`` (a shipped name) or ``config`` (JSON) picks the task and data, and ``protocol``
-(JSON, optional) guards against scoring it on other samples than it was made for.
+Each is an `.npz` with one row per sample in each array. The inputs of `hmd` and `mocap` hold whole sequences, with a
+mask `scored`. Predictions have these entries:
+
+- `format_version` is 1.
+- `config` and `protocol` are JSON, copied from the inputs. The first picks the task and data, and `experiment` may name
+  a shipped task in its place. The second is optional, and guards against scoring on other samples.
+- `index` (N,) has sample numbers from the inputs, in any order. Every scored sample must be there.
+- The task's arrays are those of `Method.export_prediction`. For `hmd` they are `poses` (N, joints, 3) in axis-angle,
+  and `translation` (N, 3).
+- Or `joints` (N, 22, 3) gives positions alone, for `hmd`, `keypoints`, `multiview` and `mocap`. Metrics of rotations
+  and surfaces are then left out. 3DPW takes Human3.6M's 17 joints, and its challenge SMPL's 24.
+- `model` and `seed` are optional: the name on the leaderboard, and the training seed.
+
+Joints are in the world for `hmd` and `multiview`, and in the camera's axes otherwise: Y up and Z towards the camera for
+`keypoints`, and OpenCV's for `mocap`.
 """
 
 import json

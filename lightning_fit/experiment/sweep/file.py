@@ -1,4 +1,13 @@
-"""A wandb sweep file, checked and ready to run."""
+"""A wandb sweep file, checked and ready to run.
+
+- `command`, `program`: They must spell `lightning-fit train EXPERIMENT`, then overrides and `${args_no_hyphens}`.
+  `${envvar:NAME}` is filled in.
+- `method`: `grid`, `random` or `bayes`, which is Optuna's TPE after six random trials.
+- `metric`: `name` is a column of `metrics.csv`. A trial's score is its last value, or with `keep=best` that of the kept
+  weights. No more trials start once one reaches `target`.
+- `run_cap`: The number of trials, unless `--trials` is given. Without either it is the whole grid, or 20.
+- `name`, `project`, `entity`: They name the folder and the trials, and place their wandb runs, which form one group.
+"""
 
 import hashlib
 import json

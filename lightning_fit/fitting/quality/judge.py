@@ -1,4 +1,24 @@
-"""The checks. Each limit lies beyond what recorded motion reaches, dance and martial arts included."""
+"""The checks. Each limit lies beyond what recorded motion reaches, dance and martial arts included.
+
+- `error` warns when the fit is further from its input than good input of that kind gives. It refuses when it is over 2
+  m away.
+- `held_out_error` warns when markers or cameras that were hidden from a trial fit are missed by as much.
+- `input_used` warns when under 60% of the observations were used.
+- `size` warns when the body is under 1.3 m or over 2.15 m tall, or over 8 cm from `--height`. It refuses when it is
+  under 0.3 m or over 4 m.
+- `shape` warns when a shape coefficient is over 5 standard deviations.
+- `joint_limits` warns when a hip, knee, shoulder, elbow or the head is 25 degrees past its limit, or another joint 50.
+- `upright` warns when a straight body is upside down, lies flat while it travels, or leans by over 17 degrees
+  throughout a walk or 8 s.
+- `backwards` warns when nine tenths of the travel, and over a metre, is backwards. Conversions are exempt.
+- `floor` warns when the body is 6 cm under the floor, or never within 20 cm of it.
+- `jumps` warns when in a thirtieth of a second, the pelvis leaves its course by 0.2 m or a limb by 0.5 m.
+- `speed` warns when the body travels at over 12.5 m/s, or its limbs average 4 m/s throughout. It refuses when it
+  travels at 100 m/s.
+- `numbers` refuses when the result holds NaN or infinity.
+
+A fault other than a jump must last a quarter of a second.
+"""
 
 import math
 from collections.abc import Iterator

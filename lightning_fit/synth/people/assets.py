@@ -1,4 +1,22 @@
-"""A user's own textures and displacement maps, read from a folder. docs/people.md gives its layout."""
+"""A user's own textures and displacement maps, read from a folder. Every sub-folder is optional.
+
+    faces/*.png           skin over the UV map, used on the head; it brings its own brows and lips
+    bodies/*.png          skin over the UV map, used below the head; recoloured to match the face
+    fabrics/*.png         any tiling picture, used as the cloth of the built-in garments; needs no UV map
+    tops/NAME/            also bottoms/, shoes/, hair/ and accessories/
+        albedo.png        sRGB
+        displacement.png  optional, 8 or 16 bits: black is the skin and white is 5 cm along the normal
+        mask.png          white where it is worn; else albedo's opaque part; else where displacement is not black
+        roughness.png     optional; 0.85 without it
+        metallic.png      optional; 0 without it
+
+Maps lie over the open body's UV map, `body.data.uvs`, with v = 1 at the top; a baked `person.textures().albedo` shows
+the layout. Bodies without UVs borrow them from its nearest vertices, which is coarse at the seams. PNG, JPEG, TIFF,
+WebP and BMP of up to 8192 x 8192 pixels are read, and reduced to 1024 a side.
+
+Your faces, fabrics, garments and hair are each chosen half of the time, and an accessory of yours a quarter of the
+time. Your body textures join the 25 built-in ones.
+"""
 
 import warnings
 from dataclasses import dataclass, field
