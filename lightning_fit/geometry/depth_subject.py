@@ -27,7 +27,10 @@ _SAMPLE = 1500
 _WALL_AREA = 0.4
 """Over twice what a camera can see of a subject."""
 _NOISE_SPACING, _EXACT = 0.006, 0.0008
-_FILTER, _WIDEST_FILTER, _TAPS, _RANGE = 0.012, 0.012, 7, 3.0
+"""Noise is measured between points this far apart, and counts from this deviation."""
+_FILTER, _TAPS, _RANGE = 0.012, 7, 3.0
+"""The filter's greatest deviation, which noise of that size calls for; its samples a side; its reach in noises."""
+_RAGGED_PIXELS = 2
 
 
 class Segment(NamedTuple):
@@ -78,7 +81,10 @@ class SubjectFinder:
         """The next view of the subject, who stays within the `region`. It has no points if they are not to be seen."""
         image = image.without_flying_pixels()
         subject = self._find(image, region)
-        return _depth_frame(_denoised(image, subject), subject)
+        smooth = _denoised(image, subject)
+        frame = _depth_frame(smooth, subject, 0 if smooth is image else _RAGGED_PIXELS)
+        frame.floor = None if self.floor is None else np.r_[self.floor.normal, self.floor.offset]
+        return frame
 
     def _find(self, image: RangeImage, region: Pixels | None) -> Pixels:
         above = image.above(self.floor)
@@ -112,7 +118,7 @@ class SubjectFinder:
         left = [t for t in things if t is not subject and t.pixels > _SMALLEST_PART * subject.pixels]
         for part in parts:  # which grows: folded arms lead from the legs to the chest
             in_space, in_view = KDTree(part.points), KDTree(unit(part.points - image.camera))
-            distance = np.linalg.norm(part.centre - image.camera)
+            distance = float(np.linalg.norm(part.centre - image.camera))
             for thing in left:
                 gaps, small = in_space.query(thing.points[::4])[0], thing.pixels < _PART_SIZE * subject.pixels
                 if gaps.min() > _LIMB:
@@ -148,7 +154,7 @@ def _denoised(image: RangeImage, subject: Pixels) -> RangeImage:
     own = image.depth[rows, columns]
     pixel = float(np.median(own)) / image.intrinsics[0, 0]
     stride = max(round(_NOISE_SPACING / pixel), 1)
-    margin = max(stride, int(np.ceil(2 * _WIDEST_FILTER / pixel)))
+    margin = max(stride, int(np.ceil(2 * _FILTER / pixel)))
     depth = np.pad(np.where(subject, image.depth, np.nan), margin, constant_values=np.nan)
     places, width = (rows + margin) * depth.shape[1] + columns + margin, depth.shape[1]
 
@@ -156,12 +162,13 @@ def _denoised(image: RangeImage, subject: Pixels) -> RangeImage:
         """The deviation of white noise that has these second differences, but for the largest, which are edges."""
         bends = np.abs(depth.take(places - step) - 2 * own + depth.take(places + step))
         bends = np.sort(bends[np.isfinite(bends)])
-        return float(bends[: int(0.8 * len(bends))].mean()) / 1.37 if len(bends) > _LEAST_PIXELS else 0.0
+        # The least 80% of a unit normal's sizes average 0.56, and a second difference has six times the variance.
+        return float(bends[: int(0.8 * len(bends))].mean()) / (0.56 * 6**0.5) if len(bends) > _LEAST_PIXELS else 0.0
 
     noise = min(roughness(stride), roughness(stride * width))
     if noise < _EXACT:
         return image
-    deviation = min(np.sqrt(_FILTER * noise), _WIDEST_FILTER) / pixel
+    deviation = np.sqrt(_FILTER * min(noise, _FILTER)) / pixel
     reach = int(2 * deviation)
     taps = np.unique(np.linspace(-reach, reach, _TAPS).round().astype(int))
     down, across = (each.ravel() for each in np.meshgrid(taps, taps))
@@ -176,10 +183,11 @@ def _denoised(image: RangeImage, subject: Pixels) -> RangeImage:
     return image.at_depth(smooth)
 
 
-def _depth_frame(image: RangeImage, subject: Pixels) -> DepthFrame:
+def _depth_frame(image: RangeImage, subject: Pixels, margin: int) -> DepthFrame:
     """A pixel without depth is open space, unless it looks like the sensor's failure: then it says nothing.
 
     Failures are small holes, such as dark hair; the blind rim of a picture; and any gap in a room full of depth.
+    Nor is space open within `margin` pixels of anything nearer: a ragged outline would make the subject too thin.
     """
     measured, size = image.measured, np.count_nonzero(subject)
     holes = ndimage.label(~measured)[0]
@@ -187,6 +195,8 @@ def _depth_frame(image: RangeImage, subject: Pixels) -> DepthFrame:
     if np.count_nonzero(measured) > _BACKGROUND * size:
         failed |= ~(measured.any(axis=1, keepdims=True) & measured.any(axis=0))
     depth = np.where(measured, image.depth, np.where(failed, 0, np.inf))
+    if margin:
+        depth = np.where(subject, depth, ndimage.minimum_filter(depth, 2 * margin + 1))
     return DepthFrame.from_image(depth, subject, image.intrinsics, image.rotation, image.camera, image.points)
 
 

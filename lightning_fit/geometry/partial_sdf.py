@@ -59,11 +59,18 @@ class DepthFrame:
     `points` are an even selection of the subject's pixels; an empty frame has none. `depth` is the
     first surface along each ray, be it the subject's or another's: infinite where the ray met nothing,
     and 0 where nothing is known. `projection` takes a point to (column z, row z, z) in that image.
+    `floor`, if one was seen, takes it to its height: the unit normal, and then the origin's height.
     """
 
     def __init__(
-        self, points: Points, camera: Float[np.ndarray, " 3"], depth: DepthImage, projection: Float[np.ndarray, "3 4"]
+        self,
+        points: Points,
+        camera: Float[np.ndarray, " 3"],
+        depth: DepthImage,
+        projection: Float[np.ndarray, "3 4"],
+        floor: Float[np.ndarray, " 4"] | None = None,
     ) -> None:
+        self.floor = floor
         self.points, self.camera = points.astype(np.float32), camera.astype(np.float32)
         self.depth, self.projection = depth, projection.astype(np.float32)
 
@@ -101,13 +108,18 @@ class DepthFrame:
         """The same view of a world that is `factor` times as large."""
         if factor == 1:
             return self
-        projection = self.projection * np.array([1, 1, 1, factor])
-        return DepthFrame(factor * self.points, factor * self.camera, factor * self.depth, projection)
+        last = np.array([1, 1, 1, factor])
+        floor = None if self.floor is None else self.floor * last
+        return DepthFrame(
+            factor * self.points, factor * self.camera, factor * self.depth, self.projection * last, floor
+        )
 
     def moved(self, rigid: Float[np.ndarray, "4 4"]) -> "DepthFrame":
         """The same view in other coordinates."""
         points, camera = (each @ rigid[:3, :3].T + rigid[:3, 3] for each in (self.points, self.camera))
-        return DepthFrame(points, camera, self.depth, self.projection @ np.linalg.inv(rigid))
+        back = np.linalg.inv(rigid)
+        floor = None if self.floor is None else self.floor @ back
+        return DepthFrame(points, camera, self.depth, self.projection @ back, floor)
 
     @property
     def normals(self) -> Points:

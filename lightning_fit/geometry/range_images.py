@@ -175,4 +175,4 @@ class RangeImage(NamedTuple):
             return None
         normal = axes[:, 0] * np.sign(axes[:, 0] @ (self.camera - middle))
         scatter = np.std((points[inliers] - middle) @ normal / depths[inliers])
-        return Plane(normal, -float(normal @ middle), float(np.clip(4 * scatter, _ON_FLOOR / 5, tolerance)))
+        return Plane(normal, -float(normal @ middle), float(np.clip(4 * scatter, _ON_FLOOR / 5, 1.5 * tolerance)))

@@ -289,3 +289,16 @@ def test_dfaust_is_evaluated_sequence_by_sequence_without_a_rest_pose(tmp_path, 
     assert all(len(frame.points) for frame in first_clip(data).frames)
     with pytest.raises(InputError, match="no rest poses"):
         data.train_samples()
+
+
+def test_a_sensor_makes_a_protocol_of_its_own_whose_points_lie_near_the_truth(reduced):
+    ideal, kinect = (
+        ClothedData(ClothedConfig("clothed", clips=1, clip_frames=1, sensor=name), reduced)
+        for name in ("ideal", "kinect")
+    )
+    assert kinect.protocol().items() - ideal.protocol().items() >= {("sensor", "kinect"), ("wall", "0.1 m")}
+    assert kinect.protocol()["fingerprint"] != ideal.protocol()["fingerprint"] == "d9d17495eab3"
+    batch = next(iter(kinect.test_dataloader()))
+    points, true = batch.frames[0].points, batch.vertices[0].numpy()
+    millimetres = 1000 * closest_points(points, true, batch.faces.numpy()).distances / batch.scale
+    assert 1 < millimetres.mean() < 5 and np.ptp(points[:, 1]) > 0.95 * np.ptp(true[:, 1])

@@ -145,3 +145,13 @@ def test_a_model_learns_any_connectivity_and_carries_its_template(tmp_path):
     assert np.array_equal(load_model(runs[1]).embedding.template.faces, FACES)
     with pytest.raises(InputError, match="connectivity"):
         evaluate("acap", ["data=meshes", f"data.root={root}", f"out={tmp_path}"])
+
+
+def test_clothed_meshes_belong_to_their_owners_and_are_a_protocol_of_their_own():
+    body = load_body("open-reduced")
+    bare, data = (BodyMeshData(BodyMeshConfig("bodies", identities=3, poses=7, clothed=c), body) for c in (False, True))
+    identities, owners, meshes = data.training_meshes()
+    head = torch.tensor(np.stack(list(meshes)))[:, data.template.parts == PART_NAMES.index("head")]
+    spans = torch.cdist(head, head).flatten(1)
+    assert torch.cdist(spans[identities:], spans[:identities]).argmin(dim=1).tolist() == owners.tolist()
+    assert data.protocol()["clothed"] == "yes" and data.protocol()["fingerprint"] != bare.protocol()["fingerprint"]

@@ -7,6 +7,7 @@ import pytest
 import torch
 import trimesh
 from PIL import Image
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from lightning_fit.bodies.load import load_body
@@ -20,6 +21,7 @@ from lightning_fit.geometry.conventions import Y_TO_Z_UP
 from lightning_fit.geometry.mesh import closest_points
 from lightning_fit.geometry.raycast import RayCaster
 from lightning_fit.methods.baselines.depth_skinned import SkinnedConfig, SkinnedDepthFit
+from lightning_fit.synth.depth_sensor import measure_depth
 
 LENS = {"intrinsics": "200,200,119.5,89.5", "depth_unit": 0.001}
 RAYS = np.stack([*(np.mgrid[:180, :240][::-1] - [[[119.5]], [[89.5]]]) / 200, np.ones((180, 240))], axis=-1)
@@ -93,6 +95,29 @@ def test_without_a_floor_the_subject_shows_the_tilt(tmp_path, person):
     (points,), sightings = seen(write_png(tmp_path / "a.png", shoot(person)), **LENS)
     assert_on(points, person)
     assert not sightings.has_floor and sightings.to_upright[1, :3] @ TO_WORLD[1] > np.cos(np.radians(8))
+
+
+def test_a_subject_is_found_in_noisy_depth_a_hand_s_breadth_from_a_wall(tmp_path, person):
+    """Every edge pixel is blurred as well, which would tie them to it."""
+    close = at(person, 0, -0.92 - person.bounds[0, 2])
+    depth = measure_depth(ndimage.uniform_filter(shoot(close, *ROOM), 2), 200, np.random.default_rng(0))
+    (points,), sightings = seen(write_png(tmp_path / "a.png", np.nan_to_num(depth)), **LENS)
+    points = points @ TO_WORLD.T + EYE
+    distances = closest_points(points, np.array(close.vertices), np.array(close.faces)).distances
+    assert sightings.has_floor and np.ptp(points[:, 1]) > person.extents[1] - 0.25
+    assert distances.mean() < 0.02 and distances.max() < 0.15
+
+
+def test_pieces_that_a_limb_cuts_off_belong_to_the_subject_and_furniture_does_not(tmp_path, person):
+    def box(size, *centre):
+        return trimesh.creation.box(size).apply_translation(centre)
+
+    folded_arms, fist = box((0.6, 0.08, 0.08), 0, 1.05, 0.24), box((0.12, 0.12, 0.12), 0.1, 1.6, 0.7)
+    post = box((0.1, 0.7, 0.1), -0.1, 0.35, 0.8)
+    (points,), _ = seen(write_png(tmp_path / "a.png", shoot(person, folded_arms, fist, post, *ROOM)), **LENS)
+    _, y, z = (points @ TO_WORLD.T + EYE).T
+    assert y.min() < 0.2 and y[z < 0.3].max() > person.bounds[1, 1] - 0.1
+    assert y[z > 0.6].min() > 1.5
 
 
 def test_a_sensor_on_its_side_needs_up(tmp_path, room):

@@ -8,6 +8,7 @@ import torch
 import trimesh
 from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial.transform import Rotation
+from scipy.stats import multivariate_normal
 
 from lightning_fit.common.errors import InputError
 from lightning_fit.experiment.config import load_config
@@ -18,6 +19,7 @@ from lightning_fit.methods.npm.latents import NpmFit, bridge
 from lightning_fit.methods.npm.layers import ConditionedMlp, interpolate
 from lightning_fit.methods.npm.model import NeuralParametricModel
 from lightning_fit.methods.npm.pose import Flows, PartPose
+from lightning_fit.methods.npm.prior import CodeMixture
 from lightning_fit.methods.npm.shape import ShapeDecoder
 from lightning_fit.methods.npm.surface import carry, extract_mesh, surface_points
 
@@ -84,6 +86,26 @@ def test_voxels_are_a_histogram_around_the_mean_folded_into_channels():
     counts, _ = np.histogramdd((points - centre)[0].numpy(), bins=12, range=[(-0.5, 0.5)] * 3)
     unfolded = voxels[0].unflatten(0, (3, 3, 3)).permute(3, 0, 4, 1, 5, 2).reshape(12, 12, 12)
     np.testing.assert_array_equal(unfolded, counts > 0)
+
+
+@pytest.mark.parametrize("resolution", [12, 15])
+def test_the_first_convolution_equals_a_dense_one(resolution):
+    config = EncoderConfig(resolution=resolution, patch=3)
+    layer, (voxels, _) = VoxelEncoder(config, (5, 6), 8, 4)[0][0], voxelise(torch.rand(2, 300, 3), config)
+    outputs = layer(voxels), torch.nn.functional.conv3d(voxels, layer.weight, stride=2, padding=1)
+    torch.testing.assert_close(*outputs)
+    torch.testing.assert_close(*(torch.autograd.grad(each.square().mean(), layer.weight) for each in outputs))
+
+
+def test_the_code_prior_is_the_best_gaussian_of_its_clusters():
+    rng = np.random.default_rng(0)
+    clusters = rng.normal(0, 1, (300, 3)), rng.normal(20, 0.3, (100, 3))
+    whole, basis = np.cov(np.vstack(clusters).T, bias=True), 2 * np.eye(3)
+    prior = CodeMixture.fit(np.vstack(clusters), basis, 0.04, 2)
+    gaussians = [(len(c), c.mean(0), 0.9 * np.cov(c.T, bias=True) + 0.1 * whole + 0.01 * np.eye(3)) for c in clusters]
+    codes = np.array([[0, 1, 0], [20, 19, 20], [9, 9, 8]])
+    expected = -2 * np.max([np.log(n) + multivariate_normal(*moments).logpdf(codes) for n, *moments in gaussians], 0)
+    np.testing.assert_allclose(np.diff([prior.best(code)[0] for code in codes]), np.diff(expected), rtol=1e-3)
 
 
 def test_encoder_gradients_survive_half_precision_on_tiny_grids():

@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Callback
 
 from lightning_fit.common.errors import InputError
-from lightning_fit.experiment.checkpoints import read_checkpoint
+from lightning_fit.experiment.checkpoints import find_model, read_checkpoint
 from lightning_fit.experiment.config import load_config
 from lightning_fit.experiment.trainer import make_trainer, quiet_lightning
 from lightning_fit.experiment.training import train
@@ -95,6 +95,19 @@ def test_a_run_resumes_inside_a_stage_and_added_steps_go_to_the_encoders(tmp_pat
     longer = train(TINY, [*settings, "trainer.max_steps=11"])
     assert [step for step, _ in logged(longer, "train/surface")] == [6, 7, 8, 9, 10]
     assert read_checkpoint(longer / "last.ckpt")["stages"]["starts"] == [0, 3, 6]
+
+
+def test_fine_tuning_keeps_the_decoders_also_when_it_resumes(tmp_path):
+    first = train(TINY, [*QUICK, f"out={tmp_path / 'first'}"])
+    wider = [f"init={first}", "data.sensor=kinect", "data.varied=0.5", "data.poses=15", "resume=true"]
+    settings = [*QUICK, *wider, f"out={tmp_path / 'tuned'}"]
+    with sigterm_during_step(1):
+        train(TINY, settings)
+    before, after = (find_model(run).weights for run in (first, train(TINY, settings)))
+    changed = {name.split(".")[1] for name, values in after.items() if not torch.equal(values, before[name])}
+    assert changed == {"shape_codes", "pose_codes", "placements", "shape_encoder", "pose_encoder"}
+    with pytest.raises(InputError, match=r"Set data\.scale"):
+        train(TINY, [*QUICK, f"init={first}", "data.scale=0.39", f"out={tmp_path / 'other'}"])
 
 
 def test_a_short_run_still_reaches_every_stage():

@@ -100,13 +100,17 @@ class NewtonConfig:
     depth_points: int = 600
     noise: float = 0.002
     """Distances count quadratically up to this, and linearly beyond."""
-    reconstruction: float = 50.0
+    reconstruction: float = 15.0
     icp: float = 100.0
     temporal: float = 5.0
     shape_prior: float = 0.3
     pose_prior: float = 0.06
     restarts: bool = False
     """Start limbs again from the prior where points stay unexplained. The paper does not; `fit depth` does."""
+    prior_components: int = 16
+    """Of the Gaussian mixture that is fitted to the training poses' codes. The paper has one."""
+    floor: float = 200.0
+    """Against surface under the floor, where one was seen."""
 
 
 @dataclass

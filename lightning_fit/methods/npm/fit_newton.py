@@ -23,16 +23,17 @@ from lightning_fit.geometry.rotations import from_6d
 from lightning_fit.methods.npm.config import NewtonConfig
 from lightning_fit.methods.npm.latents import NpmFit
 from lightning_fit.methods.npm.model import Encoding, NeuralParametricModel
-from lightning_fit.methods.npm.pose import PartPose, levers
+from lightning_fit.methods.npm.pose import VARIANCE_FLOOR, PartPose, levers
+from lightning_fit.methods.npm.prior import CodeMixture
 from lightning_fit.methods.npm.surface import surface_points
-from lightning_fit.methods.npm.tracking import Pose, TrackedSurface, Tracker
+from lightning_fit.methods.npm.tracking import FrameSolver, Pose, TrackedSurface
 from lightning_fit.solvers.linear import shared_step
 
 _KEYFRAMES = 10
 _PROBE = 0.1  # the step of the finite differences in the shape code, in standard deviations
 _DISTINCT = 0.08  # hypotheses nearer to each other than this lead to the same minimum
 _POLISH = 3  # iterations for a frame that is already near its minimum
-_LOST, _LOST_SHARE = 0.05, 0.03  # with this share of the points this far from the surface, a limb is lost
+_LOST, _LOST_SHARE = 0.03, 0.01  # with this share of the points this far from the surface, a limb is lost
 _RESTART_STRIDE, _RESTART_ROUNDS, _DRAWS, _SOLVED = 8, 3, 200, 4
 _SPREAD, _LIMB_REACH = 1.5, (0.1, 0.25)  # of the prior's draws, in standard deviations; of the parts redrawn
 
@@ -77,7 +78,7 @@ def fit_newton(
     return NpmFit(shape.code, decoder.code(found), found[:, 0], translation)
 
 
-def _candidates(tracker: Tracker, frame: DepthFrame, starts: Sequence[Pose]) -> list[Candidate]:
+def _candidates(tracker: FrameSolver, frame: DepthFrame, starts: Sequence[Pose]) -> list[Candidate]:
     """The minima from those hypotheses that differ."""
     distinct: list[Pose] = []
     for pose in sorted(starts, key=lambda pose: tracker.energy(frame, pose)):
@@ -87,7 +88,7 @@ def _candidates(tracker: Tracker, frame: DepthFrame, starts: Sequence[Pose]) -> 
     return [Candidate(pose, tracker.energy(frame, pose)) for pose in solved]
 
 
-def _propagate(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[list[Candidate]]) -> None:
+def _propagate(tracker: FrameSolver, frames: Sequence[DepthFrame], pools: Sequence[list[Candidate]]) -> None:
     """Add to each frame's candidates the one that is tracked from the best of the frame before."""
     for frame, before, pool in zip(frames[1:], pools, pools[1:], strict=False):
         best = min(before, key=_energy)
@@ -96,7 +97,7 @@ def _propagate(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[l
             pool.append(Candidate(pose, tracker.energy(frame, pose), source=best.pose))
 
 
-def _restart(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[list[Candidate]]) -> bool:
+def _restart(tracker: FrameSolver, frames: Sequence[DepthFrame], pools: Sequence[list[Candidate]]) -> bool:
     """Search anew in frames whose points are not all explained, as when the encoder has not seen such a pose."""
     rng, searched = np.random.default_rng(0), False
     for frame, pool in zip(frames[::_RESTART_STRIDE], pools[::_RESTART_STRIDE], strict=True):
@@ -110,7 +111,7 @@ def _restart(tracker: Tracker, frames: Sequence[DepthFrame], pools: Sequence[lis
     return searched
 
 
-def _with_a_limb_redrawn(tracker: Tracker, poses: Sequence[Pose], rng: np.random.Generator) -> Iterator[Pose]:
+def _with_a_limb_redrawn(tracker: FrameSolver, poses: Sequence[Pose], rng: np.random.Generator) -> Iterator[Pose]:
     """Copies of the poses, in each of which the prior draws the parts that lie near a random one."""
     surface, parts = tracker.surface, len(poses[0].rotations)
     shares = np.abs(surface.normal_levers).reshape(-1, 3, parts).sum(axis=1)
@@ -125,13 +126,13 @@ def _with_a_limb_redrawn(tracker: Tracker, poses: Sequence[Pose], rng: np.random
         yield moved._replace(translation=pose.translation + shift)
 
 
-def _distance(tracker: Tracker, frame: DepthFrame, pose: Pose) -> float:
+def _distance(tracker: FrameSolver, frame: DepthFrame, pose: Pose) -> float:
     """From the points to the surface, with no truncation, so that coming nearer to a distant limb counts."""
     points = frame.points[:: max(len(frame.points) // 300, 1)]
     return float(KDTree(tracker.surface.posed(pose, 600), balanced_tree=False).query(points)[0].mean())
 
 
-def cheapest_path(tracker: Tracker, pools: Sequence[list[Candidate]]) -> list[Pose]:
+def cheapest_path(tracker: FrameSolver, pools: Sequence[list[Candidate]]) -> list[Pose]:
     """Viterbi's algorithm, with Eq. 8 as the cost of going from one frame's candidate to the next one's."""
     totals, sources = np.array([each.energy for each in pools[0]]), []
     for before, pool in pairwise(pools):
@@ -152,6 +153,8 @@ class ShapeState:
     ) -> None:
         self.model, self.decoder, self.config = model, decoder, config
         self.axes = model.shape_codes.axes()
+        poses = _array(decoder.code(decoder.rotations(model.pose_codes.weight)))
+        self.prior = CodeMixture.fit(poses, _array(decoder.basis), VARIANCE_FLOOR, config.prior_components)
         self._adopt(code)
 
     def refine(self, frames: Sequence[DepthFrame], poses: Sequence[Pose]) -> None:
@@ -175,7 +178,8 @@ class ShapeState:
         anchors = self.model.shape.anchors(code[None], self.points[None])
         bound = self.decoder.bind(code[None], self.points[None], anchors)
         surface = TrackedSurface(_array(bound.features[0]), _array(levers(self.decoder.weights(anchors)[0], normals)))
-        self.tracker = Tracker(self.config, surface, _array(self.decoder.mean), _array(self.decoder.whitening))
+        mean, whitening = _array(self.decoder.mean), _array(self.decoder.whitening)
+        self.tracker = FrameSolver(self.config, surface, mean, whitening, self.prior)
 
     def _slopes(self) -> tuple[Float[np.ndarray, "points size axes_by_parts"], Float[np.ndarray, "points size"]]:
         """How each point's levers and signed distance change with the whitened shape code."""

@@ -22,7 +22,8 @@ Rotations = Float[Tensor, "*batch parts 3 3"]
 _CHUNK = 128  # poses read at once
 _DISCOVERY_POSES = 384
 _BLEND = 0.008  # the distance over which a part's first weights fall by a factor e
-_VARIANCE_FLOOR = 0.02**2
+VARIANCE_FLOOR = 0.02**2
+"""Of an entry of a rotation matrix, over the training poses."""
 
 
 class Bound(NamedTuple):
@@ -164,7 +165,7 @@ class PartPose(PoseDecoder):
         self.mean.copy_(features.mean(0))
         centred = features - self.mean
         variance, axes = torch.linalg.eigh(centred.T @ centred / len(centred))
-        deviation = (variance.clamp_min(0) + _VARIANCE_FLOOR).sqrt()
+        deviation = (variance.clamp_min(0) + VARIANCE_FLOOR).sqrt()
         self.basis.copy_((axes * deviation).T)
         self.whitening.copy_(axes / deviation)
 

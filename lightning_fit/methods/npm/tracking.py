@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 from lightning_fit.geometry.mesh import unit
 from lightning_fit.geometry.partial_sdf import DepthFrame, Points
 from lightning_fit.methods.npm.config import NewtonConfig
+from lightning_fit.methods.npm.prior import CodeMixture
 
 Vector = Float[np.ndarray, " values"]
 Matrix = Float[np.ndarray, "rows columns"]
@@ -44,7 +45,7 @@ class Pose(NamedTuple):
 
 
 class TrackedSurface(NamedTuple):
-    """Points of one shape in random order, as the levers of their positions and of their normals."""
+    """Points of one shape in random order. Times a pose's `stacked` rotations, these give positions and normals."""
 
     levers: Float[np.ndarray, "points axes_by_parts"]
     normal_levers: Float[np.ndarray, "points axes_by_parts"]
@@ -63,11 +64,13 @@ class Rows(NamedTuple):
     energy: float
 
 
-class Tracker:
+class FrameSolver:
     """The energy of one shape in any frame and pose. `mean` and `whitening` are the part decoder's."""
 
-    def __init__(self, config: NewtonConfig, surface: TrackedSurface, mean: Vector, whitening: Matrix) -> None:
-        self.config, self.surface, self.mean, self.whitening = config, surface, mean, whitening
+    def __init__(
+        self, config: NewtonConfig, surface: TrackedSurface, mean: Vector, whitening: Matrix, prior: CodeMixture
+    ) -> None:
+        self.config, self.surface, self.mean, self.whitening, self.prior = config, surface, mean, whitening, prior
 
     def solve(
         self, frame: DepthFrame, pose: Pose, neighbours: Sequence[Pose] = (), iterations: int | None = None
@@ -88,14 +91,14 @@ class Tracker:
 
     def energy(self, frame: DepthFrame, pose: Pose) -> float:
         """Without the temporal term."""
-        return self.data_rows(frame, pose).energy + self.config.pose_prior * float(np.square(self._code(pose)).sum())
+        return self.data_rows(frame, pose).energy + self.config.pose_prior * self.prior.best(self._code(pose))[0]
 
     def transition(self, pose: Pose, neighbour: Pose) -> float:
         """Eq. 8 between two frames."""
         return self._temporal_rows(pose, neighbour).energy
 
     def data_rows(self, frame: DepthFrame, pose: Pose) -> Rows:
-        """Eq. 6 at points of the surface itself, where the shape's distance is zero, and the ICP term."""
+        """Eq. 6 at points of the surface itself, where the shape's distance is zero; ICP; and the floor."""
         points, normals = self.surface.posed(pose), unit(self.surface.normal_levers @ pose.stacked)
         facing = _dot(normals, unit(frame.camera - points))
         count = min(self.config.depth_points, len(points))
@@ -112,7 +115,15 @@ class Tracker:
         offsets = points[matched] - targets
         direction = np.where((away < _TANGENT_REACH)[:, None], normals[matched], unit(offsets))
         icp = self._rows(matched, direction, _dot(direction, offsets), self.config.icp / len(targets))
-        return _joined([reconstruction, icp])
+        if frame.floor is None:
+            return _joined([reconstruction, icp])
+
+        # The floor hides what is under it, so the terms above would let a leg sink into it.
+        up = frame.floor[:3].astype(np.float32)
+        heights = points @ up + float(frame.floor[3])
+        (sunk,) = np.nonzero(heights < -self.config.noise)
+        depths, weight = heights[sunk] + self.config.noise, self.config.floor / len(points)
+        return _joined([reconstruction, icp, self._rows(sunk, np.tile(up, (len(sunk), 1)), depths, weight)])
 
     def jacobian(self, pose: Pose, rows: Rows) -> Matrix:
         a, b, c = np.split(self.surface.levers[rows.point], 3, axis=1)
@@ -123,10 +134,12 @@ class Tracker:
         """Of the rows and the pose code's prior (Eq. 7). The Jacobian may go on with columns for the shape."""
         weighted = rows.weight[:, None] * jacobian
         hessian, gradient = (weighted.T @ jacobian).astype(np.float64), (rows.residual @ weighted).astype(np.float64)
-        slope, turns = self.code_jacobian(pose), len(pose.stacked)
+        _, offset, whitening = self.prior.best(self._code(pose))
+        slope, turns = self.code_jacobian(pose) @ whitening, len(pose.stacked)
         hessian[:turns, :turns] += self.config.pose_prior * slope @ slope.T
-        gradient[:turns] += self.config.pose_prior * slope @ self._code(pose)
-        return hessian + _DAMPING * np.eye(len(hessian)), gradient
+        gradient[:turns] += self.config.pose_prior * slope @ offset
+        hessian[np.diag_indices(turns + 3)] += _DAMPING
+        return hessian, gradient
 
     def _temporal_rows(self, pose: Pose, neighbour: Pose) -> Rows:
         offsets = self.surface.posed(pose, _TRACERS) - self.surface.posed(neighbour, _TRACERS)
