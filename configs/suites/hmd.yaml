@@ -5,11 +5,13 @@ overrides: [data=cmu, data.split=test, data.max_samples=8000]
 models:
   - hmd
   - hmd-temporal
+  - hmd-sequence
   - hmd-lbfgs-gmm
   - hmd-lbfgs-temporal
   - hmd-lbfgs-vae
   - hmd method.visibility=half
   - hmd-temporal method.visibility=half
+  - hmd-sequence method.visibility=half
   - hmd-lbfgs-gmm method.visibility=half
   - hmd-lbfgs-temporal method.visibility=half
   - hmd-lbfgs-vae method.visibility=half

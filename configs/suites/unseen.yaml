@@ -5,7 +5,10 @@ overrides: [data=corpus, data.split=test]
 models:
   - hmd data.include=[hdm05] "data.exclude=['*liedown*']"
   - hmd-temporal data.include=[hdm05] "data.exclude=['*liedown*']"
+  - hmd-sequence data.include=[hdm05] "data.exclude=['*liedown*']"
   - hmd "data.include=['hdm05/*liedown*']"
   - hmd-temporal "data.include=['hdm05/*liedown*']"
+  - hmd-sequence "data.include=['hdm05/*liedown*']"
   - hmd data.include=[crafts] data.random_hands=false
   - hmd-temporal data.include=[crafts] data.random_hands=false
+  - hmd-sequence data.include=[crafts] data.random_hands=false

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
-from lightning_fit import HeadsetTracker, InputWarning, fit_hmd
+from lightning_fit import HeadsetTracker, InputError, InputWarning, fit_hmd
 from lightning_fit.bodies.load import load_body
 from lightning_fit.bodies.stature import betas_for_height, standing_height
 from lightning_fit.fitting.hmd.calibration import calibrate
@@ -199,3 +199,18 @@ def test_a_recorded_walk_by_the_file_protocol(shared_data, tmp_path):
     scores = score_export(tmp_path / "fit.npz", truth)
     assert scores["mpjpe_mm"] < 55 and scores["skate_mm_s"] < 160
     assert scores["slide_mm_s"] < 60 and abs(scores["hover_mm"]) < 5
+
+
+def test_the_contacts_of_a_recorded_walk_are_those_of_its_feet(body, shared_data, tmp_path):
+    """The truth is the speed of the recorded ankles and balls, which the fit never reads."""
+    truth = recorded_trials(shared_data / "cmu", seconds=5, names=["09_12"])["09_12"]
+    feet = body.play(truth).joints[:, [7, 10, 8, 11]].numpy()
+    still = np.linalg.norm(np.gradient(feet, axis=0), axis=-1) * truth.fps < 0.3
+    found = fit_hmd(write_headset_file(truth, tmp_path)).motion.contacts
+    standing, true = (each.reshape(-1, 2, 2).any(axis=2) for each in (found, still))
+    assert 0.4 < true.mean() < 0.8 and (standing == true).mean() > 0.85
+
+
+def test_only_a_model_of_the_sequence_network_stands_in_for_it(walk):
+    with pytest.raises(InputError, match="not a model of hmd-sequence"):
+        fit_hmd(walk, config={"sequence": "hmd"})

@@ -105,7 +105,10 @@ def _load_trained(model: Any, body: BodyModel | None) -> tuple[LearnedFitter, di
             method = stored.build(experiment)
     if not isinstance(method, HmdFitter):
         name = type(model).__name__ if isinstance(model, nn.Module) else model
-        raise InputError(f"{name} is not a learned headset fitter. Use hmd-temporal, hmd, or a run of either.")
+        raise InputError(
+            f"{name} is not a learned headset fitter. Use hmd-temporal, hmd, or a run of either. "
+            "A run of hmd-sequence is given as --config sequence=RUN."
+        )
     return method.fitter, asdict(method.config)
 
 
@@ -140,6 +143,11 @@ class Wearer:
             known = own.body.joint_names[: own.joints]
             self._sources = [known.index(n) if n in known else -1 for n in task.body.joint_names[: task.joints]]
             self._damping = damping_of(task, _TRANSFER_DAMPING)
+
+    @property
+    def measurements(self) -> Float[Tensor, "4"]:
+        """The wearer's size, as the networks know it."""
+        return self._own.headset.measurements(self._own_betas)
 
     def signals(
         self,

@@ -1,8 +1,8 @@
 """The fit of a recording with its future in view.
 
-The network runs forwards, and backwards on the mirror image, at about 30 frames a second. The blend of the two is
-refined as one problem with the floor, the planted feet and the joints' limits. The frames in between are interpolated,
-and a last Gauss-Newton step puts the head, wrists and fingers of each on what the devices reported.
+At about 30 frames a second, the sequence network tells the pose and the foot contacts. Its pose is blended with the
+fitter's, and refined as one problem with the floor, the planted feet and the joints' limits. The frames in between are
+interpolated, and a last Gauss-Newton step puts the head, wrists and fingers of each on what the devices reported.
 """
 
 from collections.abc import Iterator
@@ -16,18 +16,19 @@ from torch import Tensor
 
 from lightning_fit.bodies.joint_limits import beyond_limits
 from lightning_fit.bodies.joints import BODY_JOINTS
-from lightning_fit.bodies.mirror import opposite_joints
-from lightning_fit.fitting.hmd.legs import HEIGHT_COST, HOVERING, SWING_HEIGHT, Feet, Seat
+from lightning_fit.fitting.hmd.legs import HOVERING, SWING_HEIGHT, Feet, Seat
 from lightning_fit.fitting.hmd.network import BODY, Wearer
 from lightning_fit.fitting.inputs import check_range
+from lightning_fit.fitting.sequence_networks import RATE
 from lightning_fit.formats.headset import HeadsetRecording
 from lightning_fit.formats.headset_poses import HeadsetFrame
 from lightning_fit.geometry.rotations import from_6d, from_rotvec, to_6d, to_rotvec
 from lightning_fit.methods.fitter.hmd.filter import damping_of, onto_sensors
 from lightning_fit.methods.fitter.hmd.history import History
+from lightning_fit.methods.fitter.hmd.sequence import HeadsetSequenceNetwork
 from lightning_fit.methods.fitter.hmd.signals import Signals
 from lightning_fit.methods.fitter.task import Parameters
-from lightning_fit.problem.config import ContactConfig, FitConfig, PriorConfig, SmoothnessConfig
+from lightning_fit.problem.config import FitConfig, PriorConfig, SmoothnessConfig
 from lightning_fit.problem.contact import Contacts, Floor, FootContact, Ground
 from lightning_fit.problem.energy import Problem
 from lightning_fit.problem.observations.headset import HeadsetPoses
@@ -37,18 +38,17 @@ from lightning_fit.problem.state import BodyState
 
 CHUNK = 512
 """Frames that pass through the network at once, which bounds the memory."""
-_RATE = 30.0
-_MIRROR = np.array([-1, 1, 1], np.float32)
+SEQUENCE_SHARE = 0.75
 _LEGS = [joint for joint, name in enumerate(BODY_JOINTS) if name.endswith(("hip", "knee", "ankle", "foot"))]
 _REFINED = [*(BODY_JOINTS[joint] for joint in _LEGS), "pelvis", "spine1", "spine3"]
 _LAST_STEPS = 2
 _LAST_DAMPING = {"pelvis": 100.0, "translation": 10.0, "spine": 1e-2, "collar": 4e-3, "": 4e-4}
 """The legs hang from the pelvis, so the last step leaves that alone."""
-_AHEAD_SPEEDS, _BACKWARDS_SHARES = (-0.5, 0.0, 1.0), (2.0, 1.0, 0.25)
-"""How `HeadsetConfig.backwards` is scaled by the wearer's speed ahead, in metres a second."""
 _FALLING = -7.0
 """A head that accelerates downwards faster than this, in metres a second squared, has no foot under it."""
-_LOW_FOOT, _FLAT_FOOT, _LONGEST_DRIFT, _STEP_HEIGHT = 0.06, 0.03, 0.22, 0.04
+_LIKELY = 0.4
+"""A heel or a toe is planted if the network gives it more than this chance."""
+_FLAT_FOOT, _LONGEST_DRIFT, _STEP_HEIGHT = 0.03, 0.22, 0.04
 _SLACK = 2.0
 """Contacts that come from an estimate are held less firmly than measured ones."""
 
@@ -62,31 +62,39 @@ class HeadsetConfig(FitConfig):
         default_factory=lambda: SmoothnessConfig(joint_acceleration=40.0, limb_acceleration=0.0)
     )
     iterations: int = 2
-    backwards: float = 0.45
-    """The share of the estimate that comes from running the network backwards, for a wearer who stays in place."""
     leg_sigma: float = 0.07
     """Radians by which the legs may differ from the network's. The trunk may differ by half of that."""
     offsets: bool = True
     """Estimate the offsets of the headset and of controllers."""
+    sequence: str = "hmd-sequence"
+    """The network that sees the future and tells the contacts: the shipped one, a run folder or a checkpoint."""
+    sequence_share: float | None = None
+    """Its share of the pose, beside the fitter's. Unset, it is 0.75, or 0 where another `--model` is given."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_range("leg_sigma", self.leg_sigma, 0.001)
+        check_range("sequence_share", self.sequence_share, most=1.0)
 
 
 def fit_offline(
-    recording: HeadsetRecording, wearer: Wearer, seated: bool, config: HeadsetConfig
+    recording: HeadsetRecording, wearer: Wearer, sequence: HeadsetSequenceNetwork, seated: bool, config: HeadsetConfig
 ) -> Iterator[tuple[Parameters, Signals, Bool[Tensor, "frames 4"]]]:
     """The bodies of one continuous recording on an even clock, with their signals and contacts, a piece at a time."""
-    stride, last = max(round(recording.fps / _RATE), 1), len(recording) - 1
+    stride, last = max(round(recording.fps / RATE), 1), len(recording) - 1
     keys = np.arange(0, last + stride, stride)
     fps, frames = recording.fps / stride, recording[keys.clip(max=last)]
     signals, body = wearer.signals_of(frames), wearer.task.body
-    orientations, fingers = _estimate(frames, wearer, fps, config)
+    orientations, fingers = _fit_frames(frames, wearer, fps)
+    clip = signals.at(None)
+    whole = sequence(clip, wearer.measurements[None], fingers.new_tensor([fps]), clip.visible[..., 0])
+    columns = to_6d(orientations).lerp(to_6d(whole.orientations[0]), config.sequence_share or 0.0)
+    orientations = from_6d(_smoothed(columns, 0.03 * fps * min(config.smoothing, 1)))
     orientations, sitting = _seat(orientations, signals, wearer, fps, seated)
     rotations = torch.cat([wearer.task.trunk.tree.relative(orientations), fingers], dim=1)
     translation = wearer.hang(orientations, signals.positions[:, 0])
-    rotations, contacts = _plant(rotations, translation, signals, sitting, wearer, fps, config.contact)
+    chances = whole.contacts[0].sigmoid().numpy(force=True).reshape(-1, 2, 2)
+    rotations, contacts = _plant(rotations, translation, signals, chances, sitting, wearer, fps)
     state = BodyState.of(body, rotations, translation, wearer.betas)
     if config.smoothing and len(keys) > 2:
         state = _refine(state, signals, contacts, wearer, fps, config)
@@ -122,8 +130,8 @@ def _rate(track: np.ndarray, seconds: float, fps: float) -> np.ndarray:
     return np.gradient(smooth, axis=0) * fps if len(track) > 1 else 0 * track
 
 
-def _pass(frames: HeadsetFrame, wearer: Wearer, fps: float) -> tuple[Float[Tensor, "frames 22 3 3"], Tensor]:
-    """The network's orientations of the body joints, and its rotations of the others."""
+def _fit_frames(frames: HeadsetFrame, wearer: Wearer, fps: float) -> tuple[Float[Tensor, "frames 22 3 3"], Tensor]:
+    """The fitter's orientations of the body joints, and its rotations of the others."""
     history, pieces = History(wearer.network.lags), []
     for rows in torch.arange(len(frames.tracked)).split(CHUNK):
         signals = wearer.signals_of(HeadsetFrame(*(part[rows.numpy()] for part in frames)))
@@ -134,26 +142,6 @@ def _pass(frames: HeadsetFrame, wearer: Wearer, fps: float) -> tuple[Float[Tenso
     earlier = (torch.arange(len(others), device=others.device) - round(wearer.network.lead * fps / 2)).clamp(min=0)
     orientations[:, _LEGS] = orientations[:, _LEGS][earlier]
     return orientations, others
-
-
-def _estimate(
-    frames: HeadsetFrame, wearer: Wearer, fps: float, config: HeadsetConfig
-) -> tuple[Float[Tensor, "frames 22 3 3"], Tensor]:
-    orientations, others = _pass(frames, wearer, fps)
-    if config.backwards:
-        positions, turns, tracked, tips = (part[::-1] for part in frames)
-        sides, flip = [0, 2, 1], np.outer(_MIRROR, _MIRROR)
-        reverse = HeadsetFrame(
-            positions[:, sides] * _MIRROR, turns[:, sides] * flip, tracked[:, sides], tips[:, ::-1] * _MIRROR
-        )
-        second = _pass(reverse, wearer, fps)[0].flip(0)[:, opposite_joints(BODY_JOINTS).tolist()]
-        # The network knows walking forwards best, and a step back is a step forwards in reverse.
-        ahead = np.vecdot(_rate(frames.positions[:, 0], 0.3, fps)[:, ::2], frames.orientations[:, 0, ::2, 2])
-        share = np.interp(ahead, _AHEAD_SPEEDS, _BACKWARDS_SHARES) * config.backwards
-        orientations = orientations.lerp(
-            second * second.new_tensor(flip), second.new_tensor(share.clip(max=1))[:, None, None, None]
-        )
-    return from_6d(_smoothed(to_6d(orientations), 0.03 * fps * min(config.smoothing, 1))), others
 
 
 def _seat(
@@ -175,29 +163,26 @@ def _plant(
     rotations: Float[Tensor, "frames joints 3 3"],
     translation: Float[Tensor, "frames 3"],
     signals: Signals,
+    chances: Float[np.ndarray, "frames 2 2"],
     sitting: Float[Tensor, " frames"],
     wearer: Wearer,
     fps: float,
-    config: ContactConfig,
 ) -> tuple[Float[Tensor, "frames joints 3 3"], Contacts]:
     """Which heels and toes are planted, and the rotations with those feet on the floor.
 
-    The network's feet slide too much for a threshold on their speed alone. So unless the wearer is in the air, the
-    slower and lower foot bears them, however it moves.
+    `chances` are the network's, for the heel and the toe of each foot. Unless the wearer is in the air, the likelier
+    foot bears them, however unsure the network is.
     """
     feet, orientations = Feet(wearer), wearer.orientations(rotations)
     joints = wearer.joints(orientations) + translation[:, None]
     soles = feet.sole_points(orientations, joints).numpy(force=True)
-    pelvis, head = joints[:, 0].numpy(force=True), signals.positions[:, 0, 1].numpy(force=True)
+    head = signals.positions[:, 0, 1].numpy(force=True)
 
     sits, heights = (sitting[:, None] > 0.5).numpy(force=True), soles[..., 1].min(axis=2)
     lowest = heights.min(axis=1, keepdims=True)
     falling = _rate(_rate(head, 0.02, fps), 0.02, fps)[:, None] < _FALLING
-    speeds = np.linalg.norm(_rate(soles, 0.05, fps)[..., ::2], axis=-1).min(axis=2)
-    slow = speeds < config.speed + 0.3 * np.linalg.norm(_rate(pelvis, 0.05, fps)[:, ::2], axis=1, keepdims=True)
-    costs = gaussian_filter1d(speeds + HEIGHT_COST * heights, 0.03 * fps, axis=0, mode="nearest")
-    bearing = costs == costs.min(axis=1, keepdims=True)
-    standing = (((slow & (heights < lowest + _LOW_FOOT)) | bearing) & ~falling) | sits
+    either = chances.max(axis=2)
+    standing = (either > _LIKELY) | ((either == either.max(axis=1, keepdims=True)) & ~falling) | sits
     lifts = _take_steps(standing, soles.mean(axis=2), fps)
     on_floor = standing & ((lowest < HOVERING[1]) | sits)
 
@@ -206,7 +191,8 @@ def _plant(
     swing = np.maximum(-drop, SWING_HEIGHT - heights)
     moves[..., 1] = gaussian_filter1d(np.where(on_floor, -heights, swing) + lifts, 0.03 * fps, axis=0, mode="nearest")
     moves[..., 1] = np.maximum(moves[..., 1], -heights)
-    touching = soles[..., 1] < heights[..., None] + _FLAT_FOOT
+    touching = (soles[..., 1] < heights[..., None] + _FLAT_FOOT) & ((chances > _LIKELY) | sits[..., None])
+    touching |= ~touching.any(axis=2, keepdims=True) & (soles[..., 1] == heights[..., None])
     planted, grounded = ((mask[..., None] & touching).reshape(-1, 4) for mask in (standing, on_floor))
     contacts = Contacts(planted, grounded, np.zeros((len(planted), 3), np.float32))
     return feet.moved(rotations, orientations, joints, joints.new_tensor(moves)), contacts

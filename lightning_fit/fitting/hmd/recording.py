@@ -1,6 +1,7 @@
 """`fit hmd`: a recording of a headset and two hands, to a motion."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Literal
@@ -13,14 +14,16 @@ from torch import Tensor
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.fitting.hmd.calibration import calibrate
 from lightning_fit.fitting.hmd.network import Wearer, load_network
-from lightning_fit.fitting.hmd.offline import CHUNK, HeadsetConfig, fit_offline
+from lightning_fit.fitting.hmd.offline import CHUNK, SEQUENCE_SHARE, HeadsetConfig, fit_offline
 from lightning_fit.fitting.hmd.streaming import StreamingFit
 from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, as_body, check_options, configured
 from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
+from lightning_fit.fitting.sequence_networks import load_sequence_network
 from lightning_fit.formats.headset import HeadsetRecording, read_take
 from lightning_fit.formats.headset_poses import Axes, Hands
 from lightning_fit.geometry.rotations import to_rotvec
 from lightning_fit.methods.fitter.hmd.history import History
+from lightning_fit.methods.fitter.hmd.sequence import HeadsetSequenceNetwork
 from lightning_fit.methods.fitter.hmd.signals import TRACKED_JOINTS, Signals
 from lightning_fit.methods.fitter.task import Parameters
 
@@ -63,6 +66,8 @@ def fit_hmd(
     """
     check_options(fps=fps, height=height)
     settings = configured(HeadsetConfig(), config)
+    if settings.sequence_share is None:
+        settings = replace(settings, sequence_share=SEQUENCE_SHARE * (model == "hmd-temporal"))
     take = read_take(source, axes, hands, fps, unit)
     network, rate = load_network(model, body, device), take.recording.fps
     fingers = np.isfinite(take.recording.fingertips).any()
@@ -77,10 +82,11 @@ def fit_hmd(
         reach=not causal,
     )
 
+    sequence = load_sequence_network(settings.sequence, HeadsetSequenceNetwork, "hmd-sequence", wearer.betas.device)
     pieces, cuts = [], np.searchsorted(recording.times, take.cuts - 0.5 / rate)
     for start, stop in pairwise(np.unique([0, *cuts, len(recording)])):
         part = HeadsetRecording(recording.times[start:stop], *recording[start:stop])
-        fits = _fit_causal(part, wearer, settings) if causal else fit_offline(part, wearer, seated, settings)
+        fits = _fit_causal(part, wearer, settings) if causal else fit_offline(part, wearer, sequence, seated, settings)
         for fit, signals, planted in fits:
             posed = network.body.pose(*fit, wearer.betas)
             distances = (posed.joints[:, TRACKED_JOINTS] - signals.positions[:, :3]).norm(dim=-1)
