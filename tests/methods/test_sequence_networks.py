@@ -1,15 +1,24 @@
 """The networks that read a whole recording, and the poses and contacts that they are trained on."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import roma
 import torch
 
+from lightning_fit.bodies.keypoints import LAYOUTS, keypoint_set
 from lightning_fit.bodies.load import load_body
 from lightning_fit.datasets.motion.augment import seat
 from lightning_fit.experiment.training import build
+from lightning_fit.fitting.keypoints.estimate import sequence_orientations
+from lightning_fit.fitting.sequence_networks import load_sequence_network
+from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.rotations import about_y, from_rotvec
 from lightning_fit.methods.fitter.hmd.task import HeadFrame
+from lightning_fit.methods.fitter.keypoints.sequence import KeypointSequenceNetwork
 from lightning_fit.methods.fitter.sequence import FEET, joints_of, planted_feet, present_frames
+from tests.fakes.walker import stroll
 
 SMALL = ["data.clips=8", "body=open-reduced", "data.batch_size=3", "data.window=21", "method.network.width=16"]
 
@@ -89,3 +98,18 @@ def test_seated_people_have_their_feet_near_the_floor_and_their_knees_up():
     lift = torch.from_numpy(heights) - posed.joints[:, :1, 1]
     soles, knees = (posed.vertices()[..., 1] + lift).amin(dim=1), posed.joints[:, 4:6, 1] + lift
     assert soles.abs().max() < 0.06 and knees.min() > 0.4 and knees.max() < 0.6
+
+
+@pytest.mark.parametrize("fps", [12.0, 30.0, 120.0])
+def test_the_shipped_keypoint_network_reads_a_walk_at_any_rate(body, fps):
+    """Its orientations are in the camera's world, here that of a camera which is turned."""
+    posed = body.play(stroll(body, round(2 * fps), fps))
+    names, middle = LAYOUTS["coco17"], posed.joints[:, 0].mean(dim=0).numpy()
+    camera = Camera.looking_at(middle + np.array([3.0, 0.5, 3.0]), middle, (1920, 1080), 1400.0)
+    from_camera = replace(Camera.create((1920, 1080), 1400.0), rotation=about_y(torch.tensor(0.5)))
+    pixels = camera.project(posed.points(keypoint_set(body, names)))
+    network = load_sequence_network("keypoints-sequence", KeypointSequenceNetwork, "keypoints-sequence", pixels.device)
+    with torch.no_grad():
+        found = sequence_orientations(network, from_camera, pixels, torch.ones_like(pixels[..., 0]), names, fps)
+    true = from_camera.rotation.T @ camera.rotation @ posed.orientations[:, :22]
+    assert roma.rotmat_geodesic_distance(found, true)[:, [0, 1, 2, 4, 5, 9]].mean() < np.radians(15)

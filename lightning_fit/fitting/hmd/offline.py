@@ -38,7 +38,6 @@ from lightning_fit.problem.state import BodyState
 
 CHUNK = 512
 """Frames that pass through the network at once, which bounds the memory."""
-SEQUENCE_SHARE = 0.75
 _LEGS = [joint for joint, name in enumerate(BODY_JOINTS) if name.endswith(("hip", "knee", "ankle", "foot"))]
 _REFINED = [*(BODY_JOINTS[joint] for joint in _LEGS), "pelvis", "spine1", "spine3"]
 _LAST_STEPS = 2
@@ -68,8 +67,8 @@ class HeadsetConfig(FitConfig):
     """Estimate the offsets of the headset and of controllers."""
     sequence: str = "hmd-sequence"
     """The network that sees the future and tells the contacts: the shipped one, a run folder or a checkpoint."""
-    sequence_share: float | None = None
-    """Its share of the pose, beside the fitter's. Unset, it is 0.75, or 0 where another `--model` is given."""
+    sequence_share: float = 0.75
+    """Its share of the pose, beside the fitter's. With another `--model`, the default is 0."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,7 +87,7 @@ def fit_offline(
     orientations, fingers = _fit_frames(frames, wearer, fps)
     clip = signals.at(None)
     whole = sequence(clip, wearer.measurements[None], fingers.new_tensor([fps]), clip.visible[..., 0])
-    columns = to_6d(orientations).lerp(to_6d(whole.orientations[0]), config.sequence_share or 0.0)
+    columns = to_6d(orientations).lerp(to_6d(whole.orientations[0]), config.sequence_share)
     orientations = from_6d(_smoothed(columns, 0.03 * fps * min(config.smoothing, 1)))
     orientations, sitting = _seat(orientations, signals, wearer, fps, seated)
     rotations = torch.cat([wearer.task.trunk.tree.relative(orientations), fingers], dim=1)

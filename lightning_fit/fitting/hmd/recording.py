@@ -1,7 +1,6 @@
 """`fit hmd`: a recording of a headset and two hands, to a motion."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Literal
@@ -14,7 +13,7 @@ from torch import Tensor
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.fitting.hmd.calibration import calibrate
 from lightning_fit.fitting.hmd.network import Wearer, load_network
-from lightning_fit.fitting.hmd.offline import CHUNK, SEQUENCE_SHARE, HeadsetConfig, fit_offline
+from lightning_fit.fitting.hmd.offline import CHUNK, HeadsetConfig, fit_offline
 from lightning_fit.fitting.hmd.streaming import StreamingFit
 from lightning_fit.fitting.inputs import BodySpec, Changes, DeviceSpec, as_body, check_options, configured
 from lightning_fit.fitting.result import Diagnostics, FitResult, Observations, records_warnings
@@ -65,9 +64,7 @@ def fit_hmd(
         A motion at the recording's frame rate, on an even clock. `protocol` holds what was chosen and estimated.
     """
     check_options(fps=fps, height=height)
-    settings = configured(HeadsetConfig(), config)
-    if settings.sequence_share is None:
-        settings = replace(settings, sequence_share=SEQUENCE_SHARE * (model == "hmd-temporal"))
+    settings = configured(HeadsetConfig() if model == "hmd-temporal" else HeadsetConfig(sequence_share=0.0), config)
     take = read_take(source, axes, hands, fps, unit)
     network, rate = load_network(model, body, device), take.recording.fps
     fingers = np.isfinite(take.recording.fingertips).any()

@@ -1,4 +1,4 @@
-"""The learned fitter's answer for each frame, moved from its weak-perspective crop into a true camera."""
+"""The networks' answers in a true camera: the learned fitter's for each frame, and the sequence network's."""
 
 import math
 from collections.abc import Sequence
@@ -8,15 +8,19 @@ import roma
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import interpolate, normalize, pad
 
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel, PosedBody
+from lightning_fit.fitting.sequence_networks import RATE
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.geometry.conventions import OPENCV_FLIP
-from lightning_fit.geometry.rotations import rotate
+from lightning_fit.geometry.kinematics import KinematicTree
+from lightning_fit.geometry.rotations import from_6d, rotate, to_6d
 from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
+from lightning_fit.methods.fitter.keypoints.sequence import KeypointSequenceNetwork, facing
 from lightning_fit.methods.fitter.keypoints.simulate import view_from_level
+from lightning_fit.methods.fitter.keypoints.task import NAMES
 from lightning_fit.methods.fitter.keypoints.weak_perspective import Unknowns
 from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.problem.state import BodyState
@@ -52,10 +56,8 @@ def estimate_poses(
     """The network knows people who are straight ahead and head up, so it sees through a camera turned to suit."""
     rays = normalize(camera.unproject(pixels), dim=-1)
     ahead = normalize((rays * (confidence > 0)[..., None]).sum(1) + rays.new_tensor([0, 0, 1e-6]), dim=-1)
-    right = normalize(torch.linalg.cross(ahead.new_tensor([[0, 1, 0]]), ahead), dim=-1)
-    inverted = _upside_down(pixels, confidence, names)[:, None]
-    right = right.where(~inverted, -right)
-    turned_from_camera = torch.stack([right, torch.linalg.cross(ahead, right), ahead], dim=1)
+    inverted, turned_from_camera = _upside_down(pixels, confidence, names)[:, None], facing(ahead)
+    turned_from_camera[:, :2] *= torch.where(inverted, -1, 1)[..., None]
     turned = rays @ turned_from_camera.mT
     focal = camera.focal.mean(-1).view(-1, 1, 1)
     observation = fitter.observe(focal * turned[..., :2] / turned[..., 2:].clamp_min(0.1), confidence, names)
@@ -74,6 +76,53 @@ def estimate_poses(
     up = rotate(world_from_view, view_from_level(unknowns.tilt)[..., 1])
     up = up.where(~inverted, -camera.rotation[..., 1, :])
     return PoseEstimate(BodyState.of(body, rotations, translation, betas), up)
+
+
+def sequence_orientations(
+    network: KeypointSequenceNetwork,
+    camera: Camera,
+    pixels: Float[Tensor, "frames points 2"],
+    confidence: Float[Tensor, "frames points"],
+    names: Sequence[str],
+    fps: float,
+) -> Float[Tensor, "frames 22 3 3"]:
+    """Of the body joints, in the camera's world. The network reads the keypoints at the rate that it was trained on."""
+    columns = [names.index(name) if name in names else len(names) for name in NAMES]
+    rays = normalize(camera.unproject(pixels), dim=-1) @ camera.rotation
+    given = pad(torch.cat([rays, torch.ones_like(rays[..., :1])], dim=-1), (0, 0, 0, 1))[:, columns]
+    confidence, frames = pad(confidence, (0, 1))[:, columns, None], len(pixels)
+    steps = round((frames - 1) * RATE / fps) + 1
+    weighted = _resampled(given.where(confidence > 0, 0.0) * confidence, steps)[None]
+    present = torch.ones(1, steps, dtype=torch.bool, device=rays.device)
+    found = network(normalize(weighted[..., :3], dim=-1), weighted[..., 3], rays.new_tensor([RATE]), present)
+    return from_6d(_resampled(found.columns[0], frames))
+
+
+def blended(
+    state: BodyState,
+    body: BodyModel,
+    orientations: Float[Tensor, "frames 22 3 3"],
+    share: float,
+    known: Bool[Tensor, " frames"],
+) -> BodyState:
+    """The poses, moved by `share` towards other orientations. The frames between the known ones are filled in again.
+
+    Two readings of one view can face different ways, and their mean is then worse than either, so such frames stay.
+    """
+    joints, tree = len(BODY_JOINTS), KinematicTree(body.parents[: len(BODY_JOINTS)]).to(orientations)
+    own = tree(state.rotations[:, :joints], orientations.new_zeros(joints, 3))[0]
+    apart = roma.rotmat_geodesic_distance(own[:, 0], orientations[:, 0])
+    shares = share * (2 - apart / _FLIP_RADIANS).clamp(0, 1)
+    mean = tree.relative(from_6d(to_6d(own).lerp(to_6d(orientations), shares[:, None, None])))
+    state = state.updated(rotations=torch.cat([mean, state.rotations[:, joints:]], dim=1))
+    anchors = known.nonzero()[:, 0]
+    return state.take(anchors).interpolate(anchors, torch.arange(state.frames, device=anchors.device))
+
+
+def _resampled(values: Float[Tensor, "frames ..."], frames: int) -> Float[Tensor, "other_frames ..."]:
+    """Linearly, from the same first frame to the same last one."""
+    channels = interpolate(values.flatten(1).T[None], frames, mode="linear", align_corners=True)
+    return channels[0].T.reshape(frames, *values.shape[1:])
 
 
 def balanced_vertical(posed: PosedBody, up: Float[Tensor, " 3"]) -> Float[Tensor, " 3"]:

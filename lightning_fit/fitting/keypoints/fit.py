@@ -32,6 +32,7 @@ from lightning_fit.fitting.inputs import (
 from lightning_fit.fitting.keypoints.estimate import trunk_in_picture
 from lightning_fit.fitting.keypoints.monocular import (
     MIN_POINTS,
+    SEQUENCE_SHARE,
     FitInView,
     MonocularConfig,
     PersonInView,
@@ -114,7 +115,8 @@ def fit_keypoints(
         config: Changes to the weights, such as `{"contact.weight": 0}`.
     """
     check_options(fps=fps, smoothing=smoothing, min_confidence=min_confidence, height=height)
-    settings = configured(MonocularConfig(smoothing=smoothing), config)
+    share = SEQUENCE_SHARE if model == "keypoints" else 0.0
+    settings = configured(MonocularConfig(smoothing=smoothing, sequence_share=share), config)
     detections = read_keypoints(source, layout, "whole", image_size=image_size, independent=independent)
     moving = not detections.independent and len(detections.frame_names) > 1
     if fps is None and moving:

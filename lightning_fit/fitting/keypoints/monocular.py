@@ -20,15 +20,20 @@ from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.motion import Motion
 from lightning_fit.bodies.stature import betas_for_height, standing_height
+from lightning_fit.fitting.inputs import check_range
 from lightning_fit.fitting.keypoints.estimate import (
     PoseEstimate,
     agrees_with_neighbours,
     balanced_vertical,
+    blended,
     estimate_poses,
+    sequence_orientations,
 )
+from lightning_fit.fitting.sequence_networks import load_sequence_network
 from lightning_fit.formats.keypoints.detections import extent
 from lightning_fit.geometry.cameras import Camera
 from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
+from lightning_fit.methods.fitter.keypoints.sequence import KeypointSequenceNetwork
 from lightning_fit.methods.fitter.keypoints.task import NAMES
 from lightning_fit.methods.fitter.keypoints.weak_perspective import Unknowns
 from lightning_fit.methods.fitter.task import Parameters
@@ -43,6 +48,7 @@ from lightning_fit.problem.state import BodyState
 from lightning_fit.problem.terms import BodyTerm
 
 MIN_POINTS = Keypoints2D.enough
+SEQUENCE_SHARE = 0.5
 
 # Radians about X, Y and Z by which a joint may leave the network's answer. Knees and elbows keep to their hinges.
 _JOINT_SIGMAS = {
@@ -83,6 +89,14 @@ class MonocularConfig(FitConfig):
     """The weight of staying near the network's poses."""
     estimate_focal: bool = True
     """Solve for the focal length, where no camera is given."""
+    sequence: str = "keypoints-sequence"
+    """The network that reads the keypoints over time: the shipped one, a run folder or a checkpoint."""
+    sequence_share: float = 0.0
+    """Its share of the first estimate. `fit keypoints` starts from 0.5, unless another `--model` is given."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("sequence_share", self.sequence_share, most=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +175,14 @@ def fit_in_view(
     spans = [slice(person.first_frame, person.first_frame + len(person.pixels)) for person in people]
     cameras = [camera[span] if camera.fisheye.ndim else camera for span in spans]
     starts = [_first_estimate(person, own, fps, fitter, body) for person, own in zip(people, cameras, strict=True)]
+    if config.sequence_share:
+        network = load_sequence_network(config.sequence, KeypointSequenceNetwork, "keypoints-sequence", fitter.device)
+        for number, (person, own, (start, weights, up)) in enumerate(zip(people, cameras, starts, strict=True)):
+            pixels, confidence = (own.focal.new_tensor(values) for values in (person.pixels, person.confidence))
+            found = sequence_orientations(network, own, pixels, confidence, person.names, fps)
+            # The legs of someone who is seen from the waist up stay standing.
+            share = config.sequence_share * _sees(person, "knee")
+            starts[number] = blended(start, body, found, share, weights == 1), weights, up
     footed = [_sees(person, "ankle") for person in people]
     # Without their feet, people say much less about the vertical.
     votes = [(1 if feet else 0.1) * weights.sum() * up for feet, (_, weights, up) in zip(footed, starts, strict=True)]
