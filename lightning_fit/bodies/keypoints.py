@@ -21,6 +21,14 @@ __all__ = ["FINGERTIPS", "LAYOUTS", "keypoint_matrix", "keypoint_set"]
 def keypoint_set(body: BodyModel, names: Sequence[str]) -> PointSet:
     """The named points, in order. Posing them costs only the few vertices that they read.
 
+    Shoulders, elbows, wrists, knees, ankles and knuckles are joints. Five names mean something else as a keypoint than
+    as a joint: `left_hip` and `right_hip` are 22 cm apart on the mean body, where people label them; `neck` is
+    OpenPose's, midway between the shoulders; and `left_eye` and `right_eye` are on the surface.
+
+    A downloaded model uses smplx's published vertex numbers and its own face embedding. A point that neither defines,
+    such as `head_top` or the face points of SMPL, is the vertex nearest to where the open body has it, so it is
+    approximate. So are the face points of `open-reduced`.
+
     Args:
         body: The body on which they lie.
         names: Such as `LAYOUTS["coco17"]` or `FINGERTIPS`, which are in this module too.

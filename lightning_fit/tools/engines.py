@@ -1,4 +1,14 @@
-"""`pack MODEL OUT.onnx`: the live tracker and the keypoint fitter as graphs for engines and browsers."""
+"""`pack MODEL OUT.onnx`: the live tracker and the keypoint fitter as graphs for engines and browsers.
+
+The keypoint graph's input `keypoints` holds x and y in pixels and a confidence, for each of the 25 points in the
+metadata's `keypoint_names`. A point that was not detected has a confidence of 0. The outputs have X to the right, Y up,
+Z towards the camera and the pelvis at the origin:
+
+- `rotations` (22, 3, 3) are relative to the parent, and `betas` (10,) are the shape.
+- `joints` (22, 3) are in metres, and `projected` (25, 2) are the body's keypoints in pixels.
+- `pelvis_pixel` (2,) and `pixels_per_metre` (1,) are the weak-perspective camera.
+- `tilt` (2,) is the X and Z of the rotation vector from the level world to the view.
+"""
 
 import json
 from pathlib import Path
