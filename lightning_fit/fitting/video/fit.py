@@ -74,6 +74,8 @@ class VideoConfig(MonocularConfig):
     """The keys of `--config` for `fit video`."""
 
     adapt: AdaptationConfig = field(default_factory=AdaptationConfig)
+    network: float = 0.5
+    """More than in `fit keypoints`, since the tuned network's poses also hold what masks and flow have shown."""
     max_people: int = 8
     """The most who are tracked at once."""
     parts: bool = True
