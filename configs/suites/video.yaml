@@ -7,9 +7,11 @@ overrides: [data.root=<recordings>]
 models:
   - score: videos clip=opencap_walk
   - score: videos clip=opencap_walk steps=0
+  - score: videos clip=opencap_walk config.adapt.silhouette=0 config.adapt.motion=0
   - score: videos clip=opencap_walk detector=landmarks
   - score: videos clip=opencap_walk outside=true
   - score: videos clip=pose2sim_balancing cameras=cam02,cam03,cam04
   - score: videos clip=pose2sim_balancing cameras=cam02,cam03,cam04 steps=0
+  - score: videos clip=pose2sim_balancing cameras=cam02,cam03,cam04 config.adapt.silhouette=0 config.adapt.motion=0
   - score: videos clip=pose2sim_balancing cameras=cam01
   - score: videos clip=opencap_squat
