@@ -4,7 +4,7 @@
 name: avatarposer
 project: lightning-fit
 program: lightning-fit
-command: ["${env}", "${program}", train, avatarposer, trainer.max_steps=240, trainer.val_check_interval=24, data=cmu, data.split=val, "${args_no_hyphens}"]
+command: ["${env}", "${program}", train, avatarposer, trainer.max_steps=1500, data=cmu, data.split=val, "${args_no_hyphens}"]
 method: bayes
 run_cap: 30
 metric: {name: val/mpjpe_mm, goal: minimize}

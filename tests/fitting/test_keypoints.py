@@ -75,13 +75,13 @@ def test_a_walk_is_recovered_upright_and_on_the_floor(body, model, tmp_path, lay
     assert fit.body.play(fit.motion).vertices()[..., 1].amin(1).abs().median() < 0.04
 
 
-def test_noise_is_smoothed_and_faults_are_repaired_and_named(body, model, tmp_path):
+def test_noise_is_smoothed_and_faults_are_repaired_and_named(body, tmp_path):
     truth, clean = walk(body)
     seen = clean + np.random.default_rng(0).normal(size=clean.shape) * [2, 2, 0]
     seen[20:24], seen[30, 3:] = 0, 0
     seen[10, 2:8] = seen[10, [5, 6, 7, 2, 3, 4]]
     path = save(tmp_path / "walk.json", seen)
-    fit, rough = (fit_keypoints(path, model=model, fps=30, smoothing=amount) for amount in (1, 0))
+    fit, rough = (fit_keypoints(path, fps=30, smoothing=amount) for amount in (1, 0))
     assert any("frames 20-23 and 30" in note for note in fit.warnings)
     assert any("swapped in frame 10," in note for note in fit.warnings)
     assert np.linalg.norm(fit.motion.extras["keypoints"] - clean[..., :2], axis=-1).mean(1).max() < 0.04 * SCALE
@@ -107,7 +107,7 @@ def test_legs_that_stay_exchanged_are_put_back_and_others_are_left(body):
         np.testing.assert_array_equal(unswap(given[..., :2], given[..., 2], names, 30)[0], clean[..., :2])
 
 
-def test_two_people_keep_their_distance_and_a_walk_at_the_camera_its_length(body, model, tmp_path):
+def test_two_people_keep_their_distance_and_a_walk_at_the_camera_its_length(body, tmp_path):
     first = plant(body, stroll(body, 45))
     second = replace(first, poses=first.poses[:20], translation=first.translation[:20] + np.float32([3.5, 0, 0]))
     camera = Camera.looking_at((1.5, 1.4, 6), (1.5, 0.9, 0), (1920, 1080), 1400)
@@ -115,24 +115,24 @@ def test_two_people_keep_their_distance_and_a_walk_at_the_camera_its_length(body
     frames = [[seen[0][n], *([seen[1][n - 25]] if n >= 25 else [])] for n in range(45)]
     people = [[{"pose_keypoints_2d": pad(one, (0, 1), value=0.9).ravel().tolist()} for one in each] for each in frames]
     (tmp_path / "two.json").write_text(json.dumps([{"people": each} for each in people]))
-    fit = fit_keypoints(tmp_path / "two.json", model=model, fps=30, person="all", camera=camera)
+    fit = fit_keypoints(tmp_path / "two.json", fps=30, person="all", camera=camera)
     one, other = (person.motion.translation for person in fit.people)
     assert [(person.first_frame, len(person.motion)) for person in fit.people] == [(0, 45), (25, 20)]
     assert np.linalg.norm(other[0] - one[0]) == pytest.approx(3.5, rel=0.1)
     assert one[-1, 2] - one[0, 2] == pytest.approx(first.translation[-1, 2] - first.translation[0, 2], rel=0.1)
 
 
-def test_a_steep_and_rolled_real_camera_gives_a_level_world(model, shared_data):
+def test_a_steep_and_rolled_real_camera_gives_a_level_world(shared_data):
     folder = shared_data / "multiview" / "pose2sim_balancing"
-    fit = fit_keypoints(folder / "pose" / "cam01_json", model=model, fps=60, image_size=(1080, 1920))
+    fit = fit_keypoints(folder / "pose" / "cam01_json", fps=60, image_size=(1080, 1920))
     true_up = read_camera(f"{folder / 'Calib_qualisys.toml'}#cam01").rotation[:, 2].numpy()
     assert np.degrees(np.arccos(fit.observations.views[0].camera_from_world[:3, 1] @ true_up)) < 10
     assert fit.metrics["reprojection_percent"] < 2.5
 
 
-def test_someone_upside_down_is_followed_and_queried(body, model, tmp_path):
+def test_someone_upside_down_is_followed_and_queried(body, tmp_path):
     seen = walk(body, frames=12)[1] * [-1, -1, 1] + [800, 800, 0]
-    fit = fit_keypoints(save(tmp_path / "walk.json", seen), model=model, fps=30)
+    fit = fit_keypoints(save(tmp_path / "walk.json", seen), fps=30)
     assert np.linalg.norm(fit.motion.extras["keypoints"] - seen[..., :2], axis=-1).mean() < 0.03 * SCALE
     assert "upside down" in fit.warnings[0] and not fit.motion.contacts.any()
 
@@ -161,9 +161,9 @@ def test_preview_cameras_reproduce_the_keypoints(body, model, tmp_path):
         np.testing.assert_allclose(view.project(in_world)[:, :2], pixels, atol=1.5)
 
 
-def test_a_downloaded_body_takes_the_fit(body, model, tmp_path):
+def test_a_downloaded_body_takes_the_fit(body, tmp_path):
     path = save(tmp_path / "walk.json", walk(body, frames=4)[1])
-    fit = fit_keypoints(path, model=model, body=write_body(tmp_path, "smpl-1.0", "female"), fps=30)
+    fit = fit_keypoints(path, body=write_body(tmp_path, "smpl-1.0", "female"), fps=30)
     assert (fit.motion.poses.shape, fit.motion.gender) == ((4, 24, 3), "female")
     assert fit.metrics["reprojection_percent"] < 1
 
