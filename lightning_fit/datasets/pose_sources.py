@@ -31,12 +31,10 @@ def motion_source(
     """A motion data set whose one training batch supplies all the poses. Its fingers are not meant to be used."""
     from lightning_fit.experiment.registry import DATA_SETS
 
-    if manifest is not None and name != "corpus":
-        raise InputError(f"data.manifest describes a corpus, but data.motion is {name}. Add data.motion=corpus.")
     kind = DATA_SETS[name]
     keys: dict[str, Any] = {"random_hands": False}
     if name == "corpus":  # retargeting one is slow, so this shares the cache that `data=corpus` has by default
-        keys, body = {"manifest": manifest}, load_body() if body.data.family == "open" else body
+        keys, body = {"manifest": manifest if root else None}, load_body() if body.data.family == "open" else body
     return cast(MotionData, kind(kind.Config(name, root, batch_size=batch_size, **keys), body))
 
 

@@ -276,6 +276,8 @@ def test_a_kick_at_the_camera_is_followed(shared_data, model):
     toe = fit.observations.points[0, :, 2].max()
     assert vertices[:, 2].max() == pytest.approx(toe, abs=0.15) and toe > 0.75
     assert fit.quality.measures["error_mm"] < 15
+    if model == "npm":  # the other leg stands on the floor, and not in it
+        assert vertices[:, 2].max() == pytest.approx(toe, abs=0.04) and abs(vertices[:, 1].min()) < 0.02
 
 
 def test_the_command_writes_meshes_and_codes(cli, tmp_path, room, request):

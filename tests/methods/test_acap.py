@@ -90,6 +90,25 @@ def test_the_loss_is_equation_13_in_both_stages(data, rank, progress, neutral, p
     assert found.item() == pytest.approx(expected.item(), rel=1e-4)
 
 
+def test_a_linear_path_starts_as_a_model_that_keeps_shape_and_pose_apart(data):
+    """Six people in ten poses fit into its codes whole."""
+    method = Acap(AcapConfig("acap", network=AcapNetworkConfig(5, 10, 8, (8, 8), 4, 4, linear_path=True)), data.body)
+    method.prepare(data)
+    model, batch = method.embedding.requires_grad_(False), data.store.rows(np.arange(6, 16))
+    codes = model.network.encode(model.fine_scaler(batch.features))[0]
+    found = model.fine_scaler.restore(model.network.decode(codes, with_neutral=True).fine)
+    assert (found - torch.cat([batch.features, batch.neutral_features])).abs().mean() < 1e-3
+    assert (model.coarse(model.neutral(codes)) - batch.neutral_coarse).abs().mean() < 1e-3
+
+
+def test_the_clothed_model_follows_clothes_that_the_bare_one_cannot(shipped):
+    data = BodyMeshData(BodyMeshConfig("bodies", clothed=True, split="val", max_samples=2), shipped.body)
+    true = next(iter(data.test_dataloader())).vertices
+    models = load_model("acap-clothed").embedding, shipped.embedding
+    clothed, bare = (millimetres(fit_mesh(model, true).vertices(model).detach(), true) for model in models)
+    assert clothed < min(4, 0.7 * bare)
+
+
 def test_ablations_lack_what_they_should(data):
     assert set(small(data, "baseline").losses(data.draw(0), 0)) == {"shape_kl", "pose_kl", "posed", "neutral"}
     entangled = small(data, "meshvae")
