@@ -40,8 +40,8 @@ _FAR, _NEAR = 0.05, 0.025
 """Metres. The points are trusted no more than this while the body is still far from them, and then near."""
 _AT_ONCE, _SHAPE_FRAMES, _FINALISTS = 16, 8, 4
 _MOMENTUM = 0.6
-_UNEXPLAINED = 0.04
-"""With more than this share of a frame's points far from the body, a limb is taken to be lost."""
+_UNEXPLAINED = 0.015
+"""With more than this share of a frame's points far from the body, a limb is taken to be lost. A foot has 2%."""
 _RETRY_FRAMES = 10
 _LIMB_STARTS: dict[tuple[str, str], list[list[list[float]]]] = {
     ("hip", "knee"): [
@@ -194,7 +194,9 @@ class SkinnedDepthFit(DepthTask):
         for _ in range(2):
             if self._unexplained(problem, found.state, frame) < _UNEXPLAINED:
                 break
-            tried = _lowest(self._solve(problem, _limb_starts(found.state), frame, _FAR, identity=identity), _FINALISTS)
+            # A free shape has been stretched towards the lost limb's points, so it starts again too.
+            starts = _limb_starts(found.state.updated(betas=0 * found.state.betas) if identity else found.state)
+            tried = _lowest(self._solve(problem, starts, frame, _FAR, identity=identity), _FINALISTS)
             tried = _lowest(self._solve(problem, tried.state, frame, _NEAR, _SIGMA, _SIGMA, identity=identity))
             if tried.energy > 0.95 * found.energy:
                 break
