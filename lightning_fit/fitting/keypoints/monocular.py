@@ -174,15 +174,13 @@ def fit_in_view(
     """
     spans = [slice(person.first_frame, person.first_frame + len(person.pixels)) for person in people]
     cameras = [camera[span] if camera.fisheye.ndim else camera for span in spans]
-    starts = [_first_estimate(person, own, fps, fitter, body) for person, own in zip(people, cameras, strict=True)]
+    network = None
     if config.sequence_share:
         network = load_sequence_network(config.sequence, KeypointSequenceNetwork, "keypoints-sequence", fitter.device)
-        for number, (person, own, (start, weights, up)) in enumerate(zip(people, cameras, starts, strict=True)):
-            pixels, confidence = (own.focal.new_tensor(values) for values in (person.pixels, person.confidence))
-            found = sequence_orientations(network, own, pixels, confidence, person.names, fps)
-            # The legs of someone who is seen from the waist up stay standing.
-            share = config.sequence_share * _sees(person, "knee")
-            starts[number] = blended(start, body, found, share, weights == 1), weights, up
+    starts = [
+        _first_estimate(person, own, fps, fitter, body, network, config.sequence_share)
+        for person, own in zip(people, cameras, strict=True)
+    ]
     footed = [_sees(person, "ankle") for person in people]
     # Without their feet, people say much less about the vertical.
     votes = [(1 if feet else 0.1) * weights.sum() * up for feet, (_, weights, up) in zip(footed, starts, strict=True)]
@@ -272,7 +270,13 @@ def _pixels_per_metre(person: PersonInView, fitter: KeypointFitter, rows: np.nda
 
 
 def _first_estimate(
-    person: PersonInView, camera: Camera, fps: float, fitter: KeypointFitter, body: BodyModel
+    person: PersonInView,
+    camera: Camera,
+    fps: float,
+    fitter: KeypointFitter,
+    body: BodyModel,
+    network: KeypointSequenceNetwork | None,
+    share: float,
 ) -> tuple[BodyState, Float[Tensor, " frames"], Float[Tensor, " 3"]]:
     """With one shape and with the gaps filled; how far to trust each frame of it; and the vertical."""
     state, ups = person.estimate or _estimate(person, camera, fitter, body)
@@ -293,6 +297,10 @@ def _first_estimate(
         joints = state.take(some).pose(body).joints
         ankles = [BODY_JOINTS.index(f"{side}_ankle") for side in ("left", "right")]
         up = normalize((joints[:, BODY_JOINTS.index("neck")] - joints[:, ankles].mean(1)).mean(0), dim=0)
+    if network is not None and _sees(person, "knee"):
+        pixels, confidence = (camera.focal.new_tensor(values) for values in (person.pixels, person.confidence))
+        orientations = sequence_orientations(network, camera, pixels, confidence, person.names, fps)
+        state = blended(state, body, orientations, share, known)
     return state, torch.where(known, 1.0, _GAP_WEIGHT), up
 
 
