@@ -16,8 +16,9 @@ from lightning_fit.viewer.server import Viewer
 PAGE = (Path(__file__).parents[1] / "docs" / "tutorials" / "fit-a-file.md").read_text(encoding="utf-8")
 SMALL = {"data samples": ["--frames", "3"], "fit video": ["--steps", "0"], "view walk.npz": ["--port", "0"]}
 TOLERANCES = {"mesh": 1e-4, "scan": 1e-3, "depth": 0.012, "face": 0.003, "points": 0.008, "multiview": 0.008}
-TOLERANCES |= {"keypoints": 0.025, "hmd": 0.04, "video": 0.07}
-"""Metres from the first release's result. They are wider where the input leaves more of the body open."""
+TOLERANCES |= {"keypoints": 0.025, "hmd": 0.04, "video": 0.09}
+"""Metres from the first release's result. They are wider where the input leaves more of the body open.
+That result for the video is itself 0.08 from the truth."""
 
 
 def distance_from_release(kind, result):
