@@ -177,10 +177,11 @@ def other_settings(section):
 
 
 @pytest.mark.parametrize("name", ["hmd-temporal", "keypoints"])
-def test_a_fitters_step_never_makes_the_host_wait(name):
+def test_a_fitters_step_adds_no_wait_to_the_loops_own(name):
+    """The loop reads the loss twice: for its check on NaN, and for the progress bar."""
     config = load_config(EXPERIMENTS[name], ["trainer.max_steps=2"])
     (row,) = throughput(Bench(torch.device("cpu")), config).values()
-    assert row.operations > 100 and row.synchronisations == 0
+    assert row.operations > 100 and row.synchronisations == 2
 
 
 @every_trainable
