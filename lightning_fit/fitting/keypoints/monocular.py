@@ -57,6 +57,8 @@ _JOINT_SIGMAS = {
     **{"knee": (0.12, 0.02, 0.02), "elbow": (0.02, 0.15, 0.02), "foot": (0.1, 0.02, 0.02)},
 }
 _GAP_WEIGHT = 0.05
+_SLOWEST_SEQUENCE = 8.0
+"""Frames a second, under which the motion between two frames is too uncertain for the sequence network."""
 _FINGER = re.compile(r"\w+_(thumb|index|middle|ring|pinky)([23]|_tip)")
 _LEAST_DETAIL = 120.0
 """Pixels in a metre, under which a detector's fingers and face are guesses."""
@@ -175,7 +177,7 @@ def fit_in_view(
     spans = [slice(person.first_frame, person.first_frame + len(person.pixels)) for person in people]
     cameras = [camera[span] if camera.fisheye.ndim else camera for span in spans]
     network = None
-    if config.sequence_share:
+    if config.sequence_share and fps >= _SLOWEST_SEQUENCE:
         network = load_sequence_network(config.sequence, KeypointSequenceNetwork, "keypoints-sequence", fitter.device)
     starts = [
         _first_estimate(person, own, fps, fitter, body, network, config.sequence_share)
