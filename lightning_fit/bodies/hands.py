@@ -63,6 +63,14 @@ def _poses(synergies: Float[np.ndarray, "*batch 2 synergies"]) -> Float[np.ndarr
     return hands.reshape(*synergies.shape[:-2], 30, 3)
 
 
+def relaxed_pose(body: BodyModel) -> Float[np.ndarray, "joints 3"]:
+    """The rest pose, with relaxed fingers where the body has any."""
+    pose = np.zeros((body.num_joints, 3), np.float32)
+    if fingers := finger_joints(body):
+        pose[fingers] = relaxed_hands()
+    return pose
+
+
 def relaxed_hands() -> Float[np.ndarray, "30 3"]:
     """Both hands at ease."""
     return _poses(np.zeros((2, _SYNERGIES), dtype=np.float32))

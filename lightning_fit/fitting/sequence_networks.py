@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 from safetensors import safe_open
@@ -21,16 +21,22 @@ RATE = 30.0
 Network = TypeVar("Network", HeadsetSequenceNetwork, KeypointSequenceNetwork)
 
 
+def read_shipped(name: str, prefix: str) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+    """A shipped model's `method` config, and its weights without `prefix` in their names."""
+    path = asset("checkpoints") / f"{name}.safetensors"
+    with safe_open(path, framework="pt") as file:
+        config = json.loads(file.metadata()["config"])["method"]
+    return config, {key.removeprefix(prefix): value for key, value in load_file(path).items()}
+
+
 def load_sequence_network(
     model: str, kind: type[Network], shipped: Literal["hmd-sequence", "keypoints-sequence"], device: torch.device
 ) -> Network:
     """`model` is the name `shipped`, or a run folder or a checkpoint of that method."""
     if model == shipped and not Path(model).exists():
-        path = asset("checkpoints") / f"{shipped}.safetensors"
-        with safe_open(path, framework="pt") as file:
-            config = json.loads(file.metadata()["config"])["method"]["network"]
-        network = kind(configured(SequenceNetworkConfig(), config))
-        network.load_state_dict({key.removeprefix("network."): value for key, value in load_file(path).items()})
+        config, weights = read_shipped(shipped, "network.")
+        network = kind(configured(SequenceNetworkConfig(), config["network"]))
+        network.load_state_dict(weights)
     else:
         from lightning_fit.experiment.checkpoints import load_model
 

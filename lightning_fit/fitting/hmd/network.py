@@ -1,6 +1,5 @@
 """A trained headset fitter, as fits use it: loaded without Lightning, and on any body of the SMPL family."""
 
-import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,17 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from jaxtyping import Bool, Float
-from safetensors import safe_open
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.bodies.stature import betas_for_height, standing_height
-from lightning_fit.common.assets import asset
 from lightning_fit.common.errors import InputError
 from lightning_fit.common.settings import configured
 from lightning_fit.fitting.inputs import BodySpec, DeviceSpec, as_body, as_device
+from lightning_fit.fitting.sequence_networks import read_shipped
 from lightning_fit.formats.headset_poses import HeadsetFrame
 from lightning_fit.geometry.rotations import from_6d, rotate, to_6d
 from lightning_fit.methods.fitter.config import FitterConfig
@@ -77,12 +74,10 @@ def _task(body: BodyModel, lags: int = 0) -> HmdTask:
 
 def _read_shipped(name: str, body: BodyModel | None) -> tuple[LearnedFitter, dict[str, Any]]:
     """Importing Lightning would take longer than most fits do."""
-    path = asset("checkpoints") / f"{name}.safetensors"
-    with safe_open(path, framework="pt") as file:
-        config = json.loads(file.metadata()["config"])["method"]
+    config, weights = read_shipped(name, "fitter.")
     native = body if body is not None and body.data.family in ("open", "smplh") else as_body(None)
     fitter = LearnedFitter(_task(native, len(config.get("lags", ()))), configured(FitterConfig(), config["fitter"]))
-    fitter.load_state_dict({key.removeprefix("fitter."): value for key, value in load_file(path).items()})
+    fitter.load_state_dict(weights)
     return fitter, config
 
 

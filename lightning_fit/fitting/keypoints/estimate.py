@@ -20,7 +20,7 @@ from lightning_fit.geometry.rotations import from_6d, rotate, to_6d
 from lightning_fit.methods.fitter.keypoints.module import KeypointFitter
 from lightning_fit.methods.fitter.keypoints.sequence import KeypointSequenceNetwork, facing
 from lightning_fit.methods.fitter.keypoints.simulate import view_from_level
-from lightning_fit.methods.fitter.keypoints.task import NAMES
+from lightning_fit.methods.fitter.keypoints.task import by_name
 from lightning_fit.methods.fitter.keypoints.weak_perspective import Unknowns
 from lightning_fit.methods.fitter.task import Parameters
 from lightning_fit.problem.state import BodyState
@@ -87,10 +87,9 @@ def sequence_orientations(
     fps: float,
 ) -> Float[Tensor, "frames 22 3 3"]:
     """Of the body joints, in the camera's world. The network reads the keypoints at the rate that it was trained on."""
-    columns = [names.index(name) if name in names else len(names) for name in NAMES]
     rays = normalize(camera.unproject(pixels), dim=-1) @ camera.rotation
-    given = pad(torch.cat([rays, torch.ones_like(rays[..., :1])], dim=-1), (0, 0, 0, 1))[:, columns]
-    confidence, frames = pad(confidence, (0, 1))[:, columns, None], len(pixels)
+    given, confidence = by_name(pad(rays, (0, 1), value=1.0), confidence, names)
+    confidence, frames = confidence[..., None], len(pixels)
     steps = round((frames - 1) * RATE / fps) + 1
     weighted = _resampled(given.where(confidence > 0, 0.0) * confidence, steps)[None]
     present = torch.ones(1, steps, dtype=torch.bool, device=rays.device)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import l1_loss
 
-from lightning_fit.bodies.hands import finger_joints, relaxed_hands
+from lightning_fit.bodies.hands import relaxed_pose
 from lightning_fit.bodies.joints import BODY_JOINTS
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.common.errors import InputError
@@ -63,9 +63,7 @@ class AvatarPoser(HmdMethod):
         self.encoder = nn.TransformerEncoder(layer, config.layers, enable_nested_tensor=False)
         self.root = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 6))
         self.limbs = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 6 * (JOINTS - 1)))
-        rest = torch.zeros(body.num_joints, 3)
-        if fingers := finger_joints(body):
-            rest[fingers] = torch.from_numpy(relaxed_hands())
+        rest = torch.from_numpy(relaxed_pose(body))
         self.register_buffer("other_rotations", from_rotvec(rest[JOINTS:]), persistent=False)
 
     def frames_spanned(self, fps: float) -> int:

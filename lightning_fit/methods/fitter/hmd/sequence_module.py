@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from lightning_fit.bodies.hands import finger_joints, relaxed_hands
+from lightning_fit.bodies.hands import relaxed_pose
 from lightning_fit.bodies.model import BodyModel
 from lightning_fit.datasets.motion.base import MotionBatch
 from lightning_fit.geometry.precision import full_precision
@@ -78,9 +78,7 @@ class HmdSequence(HmdMethod):
         super().__init__(config, body)
         self.task = HmdTask(body, self.headset, HmdLossConfig(edges=1))
         self.network = HeadsetSequenceNetwork(config.network)
-        rest = torch.zeros(body.num_joints, 3)
-        if fingers := finger_joints(body):
-            rest[fingers] = torch.from_numpy(relaxed_hands())
+        rest = torch.from_numpy(relaxed_pose(body))
         self.register_buffer("fingers", from_rotvec(rest[JOINTS : self.task.joints]), persistent=False)
 
     def losses(self, batch: MotionBatch) -> dict[str, Float[Tensor, ""]]:

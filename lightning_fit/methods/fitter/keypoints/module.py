@@ -132,11 +132,10 @@ class KeypointFitter(Method[Batch, Parameters]):
 
     def protocol(self) -> dict[str, str]:
         view = self.config.view
-        faults = f"noise {view.noise_mm:g} mm, missing {view.missing:g}, swaps {view.swaps:g}"
         return {
             "task": "keypoints",
             "joints": "22, about the pelvis",
-            "keypoints": f"{view.layout} projected, {faults}",
+            "keypoints": f"{view.layout} projected, {view.faults}",
         }
 
     def configure_metrics(self) -> dict[str, SequenceMean]:

@@ -210,8 +210,7 @@ class KeypointSequence(Method[MotionBatch, KeypointSequencePrediction]):
 
     def protocol(self) -> dict[str, str]:
         view = self.config.view
-        faults = f"noise {view.noise_mm:g} mm, missing {view.missing:g}, swaps {view.swaps:g}"
-        keypoints = f"{view.layout} through one pinhole a sequence, {faults}"
+        keypoints = f"{view.layout} through one pinhole a sequence, {view.faults}"
         return {"task": "keypoints", "joints": "22, about the pelvis", "keypoints": keypoints}
 
     def configure_metrics(self) -> dict[str, SequenceMean]:

@@ -39,6 +39,11 @@ class ViewConfig:
     swaps: float = 0.0
     """The chance that a pair of shoulders, forearms, hips, knees or feet has its sides swapped."""
 
+    @property
+    def faults(self) -> str:
+        """As a protocol states them."""
+        return f"noise {self.noise_mm:g} mm, missing {self.missing:g}, swaps {self.swaps:g}"
+
 
 @dataclass
 class CorruptionConfig:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fit.bodies.layouts import LAYOUTS
 from lightning_fit.bodies.model import BodyModel, PosedBody
@@ -49,6 +50,16 @@ class KeypointLossConfig(LossConfig):
     tilt: float = 10.0
 
 
+def by_name(
+    points: Float[Tensor, "batch given n"], confidence: Float[Tensor, "batch given"], names: Sequence[str]
+) -> tuple[Float[Tensor, "batch points n"], Float[Tensor, "batch points"]]:
+    """From any layout to that of `NAMES`. A point that the layout lacks is zero, as is its confidence."""
+    if names is NAMES:
+        return points, confidence
+    columns = [names.index(name) if name in names else len(names) for name in NAMES]
+    return pad(points, (0, 0, 0, 1))[:, columns], pad(confidence, (0, 1))[:, columns]
+
+
 class KeypointObservation(NamedTuple):
     """The points of `NAMES` in their crop. Missing ones are zero."""
 
@@ -61,10 +72,7 @@ class KeypointObservation(NamedTuple):
         pixels: Float[Tensor, "batch given 2"], confidence: Float[Tensor, "batch given"], names: Sequence[str]
     ) -> "KeypointObservation":
         """From points in any layout, matched by name."""
-        if names is not NAMES:
-            columns = [names.index(name) if name in names else len(names) for name in NAMES]
-            pixels = torch.nn.functional.pad(pixels, (0, 0, 0, 1))[:, columns]
-            confidence = torch.nn.functional.pad(confidence, (0, 1))[:, columns]
+        pixels, confidence = by_name(pixels, confidence, names)
         crop = KeypointCrop.around(pixels, confidence)
         return KeypointObservation(crop.from_pixels(pixels).where(confidence[..., None] > 0, 0.0), confidence, crop)
 
